@@ -1,0 +1,85 @@
+"""The shifted and scaled columns that kernels work in, and the way back to the user's."""
+
+import functools
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..comm import Comm
+from ..data.block import Block, Dataset, Layout, on_host
+from ..data.checks import observed
+
+_SAMPLE = 256
+
+
+@dataclass(frozen=True)
+class Basis:
+    """Column j is (x_j - shift_j) * scale_j, in the order of the names. The scale is a power of two, so it is exact."""
+
+    layout: Layout
+    shift: np.ndarray
+    scale: np.ndarray
+
+    @classmethod
+    def centred_at(cls, layout: Layout, shift: np.ndarray | None = None) -> "Basis":
+        size = len(layout.names)
+        return cls(layout, np.zeros(size) if shift is None else shift, np.ones(size))
+
+    @classmethod
+    def fitted(cls, data: Dataset, comm: Comm) -> "Basis":
+        """From a few rows. A median lies within one deviation of the mean, and a wild row cannot move it."""
+        basis, layout = cls.centred_at(data.layout), data.layout
+        rows = comm.share(lambda: _sample(data, max(8, _SAMPLE // comm.size)), "a sample of rows")
+        if rows and len(sample := np.nan_to_num(np.concatenate(rows), posinf=0.0, neginf=0.0)):
+            middle = np.partition(sample, len(sample) // 2, axis=0)[len(sample) // 2] * layout.intercept
+            spread = np.abs(sample - middle).max(axis=0)
+            dense = layout.position[: layout.columns]
+            basis.shift[dense] = middle
+            basis.scale[dense] = np.ldexp(1.0, -np.clip(np.frexp(np.where(spread, spread, middle))[1], -1000, 1000))
+        return basis
+
+    @property
+    def size(self) -> int:
+        return len(self.shift)
+
+    @property
+    def dense(self) -> int:
+        return self.layout.columns + self.layout.intercept
+
+    @functools.cached_property
+    def kernel_form(self) -> tuple[np.ndarray, np.ndarray]:
+        """The dense columns' shift and scale in the kernels' order. The intercept is a zero, shifted by -1."""
+        own = self.layout.position[: self.dense]
+        shift = self.shift[own]
+        shift[self.layout.columns :] = -1.0
+        return shift, self.scale[own]
+
+    def dense_part(self) -> "Basis":
+        """The dense columns alone, in the kernels' order."""
+        own = self.layout.position[: self.dense]
+        layout = replace(self.layout, position=np.arange(self.dense, dtype=np.int32))
+        return Basis(layout, self.shift[own], self.scale[own])
+
+    def to_user(self, beta: np.ndarray) -> np.ndarray:
+        params = beta * self.scale
+        params[0] -= self.shift @ params
+        return params
+
+    def from_user(self, params: np.ndarray) -> np.ndarray:
+        beta = params / self.scale
+        beta[0] += self.shift @ params
+        return beta
+
+
+INTERCEPT_ONLY = Basis.centred_at(Layout.plain((), intercept=True))
+
+
+def _sample(data: Dataset, count: int) -> list[np.ndarray]:
+    parts = data.parts[:: len(data.parts) // 16 + 1]
+    found = []
+    for part in parts:
+        block = part.load()
+        rows = slice(None, None, block.rows * len(parts) // count + 1)
+        piece = Block(block.x, None, block.weights, block.freq).take(rows)
+        found.append(on_host(piece.x)[observed(piece)].astype(float))
+    return found

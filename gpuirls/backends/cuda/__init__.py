@@ -1,0 +1,154 @@
+"""The CUDA backend: this rank's rows, sharded over its GPUs."""
+
+import contextlib
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gpuirls_kernels.cuda import FUSED_COLUMNS
+
+from ...comm import Comm, Merge, add, nccl
+from ...data.block import Array, Block, Dataset, Part
+from ...errors import DeviceError
+from ...options import Options
+from ..basis import Basis
+from ..protocol import Device, Request, empty_histogram, fold, host_inverse_root, merge_histograms
+from . import runtime
+from .placement import place
+from .shard import Shard, Share
+from .tuning import wide_method
+
+LARGE_SYSTEM = 1024  # from here, a factorization repays its trip to the device
+
+
+@dataclass(frozen=True)
+class Setup:
+    gpus: list[runtime.Gpu]
+    basis: Basis
+    comm: Comm
+    group: nccl.Group | None
+    tenants: int
+    timeout: float
+
+
+class CudaBackend:
+    def __init__(self, parts: list[Part], setup: Setup) -> None:
+        self.setup, self.spans_ranks = setup, setup.group is not None
+        self.name = "cuda:" + ",".join(str(gpu.index) for gpu in setup.gpus)
+        dealt: list[list[Share]] = [[] for _ in setup.gpus]
+        for part in parts:
+            for shares, rows in zip(dealt, part.load().cuts(len(dealt)), strict=False):
+                shares.append(Share(part, rows))
+        self.shards = [
+            Shard(gpu, shares, setup.basis, wide_method(gpu, setup.basis.dense), setup.tenants)
+            for gpu, shares in zip(setup.gpus, dealt, strict=True)
+        ]
+
+    def on(self, parts: list[Part]) -> "CudaBackend":
+        return CudaBackend(parts, self.setup)
+
+    def _visit(self, begin: Callable[[Shard], Any], step: Callable[[Shard, int, Block, Any], Any]) -> list[Any]:
+        """Carries a value through each shard's chunks, taking the GPUs in turn so that all of them work at once."""
+        while True:
+            try:
+                values = []
+                for shard in self.shards:
+                    with shard.gpu:
+                        values.append(begin(shard))
+                for index in range(max(len(shard.chunks) for shard in self.shards)):
+                    for at, shard in enumerate(self.shards):
+                        if index < len(shard.chunks):
+                            with shard.gpu, shard.fetch(index) as block:
+                                values[at] = step(shard, index, block, values[at])
+                return values
+            except runtime.out_of_memory():
+                values, block = [], None
+            with shard.gpu:  # outside the handler, whose traceback holds on to device memory
+                shard.shrink()
+
+    def _fetch(self, arrays: list[Array]) -> list[np.ndarray]:
+        fetched = []
+        for shard, array in zip(self.shards, arrays, strict=False):
+            with shard.gpu:
+                fetched.append(array.get())
+        return fetched
+
+    def sweep(self, request: Request) -> np.ndarray:
+        def step(shard: Shard, index: int, block: Block, total: Array) -> Array:
+            shard.sweeper.add(block)
+            return total
+
+        launch = functools.partial(self._visit, lambda shard: shard.sweeper.begin(request), step)
+        if not self.setup.group:
+            return functools.reduce(add, self._fetch(launch()))
+        # A rank that has failed must say so before the others enter a collective that it will never join.
+        totals = self.setup.comm.together(launch, "the sweep to be queued")
+        self.setup.group.allreduce(totals, self.setup.timeout)
+        return self._fetch(totals[:1])[0]
+
+    def histogram(self, request: Request, low: int, shift: int, fresh: bool) -> np.ndarray:
+        def begin(shard: Shard) -> Array:
+            shard.sweeper.prepare(request)
+            return shard.gpu.put(empty_histogram())
+
+        def step(shard: Shard, index: int, block: Block, total: Array) -> Array:
+            new = index in shard.kept and index not in shard.scores
+            if new:
+                shard.scores[index] = shard.gpu.xp.empty(block.rows)
+            shard.sweeper.count(block, shard.scores.get(index), fresh or new, low, shift, total)
+            return total
+
+        return functools.reduce(merge_histograms, self._fetch(self._visit(begin, step)))
+
+    def each(self, work: Callable[[Device, Block], Any], combine: Merge, divide: bool = True) -> Any:
+        def step(shard: Shard, index: int, block: Block, total: Any) -> Any:
+            return fold(combine, [total, work(shard.sweeper, block)])
+
+        return fold(combine, [total for total in self._visit(lambda shard: None, step) if total is not None])
+
+    def inverse_root(self, gram: np.ndarray) -> np.ndarray | None:
+        gpu = self.setup.gpus[0]
+        if len(gram) >= LARGE_SYSTEM and not gpu.weak_fp64:
+            with gpu, contextlib.suppress(runtime.out_of_memory(), ImportError):
+                return device_inverse_root(gpu, gram)
+        return host_inverse_root(gram)
+
+    def costs(self) -> tuple[float, float]:
+        """Columns at which the Gram's arithmetic takes as long as reading X, from published rates."""
+        dense, weak = self.setup.basis.dense, self.setup.gpus[0].weak_fp64
+        rough, exact = (100, 5) if weak else (40, 40)
+        reads = 1 if dense <= FUSED_COLUMNS else 2
+        return 0.2 + dense / rough / reads, 0.2 + dense / exact / reads
+
+
+def device_inverse_root(gpu: runtime.Gpu, gram: np.ndarray) -> np.ndarray | None:
+    import cupyx
+    from cupyx.scipy.linalg import solve_triangular
+
+    try:
+        with cupyx.errstate(linalg="raise"):  # by default CuPy passes over a failed factorization
+            lower = gpu.xp.linalg.cholesky(gpu.put(gram))
+    except np.linalg.LinAlgError:
+        return None
+    inverse = solve_triangular(lower, gpu.xp.eye(len(gram)), lower=True).get().T
+    return inverse if np.isfinite(inverse).all() else None
+
+
+def open_cuda(data: Dataset, basis: Basis, options: Options, comm: Comm, merging: str) -> tuple[CudaBackend, str] | None:
+    """None if the device is "auto" and some rank has no GPU."""
+    matrices = [part.x for part in data.parts if isinstance(part, Block)]
+    holder = next((x.device.id for x in matrices if not isinstance(x, np.ndarray)), None)
+    try:
+        placement = place(comm, options.device, holder)
+    except DeviceError:
+        if options.device == "auto":
+            return None
+        raise
+    gpus = comm.together(lambda: [runtime.gpu(index) for index in placement.indices], "the GPUs to start")
+    tree, merged = options.reduce == "tree", sum(map(len, placement.layout)) > 1 and not placement.obstacle
+    group = nccl.connect(comm, gpus, placement.layout, tree) if merged else None
+    setup = Setup(gpus, basis, comm, group, placement.tenants, options.timeout)
+    return comm.together(lambda: CudaBackend(data.parts, setup), "the rows to be placed"), placement.describe(merging, tree)

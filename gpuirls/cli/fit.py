@@ -1,0 +1,83 @@
+"""gpuirls fit"""
+
+import dataclasses
+import inspect
+from typing import Any
+
+import click
+
+import gpuirls
+
+from ..errors import DataError
+from ..options import Common
+from . import NOT_CONVERGED, flags, launcher
+
+MODELS = ("glm", "rlm")
+option = click.option
+
+
+@click.command("fit")
+@click.argument("files", nargs=-1, required=True)
+@option("--formula", required=True, help='Such as "y ~ x + C(group)".')
+@option("--model", type=click.Choice(MODELS), default="glm", show_default=True)
+@option("--family", help="gaussian, binomial, poisson, gamma, inverse_gaussian, tweedie, negative_binomial, ...")
+@option("--link", help="identity, log, logit, probit, cloglog, cauchit, inverse, inverse_squared or sqrt.")
+@option("--power", type=float, help="Of the Tweedie family.")
+@option("--theta", type=float, help="Of the negative binomial; estimated if absent.")
+@option("--cov", help="model, HC0, HC1, HC2, HC3 or cluster.")
+@option("--groups", metavar="COLUMN", help="The clusters.")
+@option("--norm", help="rlm: huber, bisquare, hampel, andrews, cauchy, fair, logistic, talwar or welsch.")
+@option("--tuning", type=flags.numbers, metavar="C[,C,C]", help="rlm: the norm's constants.")
+@option("--scale", type=flags.number_or_word, metavar="TEXT", help="rlm: mad, huber or a number.")
+@option("--solver", help="auto, cholesky, qr, lbfgs or sketch.")
+@option("--weights", metavar="COLUMN", help="Prior weights; the trials, for binomial.")
+@option("--freq-weights", metavar="COLUMN", help="How often each row is repeated.")
+@option("--offset", metavar="COLUMN", help='A column, or an expression such as "np.log(exposure)".')
+@option("--intercept/--no-intercept", default=None)
+@option("--missing", metavar="[drop|raise]", help="What to do with incomplete rows. [default: drop]")
+@option("--start", type=flags.numbers, metavar="B,B,...", help="Starting coefficients.")
+@option("--tol", type=float, help="[default: 1e-8]")
+@option("--max-iter", type=int, help="[default: 200]")
+@option("--device", help="auto, cpu, cuda or cuda:0,1.")
+@option("--reduce", metavar="[tree|native]", help="How ranks merge their sums.")
+@option("--timeout", type=float, help="Seconds that a rank waits for another. [default: 1800]")
+@option("--memory-limit", metavar="SIZE", help="Such as 8GB, for each rank. Larger data streams from a scratch file.")
+@option("--checkpoint", metavar="FILE", help="Record progress here, and resume from it.")
+@flags.reading
+@option("--progress/--no-progress", default=None, help="A progress bar, on terminals.")
+@option("--json", "as_json", is_flag=True, help="Print one JSON object instead of the summary.")
+@option("--save", metavar="FILE", help="Save the fit, for gpuirls predict and gpuirls.load.")
+def command(files: tuple[str, ...], formula: str, model: str, as_json: bool, save: str | None, **options: Any) -> int:
+    """Fit a model to CSV, Parquet, Arrow or .npy FILES, folders or globs."""
+    from ..comm import connect
+
+    options, function = flags.given(options), getattr(gpuirls, model)
+    options["comm"] = launcher.world()
+    comm = connect(options["comm"], timeout=options.get("timeout"))
+
+    def check() -> None:
+        for name in options.keys() - inspect.signature(function).parameters.keys() - Common.__annotations__.keys():
+            raise DataError(f"--{name.replace('_', '-')} does not apply to --model {model}.")
+        if save and comm.rank == 0:
+            flags.check_output(save, files)
+
+    comm.together(check, "the flags to be checked")
+    fit = function(formula, list(files), **options)
+
+    def deliver() -> None:
+        if comm.rank == 0:
+            _print(fit, as_json)
+            if save:
+                fit.save(save)
+
+    comm.together(deliver, "the fit to be written")
+    return 0 if fit.converged else NOT_CONVERGED
+
+
+def _print(fit: Any, as_json: bool) -> None:
+    if not as_json:
+        click.echo(fit.summary())
+        return
+    own = {field.name: getattr(fit, field.name) for field in dataclasses.fields(fit) if not field.name.startswith("_")}
+    inference = {"bse": fit.bse, "tvalues": fit.tvalues, "pvalues": fit.pvalues, "conf_int": fit.conf_int()}
+    flags.print_json({"names": fit.names, "params": fit.params} | inference | own)

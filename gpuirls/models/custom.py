@@ -1,0 +1,117 @@
+"""A user's own reweighting, on the same engine."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, Unpack
+
+import numpy as np
+
+from gpuirls_kernels.code import Code
+
+from ..backends.protocol import Device, Gram, Request
+from ..data.block import Array, Block, on_host
+from ..data.checks import observed
+from ..errors import DataError, choice
+from ..options import Common
+from ..results.fit import Fit
+from ..solvers import irls as loop
+from ..solvers.engine import Engine
+from ..solvers.problem import PREDICTOR, Point, Problem
+from ..solvers.sandwich import sandwich
+from .report import covariance_vectors, given_start, report, require_rows, residual_df
+from .run import Model, run
+
+GIVEN = Code("rows.generic.given")
+Reweight = Callable[[Any, Any], tuple[Any, Any]]
+
+
+def irls(
+    X: Any = None,
+    y: Any = None,
+    reweight: Reweight | None = None,
+    *,
+    cov: str = "model",
+    groups: Any = None,
+    scale: float | None = 1.0,
+    solver: str = "auto",
+    **options: Unpack[Common],
+) -> Fit:
+    """Iterate weighted least squares with `reweight(eta, y) -> (working_response, weights)`.
+
+    It is called on blocks of rows (CuPy arrays on a GPU), so it must treat each row by itself. The covariance is
+    `scale` times the inverse of X'WX; `scale=None` estimates it from the working residuals.
+    """
+
+    def describe() -> Model:
+        if not callable(reweight):
+            raise DataError("irls needs reweight=, a function of (eta, y) that returns (working_response, weights).")
+        settings = {"cov": cov, "solver": choice("solver", solver, ("auto", "cholesky", "qr"))}
+        vectors = covariance_vectors(cov, groups)
+        return Model("irls", settings, lambda engine: _fit(engine, cov, scale, solver), vectors, context=reweight)
+
+    return run(describe, X, y, options)
+
+
+def predictor(device: Device, block: Block, beta: np.ndarray) -> Array:
+    """Eta, with the offset, on the block's device."""
+    return device.terms(Block(block.x, offset=block.offset, sparse=block.sparse), Request(PREDICTOR, beta))[0]
+
+
+@dataclass(frozen=True)
+class _UserTerms:
+    beta: np.ndarray
+
+    def __call__(self, reweight: Reweight, device: Device, block: Block) -> tuple[Array, Array]:
+        return self.with_residuals(reweight, device, block)[:2]
+
+    def with_residuals(self, reweight: Reweight, device: Device, block: Block) -> tuple[Array, Array, Array]:
+        xp, eta = device.xp, predictor(device, block, self.beta)
+        with np.errstate(all="ignore"):
+            answer = reweight(eta.copy(), block.y.copy())  # type: ignore[union-attr]  # it may write to them
+            try:
+                working, weight = (xp.broadcast_to(xp.asarray(part, dtype=float), eta.shape) for part in answer)
+            except (TypeError, ValueError):
+                raise DataError("reweight must return (working_response, weights), each as long as eta.") from None
+            negative = on_host(weight < 0) & observed(block) if (weight < 0).any() else ()
+            for row in np.flatnonzero(negative)[:1]:
+                raise DataError(f"reweight gave the negative weight {float(weight[row]):g} to {block.origin.name(row)}.")
+            for prior in (block.weights, block.freq):
+                weight = weight if prior is None else xp.where(prior > 0, weight * prior, 0.0)
+            residual = xp.where(weight == 0, 0.0, working - eta)
+            return weight * residual, weight.copy(), residual
+
+
+def _sums(reweight: Reweight, device: Device, block: Block, request: Request) -> np.ndarray:
+    score, curvature, residual = _UserTerms(request.beta).with_residuals(reweight, device, block)
+    packed = device.sums(Block(block.x, score, extra=curvature, sparse=block.sparse), request)
+    packed[1] = float((score * residual).sum())
+    return packed
+
+
+class _Custom(Problem):
+    unit = 1.0
+    count = 0.0
+
+    def evaluate(self, beta: np.ndarray, gram: Gram) -> Point:
+        request = self.request(beta, gram)
+        sums = self.engine.checked(self.engine.each(_sums, request, divide=False), request)
+        # Working residuals can be huge where the weights vanish, so they count for no more than eta itself.
+        ceiling = np.inf if sums.gram is None else sums.gram.diagonal() @ (1 + beta**2)
+        return Point(beta, replace(sums, count=self.count), None, min(sums.a, ceiling))
+
+    def terms(self, beta: np.ndarray) -> Any:
+        return _UserTerms(beta)
+
+
+def _fit(engine: Engine, cov: str, scale: float | None, solver: str) -> Fit:
+    zero, problem = np.zeros(engine.basis.size), _Custom(engine, GIVEN)
+    problem.count, problem.force_qr = require_rows(engine.sweep(Request(PREDICTOR, zero)).count), solver == "qr"
+    start = given_start(engine)
+    point = problem.evaluate(zero if start is None else start, Gram.EXACT)
+    if not point.valid:
+        raise DataError("reweight returned NaN or infinity at the start, which is eta = offset unless you give start=.")
+    solution = loop.irls(problem, point, engine.options.tol, engine.options.max_iter)
+    scale = solution.point.sums.a / residual_df(problem, solution) if scale is None else float(scale)
+    terms = problem.terms(solution.beta)
+    covariance = scale if cov == "model" else sandwich(engine, cov, terms, solution.factor, problem.count)
+    return report(problem, solution, covariance, scale=scale)

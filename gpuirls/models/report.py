@@ -1,0 +1,118 @@
+"""From a solver's solution to a fit, with the warnings that it calls for."""
+
+from typing import Any
+
+import numpy as np
+
+from ..errors import ConvergenceWarning, DataError, RankWarning, SeparationWarning, choice, listing
+from ..results.fit import Fit, Inner
+from ..solvers.engine import Engine
+from ..solvers.factor import TRUSTED_INFLATION
+from ..solvers.irls import Outcome, Solution
+from ..solvers.problem import Problem
+from ..solvers.sandwich import KINDS
+
+
+def covariance_vectors(cov: Any, groups: Any) -> dict[str, tuple[str, Any]]:
+    if (choice("cov", cov, KINDS) == "cluster") != (groups is not None):
+        raise DataError("cov='cluster' and groups= go together: give both, or neither.")
+    return {"groups": ("groups", groups)}
+
+
+def given_start(engine: Engine, size: int | None = None) -> np.ndarray | None:
+    """Where a checkpoint or the user says to begin. Entries past the design's columns are the model's own."""
+    start, names = engine.options.start, engine.basis.layout.names
+    if engine.resume is not None:
+        return engine.resume
+    if start is None:
+        return None
+    if start.shape != (size or len(names),) or np.isinf(start).any():
+        raise DataError(f"start needs {size or len(names)} finite numbers, for {listing(names)}; it has {start.size}.")
+    return engine.basis.from_user(np.nan_to_num(start))  # an earlier fit's aliased coefficients are NaN
+
+
+def require_rows(count: float) -> float:
+    if not count > 0:
+        raise DataError("There are no rows to fit: every weight is zero.")
+    return count
+
+
+def _named(engine: Engine, mask: np.ndarray) -> str:
+    return listing(name for name, chosen in zip(engine.basis.layout.names, mask, strict=False) if chosen)
+
+
+def _explain(engine: Engine, solution: Solution, allowed: np.ndarray) -> None:
+    outcome, factor = solution.outcome, solution.factor
+    if not allowed.all():
+        engine.warn(RankWarning(f"Aliased with earlier columns, and so not estimated: {_named(engine, ~allowed)}."))
+    if outcome == Outcome.SEPARATED and solution.direction is not None:
+        involved = solution.direction != 0
+        involved[0] &= not (engine.basis.layout.intercept and involved[1:].any())
+        engine.warn(
+            SeparationWarning(
+                f"Separation by {_named(engine, involved)}: some responses are predicted perfectly, so these "
+                "coefficients have no finite estimate. Merge or drop the columns, or add a penalty with alpha=."
+            )
+        )
+    elif outcome != Outcome.CONVERGED:
+        columns = f" ({_named(engine, allowed & ~factor.keep)})" if outcome == Outcome.SINGULAR else ""
+        text = f"The fit did not converge in {solution.iterations} iterations: {outcome.value}{columns}."
+        engine.warn(ConvergenceWarning(text))
+    elif not factor.by_qr and factor.inflation > 10 * TRUSTED_INFLATION:
+        digits = int(15 - np.log10(factor.inflation))
+        engine.warn(RankWarning(f"The columns are nearly aliased, so the standard errors have about {digits} digits."))
+
+
+def report(
+    problem: Problem,
+    solution: Solution,
+    cov: np.ndarray | float | None,
+    *,
+    student: bool = False,
+    hat: np.ndarray | None = None,
+    family: tuple[str, float] | None = None,
+    **statistics: Any,
+) -> Fit:
+    """`cov` is in the solver's basis, or is the dispersion that multiplies the inverse Gram, or None if there is none.
+
+    `student` refers the estimates to t rather than the normal. `hat` is the inverse Gram behind the leverages.
+    """
+    engine, basis = problem.engine, problem.basis
+    size, allowed = basis.size, problem.allowed(len(solution.beta))
+    _explain(engine, solution, allowed)
+    params, estimated = basis.to_user(solution.beta[:size]), allowed[:size]
+    params[~estimated] = np.nan
+
+    def unscaled(matrix: np.ndarray) -> np.ndarray:
+        return matrix[:size, :size] * basis.scale * basis.scale[:, None]
+
+    inverse = None if cov is None else unscaled(solution.factor.inverse if hat is None else hat)
+    if isinstance(cov, np.ndarray):
+        centred, gain = unscaled(cov), 1.0
+    else:
+        centred, gain = None if hat is None or cov is None else unscaled(solution.factor.inverse), cov
+    nobs = solution.point.sums.count
+    known = estimated & solution.factor.keep[:size] if cov is not None else np.zeros(size, bool)
+    inner = Inner(basis.layout, basis.shift, inverse, centred, gain, known, student, family)
+    return Fit(
+        names=basis.layout.names,
+        params=params,
+        nobs=nobs,
+        df_resid=nobs - int(estimated.sum()),
+        converged=solution.outcome == Outcome.CONVERGED,
+        n_iter=solution.iterations,
+        _inner=inner,
+        **statistics,
+    )
+
+
+def residual_df(problem: Problem, solution: Solution) -> float:
+    """NaN if there are none, which then spreads to whatever is divided by it."""
+    df = solution.point.sums.count - problem.allowed(problem.basis.size).sum()
+    return float(df) if df > 0 else np.nan
+
+
+def criteria(llf: float | None, parameters: float, nobs: float) -> dict[str, Any]:
+    if llf is None:
+        return {}
+    return {"llf": llf, "aic": 2 * parameters - 2 * llf, "bic": parameters * np.log(nobs) - 2 * llf}

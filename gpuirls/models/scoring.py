@@ -1,0 +1,127 @@
+"""Fisher scoring for a GLM family: the census, the start, the solve, separation and the null model."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gpuirls_kernels.code import Code
+from gpuirls_kernels.rows.families import FAMILIES
+from gpuirls_kernels.rows.links import LINKS
+
+from ..backends.protocol import Gram, Request
+from ..errors import DataError
+from ..solvers.engine import Engine
+from ..solvers.irls import Outcome, Solution, irls
+from ..solvers.problem import Point, Problem
+from ..solvers.refine import refine
+from ..solvers.shortcut import head_start
+from .families import Family
+from .report import require_rows
+
+
+@dataclass(frozen=True)
+class Census:
+    """What the response says before any fit."""
+
+    count: float
+    weight: float
+    mean: float
+    constant: float  # of the log-likelihood
+    omitted: float  # from the row function's loss, to make it half the deviance
+
+    @classmethod
+    def take(cls, engine: Engine, family: Family) -> "Census":
+        sums = engine.sweep(Request(Code("rows.glm.census", (family.kernel,)), np.zeros(1), family.k, columns=False))
+        if sums.score[0]:
+            engine.check_rules()
+        return cls(require_rows(sums.count), sums.a, sums.b / sums.a, sums.loss, sums.c)
+
+    def deviance(self, loss: float) -> float:
+        return max(2 * (loss + self.omitted), 0.0)
+
+
+class Scoring(Problem):
+    def __init__(self, engine: Engine, family: Family, census: Census, columns: bool = True) -> None:
+        super().__init__(engine, family.row("fit"), family.k, columns)
+        self.family, self.census = family, census
+        self.linear = self.monotone = (family.kernel, family.link) == ("gaussian", "identity")
+        self.unit = float(LINKS[family.link].vanishes)
+
+    def flat_start(self) -> np.ndarray:
+        """The intercept that gives every row about the mean response."""
+        beta, family = np.zeros(self.basis.size), FAMILIES[self.family.kernel]
+        mean = self.census.mean
+        if not family.lowest < mean < family.highest:
+            mean = family.start(mean, 1.0)
+        try:
+            beta[0] = LINKS[self.family.link].forward(mean) * self.basis.layout.intercept
+        except (ValueError, ZeroDivisionError):
+            beta[0] = np.nan
+        return beta
+
+    def begin(self, gram: Gram = Gram.EXACT) -> Point:
+        """R's start or, where that leaves the link's domain, the nearest point towards a flat fit that does not."""
+        zero = np.zeros(self.basis.size)
+        if self.linear:
+            return self.evaluate(zero, gram)
+        opening = Problem(self.engine, self.family.row("start"), self.k, self.columns)
+        opening.aliased, opening.has_qr, opening.repeated = self.aliased, self.has_qr, False
+        first = opening.evaluate(zero, gram)
+        beta, self.aliased = opening.factorize(first).solve(first.sums.score), opening.aliased
+        flat = self.flat_start()
+        for candidate in (beta, *(flat + share * (beta - flat) for share in (0.5, 0.1, 0.0))):
+            if np.isfinite(candidate).all() and (point := self.evaluate(candidate, gram)).valid:
+                return point
+        raise DataError(f"No start was found that keeps the mean in range under the {self.family.link} link. Give start=.")
+
+    def runaway(self, point: Point, step: np.ndarray, decrement: float) -> np.ndarray | None:
+        """Under separation the steps stay long while the gain vanishes. A sweep then tests the step on every row."""
+        reachable = LINKS[self.family.link].vanishes and FAMILIES[self.family.kernel].touches
+        small = decrement < 1e-9 * self.census.weight / self.census.count
+        if not (reachable and small and self.family.kernel != "gaussian" and np.abs(step).max() > 1e-3):
+            return None
+        if not self._recedes(step):
+            return None
+        direction = np.where(np.abs(step) > 1e-6 * np.abs(step).max(), step, 0.0)
+        for column in np.argsort(np.abs(step))[-20:]:  # name no more columns than it takes
+            if direction[column] and self._recedes(fewer := direction * (np.arange(len(step)) != column)):
+                direction = fewer
+        return direction
+
+    def _recedes(self, direction: np.ndarray) -> bool:
+        row = Code("rows.glm.recession", (self.family.kernel,))
+        sums = self.engine.sweep(Request(row, direction, columns=self.columns, offset=False))
+        return sums.b < 1e-15 * sums.a
+
+
+def solve(problem: Scoring, start: np.ndarray | None, shortcut: bool) -> Solution:
+    engine, earlier = problem.engine, 0
+
+    def score(beta: np.ndarray, spread: float) -> Point:
+        # Where the link cannot leave its domain, the loss is not needed to see that it has.
+        safe = LINKS[problem.family.link].vanishes and (problem.family.link == "log") != (problem.family.kernel == "binomial")
+        row = Code("rows.generic.lean", (problem.row,)) if safe else problem.row
+        return Point(beta, engine.sweep(replace(problem.request(beta), row=row)), None, spread)
+
+    if start is None and shortcut and not problem.linear:
+        found = head_start(lambda part: Scoring(part, problem.family, problem.census), Scoring.begin, engine, score)
+        start, earlier = found or (None, 0)
+    point = problem.begin() if start is None else problem.evaluate(start, Gram.EXACT)
+    solution = irls(problem, point, engine.options.tol, max(engine.options.max_iter - earlier, 0))
+    solution = refine(engine, solution) if problem.linear else solution
+    return replace(solution, iterations=solution.iterations + earlier)
+
+
+def null_deviance(engine: Engine, family: Family, census: Census) -> float:
+    """With the offset, and the intercept if there is one."""
+    problem = Scoring(engine, family, census, columns=False)
+    if not engine.basis.layout.intercept:
+        point = problem.evaluate(np.zeros(1), Gram.NONE)
+        return census.deviance(point.sums.loss) if point.valid else np.nan
+    try:
+        point = problem.begin() if "offset" in engine.labels else problem.evaluate(problem.flat_start(), Gram.EXACT)
+        solution = irls(problem, point, 1e-6, 100, stage=None)
+    except DataError:
+        return np.nan
+    usable = solution.outcome in (Outcome.CONVERGED, Outcome.SEPARATED)
+    return census.deviance(solution.point.sums.loss) if usable else np.nan

@@ -1,0 +1,117 @@
+"""The options that every model takes."""
+
+import os
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from typing import Any, TypedDict
+
+import numpy as np
+
+from . import resources
+from .errors import DataError, choice, number, suggestion, whole
+
+
+class Common(TypedDict, total=False):
+    formula: str
+    data: Any
+    intercept: bool
+    weights: Any
+    freq_weights: Any
+    offset: Any
+    missing: str | None
+    device: str
+    comm: Any
+    reduce: str
+    timeout: float
+    tol: float
+    max_iter: int | None
+    start: Any
+    progress: bool
+    memory_limit: int | str | None
+    checkpoint: str | os.PathLike[str] | None
+    encoding: str | None
+    delimiter: str | None
+    decimal: str | None
+    na_values: Sequence[str]
+    text_columns: Sequence[str]
+
+
+@dataclass(frozen=True)
+class Reading:
+    """What a user may say about a text file. None leaves it to detection."""
+
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    na_values: tuple[str, ...] = ()
+    text_columns: tuple[str, ...] = ()
+
+    @classmethod
+    def take(cls, given: dict[str, Any]) -> "Reading":
+        """Removes the reading options from `given`."""
+        own = {field.name: given.pop(field.name) for field in fields(cls) if field.name in given}
+        for name in ("na_values", "text_columns"):
+            words = own.get(name) or ()
+            own[name] = (words,) if isinstance(words, str) else tuple(map(str, words))
+        if own.get("decimal") is not None:
+            choice("decimal", own["decimal"], ".,")
+        if own.get("delimiter") in ("tab", "\\t"):
+            own["delimiter"] = "\t"
+        if own.get("delimiter") is not None and len(own["delimiter"].encode()) != 1:
+            raise DataError(f"delimiter must be one character or 'tab', not {own['delimiter']!r}.")
+        return cls(**own)
+
+
+@dataclass(frozen=True)
+class Options:
+    intercept: bool = True
+    weights: Any = None
+    freq_weights: Any = None
+    offset: Any = None
+    missing: str | None = None
+    device: str = "auto"
+    reduce: str = "tree"
+    timeout: float = 1800.0
+    tol: float = 1e-8
+    max_iter: int = 200
+    start: np.ndarray | None = None
+    progress: bool = True
+    memory_limit: int | None = None
+    checkpoint: str | None = None
+    reading: Reading = Reading()
+
+    @classmethod
+    def parse(cls, options: Any) -> "Options":
+        for name in options.keys() - Common.__annotations__.keys():
+            raise TypeError(f"There is no option {name!r}.{suggestion(name, Common.__annotations__)}")
+        given = {name: value for name, value in options.items() if value is not None}
+        reading = Reading.take(given)
+        own = {name: _CHECKS.get(name, lambda value: value)(value) for name, value in given.items()}
+        return cls(**{name: value for name, value in own.items() if name in cls.__annotations__}, reading=reading)
+
+
+def _device(value: Any) -> str:
+    if not isinstance(value, str) or not re.fullmatch(r"auto|cpu|cuda(:\d+(,\d+)*)?", value):
+        raise DataError(f"device={value!r} is not one of auto, cpu, cuda, or a list such as cuda:0,1.")
+    return value
+
+
+def _start(value: Any) -> np.ndarray:
+    try:
+        return np.atleast_1d(np.array(value.tolist() if hasattr(value, "tolist") else value, dtype=float))
+    except (TypeError, ValueError):
+        raise DataError(f"start must be a list of numbers, not {value!r}.") from None
+
+
+_CHECKS = {
+    "missing": lambda value: choice("missing", value, ("drop", "raise")),
+    "device": _device,
+    "reduce": lambda value: choice("reduce", value, ("tree", "native")),
+    "timeout": lambda value: number("timeout", value),
+    "tol": lambda value: number("tol", value, below=1),
+    "max_iter": lambda value: whole("max_iter", value),
+    "start": _start,
+    "memory_limit": resources.parse_bytes,
+    "checkpoint": os.fspath,
+}

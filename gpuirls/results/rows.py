@@ -1,0 +1,202 @@
+"""Values for each row of some data under a fit: predictions, residuals and leverage. They are computed on the CPU."""
+
+import functools
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from gpuirls_kernels.code import Code
+
+from .. import resources
+from ..backends.basis import Basis
+from ..backends.cpu import Cpu
+from ..backends.dense import lines
+from ..backends.protocol import Request
+from ..data.arrays import as_block, column_names
+from ..data.block import Block, Sparse, on_host
+from ..data.inputs import OPTION_NAMES, Input
+from ..errors import DataError, choice, warn
+from ..options import Reading
+from .fit import Fit
+
+_OBSERVED = ("y", "weights", "offset")
+
+
+class Rows:
+    """The fit's row functions on one block."""
+
+    def __init__(self, fit: Fit, block: Block) -> None:
+        self.fit, self.block = fit, block
+        self.cpu = Cpu(Basis.centred_at(fit._inner.layout), resources.threads([resources.cores()]))
+
+    def terms(self, factory: str, *args: str, k: tuple[float, ...] = (), weighted: bool = True) -> tuple[np.ndarray, ...]:
+        block = self.block if weighted else replace(self.block, weights=None)
+        return self.cpu.terms(block, Request(Code(f"rows.{factory}", args), np.nan_to_num(self.fit.params), k))
+
+    @functools.cached_property
+    def eta(self) -> np.ndarray:
+        return self.terms("generic.predictor", weighted=False)[0]
+
+    def linked(self, eta: np.ndarray) -> np.ndarray:
+        link = self.fit.settings.get("link", "identity")
+        if link == "identity":
+            return eta
+        request = Request(Code("rows.glm.mean", (link,)), np.zeros(1), columns=False)
+        return self.cpu.terms(Block(np.empty((len(eta), 0)), offset=eta), request)[0]
+
+    def family_terms(self, purpose: str) -> tuple[np.ndarray, ...]:
+        kernel, shape = self.fit._inner.family or ("gaussian", 0.0)
+        return self.terms(f"glm.{purpose}", kernel, self.fit.settings.get("link", "identity"), k=(shape,))
+
+    def quadratic(self, matrix: np.ndarray) -> np.ndarray:
+        """x' M x for each centred row."""
+        centred, out = Cpu(Basis.centred_at(self.fit._inner.layout, self.fit._inner.shift), 1), np.empty(self.block.rows)
+        for rows, piece in lines(centred, self.block):
+            out[rows] = np.einsum("ij,ij->i", piece @ matrix, piece)
+        return np.maximum(out, 0.0)
+
+    def residuals(self, kind: str) -> np.ndarray:
+        if kind == "deviance":
+            return self.family_terms("residuals")[0]
+        if kind == "pearson":
+            return np.copysign(*self.family_terms("residuals")[::-1])
+        return self.block.y - self.linked(self.eta)  # type: ignore[operator]
+
+    def leverage(self) -> np.ndarray:
+        inverse = self.fit._inner.inverse
+        if inverse is None or self.fit.model not in ("glm", "wls", "rlm"):
+            raise DataError("Leverage is defined for glm, wls and rlm fits that have standard errors.")
+        return self.family_terms("fit")[1] * self.quadratic(inverse)
+
+
+def _input(fit: Fit, data: Any, fields: tuple[str, ...], given: dict[str, Any], y: Any) -> Input:
+    inner, given = fit._inner, dict(given)
+    reading, explicit = Reading.take(given), {field: given.pop(OPTION_NAMES.get(field, field), None) for field in fields}
+    for name in (name for name, value in given.items() if value is not None):
+        raise TypeError(f"There is no option {name!r} here.")
+    if inner.layout is None:
+        raise DataError(f"A fit of {fit.model} has no linear predictor, so it has no values by row.")
+    if data is None and inner.source is None:
+        raise DataError("This fit does not hold its data, as it was loaded or unpickled. Pass the data.")
+    vectors = dict(inner.design.vectors) if inner.design else {}
+    if data is None:
+        data, reading, vectors = inner.source.data, inner.source.reading, vectors | inner.source.vectors
+    vectors |= {field: value for field, value in (explicit | {"y": y}).items() if value is not None}
+    for field in (field for field in fields if field in inner.vectors and field not in vectors):
+        raise DataError(f"The fit was given {OPTION_NAMES.get(field, field)} as an array, so these rows need it too.")
+    vectors = {field: value for field, value in vectors.items() if field in fields}
+    options = {field: OPTION_NAMES.get(field, field) for field in vectors}
+    return Input(fit.formula, data, vectors, options, "number", inner.layout.intercept, "drop", reading)
+
+
+def _matrix_blocks(fit: Fit, given: Input) -> Iterator[tuple[Block | None, np.ndarray]]:
+    layout, data = fit._inner.layout, given.data
+    names, have = layout.names[layout.intercept :], column_names(data)
+    if have and set(names) <= set(have):
+        data = data.select(list(names)) if hasattr(data, "select") else data[list(names)]
+    elif have and names != tuple(f"x{j + 1}" for j in range(len(names))):
+        raise DataError(f"There is no column {next(name for name in names if name not in have)!r}.")
+    elif isinstance(data, str) or (isinstance(data, list) and all(isinstance(item, str) for item in data)):
+        raise DataError("This fit was made from a matrix, so it predicts from a matrix, not from files.")
+    block = as_block(data, given.vectors, given.options)
+    width = block.sparse.columns if block.sparse else block.x.shape[1]
+    if width != len(names):
+        raise DataError(f"X has {width} columns, but the fit has {len(names)}.")
+    for rows in block.cuts(1 + block.rows * width * 8 // 2**26):
+        piece = block.take(rows).convert(on_host)
+        if piece.sparse and layout.columns:
+            piece = replace(piece, x=piece.sparse.to_scipy()[:, :width].toarray(), sparse=None)
+        elif not piece.sparse and layout.columns < width:
+            import scipy.sparse
+
+            piece = replace(piece, x=piece.x[:, :0], sparse=Sparse.from_scipy(scipy.sparse.csr_array(piece.x)))
+        yield piece, np.ones(piece.rows, bool)
+
+
+def stream(
+    fit: Fit, data: Any, compute: Callable[[Rows], np.ndarray], fields: tuple[str, ...], given: dict[str, Any],
+    y: Any = None, shape: tuple[int, ...] = (),
+) -> Iterator[np.ndarray]:  # fmt: skip
+    """`compute` on each chunk, with NaN for incomplete rows. `shape` is that of one row's result."""
+    source = _input(fit, data, fields, given, y)
+    if fit._inner.design:
+        from ..data.tables import encode_table
+
+        blocks = encode_table(fit._inner.design, source, warn)
+    else:
+        blocks = _matrix_blocks(fit, source)
+    yield np.empty((0, *shape))
+    for block, keep in blocks:
+        out = np.full((len(keep), *shape), np.nan)
+        if block:
+            with np.errstate(all="ignore"):
+                out[keep] = compute(Rows(fit, block))
+        yield out
+
+
+def predictions(fit: Fit, data: Any, kind: str, offset: Any, options: dict[str, Any]) -> Iterator[np.ndarray]:
+    options, shape = options | {"offset": offset}, ()
+    choice("kind", kind, ("mean", "link"))
+
+    def compute(rows: Rows) -> np.ndarray:
+        return rows.eta if kind == "link" else rows.linked(rows.eta)
+
+    return stream(fit, data, compute, ("offset",), options, shape=shape)
+
+
+def prediction_names(fit: Fit) -> list[str]:
+    return [f"prediction[{name}]" for name in fit.details.get("classes", ())] or ["prediction"]
+
+
+def predict(fit: Fit, data: Any, kind: str, offset: Any, options: dict[str, Any]) -> np.ndarray:
+    return np.concatenate(list(predictions(fit, data, kind, offset, options)))
+
+
+def intervals(fit: Fit, data: Any, alpha: float, offset: Any, options: dict[str, Any]) -> Iterator[np.ndarray]:
+    """Columns of mean, lower and upper. The limits are found for eta and then linked, so they stay in range."""
+    cov, critical = fit._inner.centred_cov(), fit._critical(alpha)
+
+    def compute(rows: Rows) -> np.ndarray:
+        margin = critical * np.sqrt(rows.quadratic(cov))
+        mean, one, other = (rows.linked(rows.eta + sign * margin) for sign in (0, -1, 1))
+        if fit.settings.get("link", "").startswith(("inverse", "sqrt")):  # past eta = 0 the mean is at its limit
+            one = np.where((rows.eta > 0) & (rows.eta <= margin), 0.0 if fit.settings["link"] == "sqrt" else np.inf, one)
+        return np.column_stack([mean, np.minimum(one, other), np.maximum(one, other)])
+
+    return stream(fit, data, compute, ("offset",), options | {"offset": offset}, shape=(3,))
+
+
+def predict_interval(fit: Fit, data: Any, alpha: float, offset: Any, options: dict[str, Any]) -> Any:
+    import pandas as pd
+
+    values = np.concatenate(list(intervals(fit, data, alpha, offset, options)))
+    return pd.DataFrame(values, data.index if isinstance(data, pd.DataFrame) else None, ["mean", "lower", "upper"])
+
+
+def observed_values(fit: Fit, data: Any, y: Any, compute: Callable[[Rows], np.ndarray], given: dict[str, Any], shape: tuple[int, ...] = ()) -> Iterator[np.ndarray]:
+    if fit.model in ("aft", "rcm") or "classes" in fit.details:
+        raise DataError("This model has no residuals or leverage: its response is not one observed number.")
+    return stream(fit, data, compute, _OBSERVED, given, y, shape)
+
+
+def residuals(fit: Fit, data: Any, y: Any, kind: str | None, given: dict[str, Any]) -> np.ndarray:
+    chosen = choice("kind", kind or ("deviance" if fit.model == "glm" else "response"), ("response", "pearson", "deviance"))
+    return np.concatenate(list(observed_values(fit, data, y, lambda rows: rows.residuals(chosen), given)))
+
+
+def leverage(fit: Fit, data: Any, y: Any, given: dict[str, Any]) -> np.ndarray:
+    return np.concatenate(list(observed_values(fit, data, y, Rows.leverage, given)))
+
+
+def robust_weights(fit: Fit, data: Any, y: Any, given: dict[str, Any]) -> np.ndarray:
+    if fit.model != "rlm":
+        raise DataError(f"Robust weights belong to rlm, and this is a fit of {fit.model}.")
+    k = (fit.scale or 1e-13 * np.nansum(np.abs(fit.params)) + 1e-150, *fit.settings["tuning"])
+
+    def compute(rows: Rows) -> np.ndarray:
+        weights = rows.terms("robust.fit", fit.settings["norm"], k=k)[1]
+        return weights if rows.block.weights is None else weights / rows.block.weights
+
+    return np.concatenate(list(observed_values(fit, data, y, compute, given)))

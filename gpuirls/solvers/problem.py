@@ -1,0 +1,135 @@
+"""What a model gives the solver: its sums at any coefficients, and their factorization."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from gpuirls_kernels.code import Code
+
+from ..backends.basis import Basis
+from ..backends.protocol import Device, Gram, Request, Sums
+from ..data.block import Array, Block
+from ..errors import DataError
+from .engine import Engine
+from .factor import TRUSTED_INFLATION, Factor, cholesky, from_triangle, merge_triangles, triangle_of
+
+ALIAS_TOLERANCE = 1e-11  # as in R's glm: the share of a column's length that earlier columns must leave unexplained
+PREDICTOR = Code("rows.generic.predictor")
+
+
+@dataclass(frozen=True)
+class Point:
+    beta: np.ndarray
+    sums: Sums
+    loss: float | None  # None if there is no objective that every step must lower
+    spread: float  # the residuals' sum of squares in the Gram's units, which sets the scale of a step
+    drift: float = 0.0  # the relative change in any parameter that is re-estimated between steps
+
+    @property
+    def valid(self) -> bool:
+        gram = self.sums.gram
+        totals = self.sums.loss, self.sums.probe, self.sums.score.sum(), 0.0 if gram is None else gram.trace()
+        return bool(np.isfinite(totals).all())
+
+
+@dataclass(frozen=True)
+class RowTerms:
+    """Each row's score and curvature, from a row function."""
+
+    request: Request
+
+    def __call__(self, context: Any, device: Device, block: Block) -> tuple[Array, Array]:
+        return device.terms(block if self.request.columns else block.without_columns(), self.request)
+
+
+class Problem:
+    """A model whose row function has a loss, and a sum `a` of squared residuals."""
+
+    linear = False  # the Gram is the same at every point
+    monotone = False  # a full step never does harm
+    unit = 0.0  # the size of a change in eta that the model's arithmetic can resolve, in units of rounding
+    has_qr = True
+    repeated = True  # see `Request`
+
+    def __init__(self, engine: Engine, row: Code, k: tuple[float, ...] = (), columns: bool = True) -> None:
+        self.engine, self.row, self.k, self.columns = engine, row, k, columns
+        self.basis: Basis = self.request(np.zeros(0)).basis(engine.basis)
+        self.aliased: np.ndarray | None = None  # found when a factorization first gives cause
+        self.force_qr = False
+
+    def request(self, beta: np.ndarray, gram: Gram = Gram.NONE) -> Request:
+        return Request(self.row, beta, self.k, gram, self.columns, repeated=self.repeated and self.columns)
+
+    def evaluate(self, beta: np.ndarray, gram: Gram) -> Point:
+        sums = self.engine.sweep(self.request(beta, gram))
+        # One wild row can make either of the two huge, and a huge scale would pass any step as small.
+        return Point(beta, sums, sums.loss, min(sums.a, 2 * abs(sums.loss)))
+
+    def terms(self, beta: np.ndarray) -> Any:
+        return RowTerms(self.request(beta))
+
+    def runaway(self, point: Point, step: np.ndarray, decrement: float) -> np.ndarray | None:
+        """A direction in which the loss falls for ever, if `step` shows one."""
+        return None
+
+    def allowed(self, size: int) -> np.ndarray:
+        """A mask of the parameters that are not aliased. Any past the design's columns are the model's own."""
+        mask = np.ones(size, bool)
+        if self.aliased is not None:
+            mask[: len(self.aliased)] = ~self.aliased
+        return mask
+
+    def factorize(self, point: Point) -> Factor:
+        """By Cholesky, or by QR where Cholesky would lose too many digits."""
+        gram = point.sums.gram
+        assert gram is not None
+        if not np.isfinite(gram.diagonal()).all():
+            raise DataError("The sums of squares overflow. Rescale the columns, the weights or the response.")
+        floor, invert = alias_floor(gram, self.basis), self.engine.backend.inverse_root
+        factor = cholesky(gram, self.allowed(len(gram)), floor, invert)
+        if self.aliased is None and self.columns and _doubtful(factor, self.allowed(len(gram))):
+            self.aliased = find_aliased(self.engine)
+            if self.aliased.any():
+                factor = cholesky(gram, self.allowed(len(gram)), floor, invert)
+        allowed = self.allowed(len(gram)) & (gram.diagonal() > 0)
+        if self.has_qr and self.columns and (self.force_qr or _doubtful(factor, allowed)):
+            triangle = self.engine.each(triangle_of, self.terms(point.beta), combine=merge_triangles)
+            return from_triangle(triangle, allowed, 1e-3 * floor)
+        return factor
+
+
+def _doubtful(factor: Factor, wanted: np.ndarray) -> bool:
+    return factor.inflation > TRUSTED_INFLATION or bool((wanted & ~factor.keep).any())
+
+
+def alias_floor(gram: np.ndarray, basis: Basis) -> np.ndarray:
+    """The smallest pivot of a column that is not aliased. Data are rounded in proportion to their uncentred size."""
+    moved = np.zeros(len(gram))
+    moved[: basis.size] = basis.shift * basis.scale
+    return ALIAS_TOLERANCE * np.sqrt(np.abs(gram.diagonal() + moved * (2 * gram[0] + moved * gram[0, 0])))
+
+
+def find_aliased(engine: Engine) -> np.ndarray:
+    """A mask of the aliased columns. Only the prior weights count, so it is the same from every start."""
+    size = engine.basis.size
+    request = Request(PREDICTOR, np.zeros(size), offset=False)
+    gram = engine.sweep(replace(request, gram=Gram.EXACT)).gram
+    assert gram is not None
+    floor, everything = alias_floor(gram, engine.basis), np.ones(size, bool)
+    factor = cholesky(gram, everything, floor, engine.backend.inverse_root)
+    suspects = ~factor.keep & (gram.diagonal() > 0)
+    if factor.inflation <= TRUSTED_INFLATION:
+        if not suspects.any():
+            return ~factor.keep
+        # Fit a random mix of the suspects on the others, against the rows themselves. If nothing is left over, all of
+        # them are aliased, and a few sweeps have done the work of a QR.
+        mix = np.zeros(size)
+        mix[suspects] = np.random.default_rng(0).uniform(1, 2, suspects.sum()) / floor[suspects]
+        for _ in range(4):
+            sums = engine.sweep(replace(request, beta=mix))
+            if sums.loss <= 1:
+                return ~factor.keep
+            mix = mix - factor.solve(sums.score)
+    triangle = engine.each(triangle_of, RowTerms(request), combine=merge_triangles)
+    return ~from_triangle(triangle, everything, floor).keep

@@ -1,0 +1,105 @@
+"""Fewer Grams. The score decides the answer and the Gram only the speed, so cheap curvature serves until the end."""
+
+import itertools
+import math
+from collections.abc import Callable
+from typing import TypeVar
+
+import numpy as np
+
+from ..backends.protocol import Gram
+from ..errors import DataError
+from .engine import Engine
+from .factor import TRUSTED_INFLATION, Factor
+from .irls import Outcome, Solution, distance, irls
+from .problem import Point, Problem
+
+LEAST_CELLS = 500_000  # a smaller problem is over before a shortcut could pay
+_MEMORY = 8
+P = TypeVar("P", bound=Problem)
+
+
+def approach(
+    problem: Problem,
+    evaluate: Callable[[np.ndarray], Point],
+    point: Point,
+    factor: Factor,
+    tol: float,
+    max_iter: int,
+    slowest: float,
+) -> Solution:
+    """Quasi-Newton steps on exact scores: `factor`'s curvature, corrected by the last few secants (Anderson's method).
+
+    It pauses at its best point once two steps have each left more than `slowest` of the score.
+    """
+    positions, residuals, slow = [], [], 0
+    for iteration in itertools.count(1):
+        problem.engine.log("score", point.sums.loss or None, point.beta)
+        white = factor.whiten(point.sums.score)
+        positions.append(point.beta + factor.colour(white))
+        residuals.append(white)
+        beta = positions[-1]
+        if len(residuals) > 1:
+            changes = np.diff(residuals[-_MEMORY:], axis=0)
+            sizes = np.linalg.norm(changes, axis=1) + 1e-300
+            mix = np.linalg.lstsq(changes.T / sizes, white, rcond=1e-8)[0] / sizes
+            beta = beta - mix @ np.diff(positions[-_MEMORY:], axis=0)
+        left = distance(problem, point, factor, factor.colour(white))
+        if left <= tol:
+            return Solution(beta, point, factor, Outcome.CONVERGED, iteration)
+        if iteration >= max_iter or slow >= 2:
+            return Solution(beta if slow < 2 else point.beta, point, factor, Outcome.PAUSED, iteration)
+        trial = evaluate(beta)
+        ratio = np.linalg.norm(factor.whiten(trial.sums.score)) / np.linalg.norm(white) if trial.valid else np.inf
+        if not ratio < 1:
+            break
+        point, slow = trial, slow + (ratio > slowest)
+    return Solution(point.beta, point, factor, Outcome.PAUSED, iteration)
+
+
+def _sampling_step(engine: Engine) -> int:
+    """The cheapest prime step by a count of sweeps, or 1 if plain IRLS is cheaper. A prime dodges periodic layouts."""
+    size, (rough, exact) = engine.basis.size, engine.backend.costs()
+
+    def sweeps(step: int) -> float:
+        rate = 2 * math.sqrt(size * step / engine.rows)  # how far a sample's Gram is from the whole one
+        steps = math.log(1e-8) / math.log(rate) if rate < 0.75 else math.inf
+        return 6 * (2 + rough) / step + steps + 1 + exact
+
+    step = min((11, 13, 17, 23, 31, 47, 67, 97, 149, 211, 307, 457, 701, 1009), key=sweeps)
+    return step if engine.rows * size >= LEAST_CELLS and sweeps(step) < 7 * (1 + exact) + 4 else 1
+
+
+def head_start(
+    pose: Callable[[Engine], P],
+    begin: Callable[[P, Gram], Point],
+    engine: Engine,
+    score: Callable[[np.ndarray, float], Point],
+) -> tuple[np.ndarray, int] | None:
+    """Coefficients close enough that one exact Gram will usually finish the fit, and the sweeps that they took.
+
+    `score(beta, spread)` is a score-only sweep of all the rows. None means that a sample cannot stand in for them,
+    as when it lacks a rare level.
+    """
+    step, options = _sampling_step(engine), engine.options
+    if step == 1:
+        return None
+    sample = pose(engine.sample(step))
+    sample.aliased, sample.has_qr = np.zeros(engine.basis.size, bool), False
+    try:
+        # A sample's answer is several standard errors out, so there is no use in refining it.
+        rough = irls(sample, begin(sample, Gram.ROUGH), 0.5, 10, "sample", Gram.ROUGH)
+    except DataError:  # if the fault is in the data, the full fit will meet it too
+        return None
+    if rough.outcome != Outcome.CONVERGED or rough.factor.inflation > TRUSTED_INFLATION / 100:
+        return None
+    spread = rough.point.spread * step
+    point = score(rough.beta, spread)
+    if not point.valid:
+        return None
+    slowest = max(0.1, 1e-8 ** (1 / (3 * (1 + engine.backend.costs()[1]))))
+    found = approach(
+        sample, lambda beta: score(beta, spread), point, rough.factor.scaled(step), 3 * options.tol,
+        options.max_iter, slowest,
+    )  # fmt: skip
+    return found.beta, found.iterations

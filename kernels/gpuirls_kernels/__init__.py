@@ -1,0 +1,1 @@
+"""The compiled code behind gpuirls. Private: nothing here is a stable interface."""

@@ -1,0 +1,66 @@
+"""A disk cache of machine code, addressed by content.
+
+Numba's own cache misses on closures, does not notice a change in a called module, and lets ranks that compile at
+once overwrite each other's index. A hit here also spares the import of Numba.
+"""
+
+import contextlib
+import functools
+import hashlib
+import os
+import tempfile
+import threading
+from collections.abc import Callable
+from pathlib import Path
+
+_DIGEST = hashlib.sha256().digest_size
+_compiling = threading.RLock()
+
+
+@functools.cache
+def _sources() -> bytes:
+    files = sorted(Path(__file__).parent.rglob("*.py"))
+    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).digest()
+
+
+@functools.cache
+def folder() -> Path | None:
+    """The first cache folder that this user can write to."""
+    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    for name in (os.environ.get("GPUIRLS_CACHE"), os.path.join(home, "gpuirls")):
+        if name and _writable(Path(name)):
+            return Path(name)
+    with contextlib.suppress(OSError):
+        shared = Path(tempfile.gettempdir(), f"gpuirls-{os.getuid()}")
+        # The files are executed, so a folder in a shared place must be ours alone.
+        if _writable(shared) and shared.lstat().st_uid == os.getuid() and not shared.lstat().st_mode & 0o022:
+            return shared
+    return None
+
+
+def _writable(path: Path) -> bool:
+    with contextlib.suppress(OSError):
+        path.mkdir(mode=0o700, parents=True, exist_ok=True)
+    return path.is_dir() and os.access(path, os.W_OK)
+
+
+def fetch(key: object, make: Callable[[], bytes]) -> bytes:
+    """The bytes stored under `key`, made and stored first if they are missing or damaged."""
+    root = folder()
+    with _compiling:
+        if root is None:
+            return make()
+        path = root / hashlib.sha256(_sources() + repr(key).encode()).hexdigest()[:40]
+        with contextlib.suppress(OSError):
+            stored = path.read_bytes()
+            if hashlib.sha256(stored[_DIGEST:]).digest() == stored[:_DIGEST]:
+                return stored[_DIGEST:]
+        content = make()
+        draft = path.with_suffix(f".{os.urandom(6).hex()}")
+        try:
+            draft.write_bytes(hashlib.sha256(content).digest() + content)
+            draft.replace(path)
+        except OSError:  # a full disk costs the next process time, not this one its answer
+            with contextlib.suppress(OSError):
+                draft.unlink()
+        return content

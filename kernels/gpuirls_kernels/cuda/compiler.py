@@ -1,0 +1,47 @@
+"""Python source to PTX (Numba) and on to machine code (nvJitLink).
+
+The driver is given machine code, not PTX, so it may be older than the toolkit.
+"""
+
+import re
+from types import SimpleNamespace
+from unittest import mock
+
+from cuda.bindings import nvjitlink
+from numba import cuda
+from numba.cuda import types
+
+from ..code import Code, Target, signature
+from ..ir import numba_types
+from . import THREADS, Binary
+from .intrinsics import PRIMITIVES
+
+_targets: dict[tuple[int, int], Target] = {}
+
+
+def _assemble(ptx: str, capability: tuple[int, int]) -> tuple[bytes, str]:
+    options = [f"-arch=sm_{capability[0]}{capability[1]}", "-verbose", "-no-cache", "-Xptxas=-v"]
+    linker = nvjitlink.create(len(options), options)
+    try:
+        text = ptx.encode() + b"\0"
+        nvjitlink.add_data(linker, nvjitlink.InputType.PTX, text, len(text), "kernel.ptx")
+        nvjitlink.complete(linker)
+        cubin, log = bytearray(nvjitlink.get_linked_cubin_size(linker)), bytearray(nvjitlink.get_info_log_size(linker))
+        nvjitlink.get_linked_cubin(linker, cubin)
+        nvjitlink.get_info_log(linker, log)
+    finally:
+        nvjitlink.destroy(linker)
+    return bytes(cubin), log.decode().rstrip("\0")
+
+
+def compile_binary(code: Code, capability: tuple[int, int]) -> Binary:
+    target = _targets.setdefault(capability, Target(cuda.jit(device=True, forceinline=True), PRIMITIVES))
+    function = code.build()
+    kinds = signature(function, code.real)
+    # Numba asks the driver for the architecture of every device function, even when it has been told.
+    device = SimpleNamespace(compute_capability=capability)
+    with mock.patch("numba.cuda.dispatcher.get_current_device", return_value=device):
+        ptx, _ = cuda.compile_ptx(
+            target.bind(function), types.void(*numba_types(types, kinds)), cc=capability, launch_bounds=THREADS
+        )
+    return Binary(re.findall(r"\.entry\s+([\w$]+)", ptx)[0], kinds, ptx, *_assemble(ptx, capability))

@@ -1,0 +1,42 @@
+"""Row functions that belong to no one model."""
+
+from ..code import Params
+from . import Row, Terms
+
+
+def given() -> Row:
+    """Sums a score (passed as y) and a curvature (passed as extra) that were computed elsewhere."""
+
+    def row(eta: float, y: float, w: float, extra: float, k: Params) -> Terms:
+        return y, extra, 0.0, 0.0, 0.0, 0.0
+
+    return row
+
+
+def predictor() -> Row:
+    """Least squares against zero: at weight one the score is eta itself, and the loss is the weighted sum of squares."""
+
+    def row(eta: float, y: float, w: float, extra: float, k: Params) -> Terms:
+        return w * eta, w, w * eta * eta, 0.0, 0.0, 0.0
+
+    return row
+
+
+def meat(model: Row) -> Row:
+    """The sandwich's middle: the squared score as curvature."""
+
+    def row(eta: float, y: float, w: float, extra: float, k: Params) -> Terms:
+        score = model(eta, y, w, extra, k)[0]
+        return 0.0, score * score, 0.0, 0.0, 0.0, 0.0
+
+    return row
+
+
+def lean(model: Row) -> Row:
+    """Only the score and curvature, so that the compiler drops the logarithms of the loss."""
+
+    def row(eta: float, y: float, w: float, extra: float, k: Params) -> Terms:
+        score, curvature, _, _, _, _ = model(eta, y, w, extra, k)
+        return score, curvature, 0.0, 0.0, 0.0, 0.0
+
+    return row
