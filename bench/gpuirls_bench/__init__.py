@@ -1,0 +1,1 @@
+"""What `gpuirls bench` runs. Private: only the command is a stable interface."""

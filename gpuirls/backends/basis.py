@@ -30,7 +30,8 @@ class Basis:
         """From a few rows. A median lies within one deviation of the mean, and a wild row cannot move it."""
         basis, layout = cls.centred_at(data.layout), data.layout
         rows = comm.share(lambda: _sample(data, max(8, _SAMPLE // comm.size)), "a sample of rows")
-        if rows and len(sample := np.nan_to_num(np.concatenate(rows), posinf=0.0, neginf=0.0)):
+        if rows and len(sample := np.concatenate(rows)):
+            sample[~np.isfinite(sample)] = 0.0  # the first sweep will report it
             middle = np.partition(sample, len(sample) // 2, axis=0)[len(sample) // 2] * layout.intercept
             spread = np.abs(sample - middle).max(axis=0)
             dense = layout.position[: layout.columns]
@@ -38,7 +39,7 @@ class Basis:
             basis.scale[dense] = np.ldexp(1.0, -np.clip(np.frexp(np.where(spread, spread, middle))[1], -1000, 1000))
         return basis
 
-    @property
+    @functools.cached_property
     def size(self) -> int:
         return len(self.shift)
 
@@ -53,6 +54,11 @@ class Basis:
         shift = self.shift[own]
         shift[self.layout.columns :] = -1.0
         return shift, self.scale[own]
+
+    @functools.cached_property
+    def order(self) -> np.ndarray:
+        """Each name's place among the kernels' columns."""
+        return np.argsort(self.layout.position)
 
     def dense_part(self) -> "Basis":
         """The dense columns alone, in the kernels' order."""
@@ -80,6 +86,6 @@ def _sample(data: Dataset, count: int) -> list[np.ndarray]:
     for part in parts:
         block = part.load()
         rows = slice(None, None, block.rows * len(parts) // count + 1)
-        piece = Block(block.x, None, block.weights, block.freq).take(rows)
+        piece = Block(block.x[rows], None, *(None if v is None else v[rows] for v in (block.weights, block.freq)))
         found.append(on_host(piece.x)[observed(piece)].astype(float))
     return found

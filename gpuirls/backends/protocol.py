@@ -63,7 +63,7 @@ class Sums:
 
     @classmethod
     def unpack(cls, packed: np.ndarray, basis: Basis) -> "Sums":
-        size, order = basis.size, np.argsort(basis.layout.position)
+        size, order = basis.size, basis.order
         gram = None
         if len(packed) > SCALARS + size:
             half, _ = lapack.dtpttr(size, packed[SCALARS + size :])

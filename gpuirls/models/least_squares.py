@@ -20,7 +20,7 @@ def least_squares(engine: Engine, force_qr: bool = False, polish: bool = True) -
     problem.force_qr = force_qr
     point = problem.evaluate(np.zeros(engine.basis.size), Gram.EXACT)
     require_rows(point.sums.count)
-    solution = irls(problem, point, engine.options.tol, 10, None, pause=None if polish else lambda _: True)
+    solution = irls(problem, point, engine.options.tol, 10, None, pause=None if polish else lambda *_: True)
     engine.log("least squares")
     if polish:
         return problem, solution

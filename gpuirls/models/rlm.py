@@ -122,7 +122,7 @@ def _accelerated(problem: Reweighting, start: np.ndarray, ordinary: Solution) ->
     if not convex and problem.norm.scale == "mad":
         # Which solution a redescending norm reaches is decided while the scale falls, so those steps are IRLS's own.
         first = problem.evaluate(start, Gram.EXACT)
-        opening = irls(problem, first, options.tol, options.max_iter, pause=lambda _: problem.drift < 0.02)
+        opening = irls(problem, first, options.tol, options.max_iter, pause=lambda *_: problem.drift < 0.02)
         if opening.outcome != Outcome.PAUSED:
             return opening
         start, earlier = opening.beta, opening.iterations

@@ -82,20 +82,20 @@ def run(describe: Callable[[], Model], x: Any, y: Any, given: Any) -> Fit:
         backend, topology = open_backend(data, basis, options, comm, node)
         engine = Engine(Local(comm, data, {1: backend}, model.context, model.rules), basis, options, rows, record)
         record.warnings = comm.share(lambda: record.warnings, "the readers' warnings")
-        fit, said = engine.lead(lambda engine: _solve(model, engine, identity))
+        fit, record = engine.lead(lambda engine: _solve(model, engine, identity))
     if data.dropped:
         count = f"{data.dropped:,} incomplete row{'s were' if data.dropped > 1 else ' was'}"
         warn(UserWarning(f"{count} left out. Use missing='raise' to refuse such rows."))
-    for warning in said:
+    for warning in record.warnings:
         warn(warning)
     inner = replace(fit._inner, design=data.design, vectors=source.columns(), source=source)
     return replace(
         fit, model=model.name, settings=model.settings, formula=source.formula, n_dropped=data.dropped,
-        device=backend.name, topology=topology, _inner=inner,
+        device=backend.name, topology=topology, history=tuple(record.history), _inner=inner,
     )  # fmt: skip
 
 
-def _solve(model: Model, engine: Engine, identity: dict[str, Any]) -> tuple[Fit, list[Warning]]:
+def _solve(model: Model, engine: Engine, identity: dict[str, Any]) -> tuple[Fit, Record]:
     record = engine.record
     with contextlib.ExitStack() as stack, np.errstate(all="ignore"):
         style = "{desc}: pass {n} [{elapsed}{postfix}]"
@@ -113,4 +113,5 @@ def _solve(model: Model, engine: Engine, identity: dict[str, Any]) -> tuple[Fit,
             stack.enter_context(checkpointing(engine, identity))
         fit = model.solve(engine)
     engine.log("report")
-    return replace(fit, history=tuple(record.history)), record.warnings
+    record.observers.clear()
+    return fit, record

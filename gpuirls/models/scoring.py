@@ -15,7 +15,7 @@ from ..solvers.irls import Outcome, Solution, irls
 from ..solvers.problem import Point, Problem
 from ..solvers.refine import refine
 from ..solvers.shortcut import head_start
-from .families import Family
+from .families import DEFAULT_LINKS, Family
 from .report import require_rows
 
 
@@ -31,7 +31,10 @@ class Census:
 
     @classmethod
     def take(cls, engine: Engine, family: Family) -> "Census":
-        sums = engine.sweep(Request(Code("rows.glm.census", (family.kernel,)), np.zeros(1), family.k, columns=False))
+        for constants in (False, True) if family.kernel == "binomial" else (True,):
+            row = Code("rows.glm.census", (family.kernel, constants))
+            if not (sums := engine.sweep(Request(row, np.zeros(1), family.k, columns=False))).loss:
+                break
         if sums.score[0]:
             engine.check_rules()
         return cls(require_rows(sums.count), sums.a, sums.b / sums.a, sums.loss, sums.c)
@@ -45,6 +48,7 @@ class Scoring(Problem):
         super().__init__(engine, family.row("fit"), family.k, columns)
         self.family, self.census = family, census
         self.linear = self.monotone = (family.kernel, family.link) == ("gaussian", "identity")
+        self.newton = DEFAULT_LINKS.get(family.kernel) == family.link and family.kernel not in ("tweedie", "negative_binomial")
         self.unit = float(LINKS[family.link].vanishes)
 
     def flat_start(self) -> np.ndarray:
@@ -107,7 +111,9 @@ def solve(problem: Scoring, start: np.ndarray | None, shortcut: bool) -> Solutio
         found = head_start(lambda part: Scoring(part, problem.family, problem.census), Scoring.begin, engine, score)
         start, earlier = found or (None, 0)
     point = problem.begin() if start is None else problem.evaluate(start, Gram.EXACT)
-    solution = irls(problem, point, engine.options.tol, max(engine.options.max_iter - earlier, 0))
+    # A head start aims under the tolerance. A near miss is not worth a second Gram when one Newton step mends it.
+    tol = engine.options.tol * (10 if earlier and problem.newton else 1)
+    solution = irls(problem, point, tol, max(engine.options.max_iter - earlier, 0))
     solution = refine(engine, solution) if problem.linear else solution
     return replace(solution, iterations=solution.iterations + earlier)
 
@@ -118,8 +124,12 @@ def null_deviance(engine: Engine, family: Family, census: Census) -> float:
     if not engine.basis.layout.intercept:
         point = problem.evaluate(np.zeros(1), Gram.NONE)
         return census.deviance(point.sums.loss) if point.valid else np.nan
+    if "offset" not in engine.labels:
+        point = problem.evaluate(problem.flat_start(), Gram.EXACT)
+        if point.valid and point.sums.score[0] ** 2 <= 1e-14 * point.sums.gram[0, 0] * point.spread:  # type: ignore[index]
+            return census.deviance(point.sums.loss)
     try:
-        point = problem.begin() if "offset" in engine.labels else problem.evaluate(problem.flat_start(), Gram.EXACT)
+        point = problem.begin()
         solution = irls(problem, point, 1e-6, 100, stage=None)
     except DataError:
         return np.nan

@@ -2,7 +2,7 @@
 
 import functools
 import os
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -67,14 +67,12 @@ class Fit:
     _inner: Inner
 
     def __post_init__(self) -> None:
-        for name in (item.name for item in fields(self)):
-            value = getattr(self, name)
+        for name, value in list(vars(self).items()):
             if isinstance(value, np.ndarray):
                 value.flags.writeable = False
-            elif name in ("nobs", "df_resid") and float(value).is_integer():
-                object.__setattr__(self, name, int(value))
-            elif isinstance(value, np.generic):
-                object.__setattr__(self, name, value.item())
+            elif isinstance(value, float | np.generic):
+                whole = name in ("nobs", "df_resid") and float(value).is_integer()  # type: ignore[arg-type]
+                vars(self)[name] = int(value) if whole else value.item() if isinstance(value, np.generic) else value  # type: ignore[arg-type]
 
     def __repr__(self) -> str:
         state = "converged" if self.converged else "NOT converged"

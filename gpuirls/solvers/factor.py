@@ -48,7 +48,7 @@ class Factor:
     @functools.cached_property
     def inflation(self) -> float:
         """The largest variance inflation factor, which measures the conditioning whatever the columns' units."""
-        return float(np.max(self.variances * self.norms[self.keep] ** 2, initial=1.0))
+        return float((self.variances * self.norms[self.keep] ** 2).max(initial=1.0))
 
     def spread(self, inner: np.ndarray) -> np.ndarray:
         """A matrix over the kept columns, with zeros for the others."""
@@ -74,10 +74,10 @@ def cholesky(
     diagonal = gram.diagonal()
     least = np.maximum(_SUSPECT * diagonal, np.square(floor))
     keep, root = allowed & (diagonal > least), np.zeros((0, 0))
-    while keep.any():
-        inner = gram if keep.all() else gram[np.ix_(keep, keep)]
+    while count := np.count_nonzero(keep):
+        inner = gram if count == len(keep) else gram[np.ix_(keep, keep)]
         found = invert(inner)
-        if found is not None and (found.diagonal() ** 2 * least[keep] < 1).all():
+        if found is not None and np.count_nonzero(found.diagonal() ** 2 * least[keep] < 1) == count:
             root = found
             break
         independent = _independent(inner, least[keep])

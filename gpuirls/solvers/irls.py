@@ -1,6 +1,7 @@
 """Chen's distributed IRLS, with step control."""
 
 import enum
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -40,15 +41,15 @@ def irls(
     max_iter: int,
     stage: str | None = "irls",
     gram: Gram = Gram.EXACT,
-    pause: Callable[[Point], bool] | None = None,
+    pause: Callable[[Point, float], bool] | None = None,
 ) -> Solution:
-    """From step 0, the initial `point`. The loop ends early at a point for which `pause` is true."""
+    """From step 0, the initial `point`. The loop ends early at a point where `pause(point, decrement)` is true."""
     if not point.valid:
         raise DataError("The start puts some rows outside the range of the model. Give another start=, or none.")
     factor, decrements = problem.factorize(point), []
     for iteration in range(1, max_iter + 2):
         allowed = problem.allowed(len(point.beta))
-        if point.beta[~allowed].any():  # an aliased column's coefficient is zero, whatever the start said
+        if problem.aliased is not None and point.beta[~allowed].any():  # an aliased column's coefficient is zero, whatever the start said
             point = problem.evaluate(point.beta * allowed, gram)
             factor = problem.factorize(point)
         if stage:
@@ -65,7 +66,7 @@ def irls(
             return Solution(point.beta + step, point, factor, outcome, min(iteration, max_iter))
         if iteration > max_iter:
             break
-        if pause and pause(point):
+        if pause and pause(point, decrements[-1]):
             return Solution(point.beta + step, point, factor, Outcome.PAUSED, iteration)
 
         # Steps 1 and 2: every worker computes its share of X'WX and of the score, and they are aggregated.
@@ -79,15 +80,17 @@ def irls(
 
 def distance(problem: Problem, point: Point, factor: Factor, step: np.ndarray) -> float:
     """The step's largest share of any coefficient, or of its standard error if that is larger. Zero within rounding."""
-    count, norms, beta = point.sums.count, factor.norms[factor.keep], point.beta[factor.keep]
-    rounding = np.linalg.norm(norms * (np.abs(beta) + problem.unit)) + np.sqrt(factor.inflation * point.spread)
-    if np.linalg.norm(factor.whiten(point.sums.score)) <= 2 * _EPSILON * rounding:
+    count, beta = point.sums.count, np.abs(point.beta[factor.keep])
+    size = factor.norms[factor.keep] * (beta + problem.unit)
+    rounding = 2 * _EPSILON * (math.sqrt(size @ size) + math.sqrt(factor.inflation * point.spread))
+    if abs(step @ point.sums.score) <= rounding**2:
         return point.drift
-    error = np.sqrt(factor.variances * point.spread / count)
-    # A coefficient far larger than the noise, such as the intercept of a shifted response, earns no extra slack.
-    yardstick = np.clip(np.abs(beta), error, error * np.sqrt(max(count, 1.0)))
-    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-        return max(float(np.max(np.abs(step[factor.keep]) / yardstick)), point.drift)
+    noise = np.sqrt(factor.variances * point.spread)  # the standard errors of a single observation
+    if problem.newton:  # the step itself will finish the coefficients; it need only leave the weights unchanged
+        yardstick = np.minimum(noise, problem.unit or np.inf)
+    else:  # a coefficient far larger than the noise, such as a shifted response's intercept, earns no extra slack
+        yardstick = np.maximum(np.minimum(beta, noise), noise / math.sqrt(max(count, 1.0)))
+    return max(float((np.abs(step[factor.keep]) / yardstick).max()), point.drift)
 
 
 def _at_rounding(point: Point, decrements: list[float], tol: float) -> bool:

@@ -1,5 +1,7 @@
 """What a model gives the solver: its sums at any coefficients, and their factorization."""
 
+import functools
+import math
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -26,11 +28,10 @@ class Point:
     spread: float  # the residuals' sum of squares in the Gram's units, which sets the scale of a step
     drift: float = 0.0  # the relative change in any parameter that is re-estimated between steps
 
-    @property
+    @functools.cached_property
     def valid(self) -> bool:
-        gram = self.sums.gram
-        totals = self.sums.loss, self.sums.probe, self.sums.score.sum(), 0.0 if gram is None else gram.trace()
-        return bool(np.isfinite(totals).all())
+        sums = self.sums
+        return math.isfinite(sums.loss + sums.probe + sums.score.sum() + (0.0 if sums.gram is None else sums.gram.trace()))
 
 
 @dataclass(frozen=True)
@@ -48,6 +49,7 @@ class Problem:
 
     linear = False  # the Gram is the same at every point
     monotone = False  # a full step never does harm
+    newton = False  # the Gram is the exact Hessian, so the error after a step is about the step's square
     unit = 0.0  # the size of a change in eta that the model's arithmetic can resolve, in units of rounding
     has_qr = True
     repeated = True  # see `Request`
@@ -84,11 +86,13 @@ class Problem:
         """By Cholesky, or by QR where Cholesky would lose too many digits."""
         gram = point.sums.gram
         assert gram is not None
-        if not np.isfinite(gram.diagonal()).all():
+        if not point.valid:
             raise DataError("The sums of squares overflow. Rescale the columns, the weights or the response.")
-        floor, invert = alias_floor(gram, self.basis), self.engine.backend.inverse_root
-        factor = cholesky(gram, self.allowed(len(gram)), floor, invert)
-        if self.aliased is None and self.columns and _doubtful(factor, self.allowed(len(gram))):
+        floor, invert, allowed = alias_floor(gram, self.basis), self.engine.backend.inverse_root, self.allowed(len(gram))
+        factor = cholesky(gram, allowed, floor, invert)
+        if not (self.force_qr or _doubtful(factor, allowed)):
+            return factor
+        if self.aliased is None and self.columns and _doubtful(factor, allowed):
             self.aliased = find_aliased(self.engine)
             if self.aliased.any():
                 factor = cholesky(gram, self.allowed(len(gram)), floor, invert)
@@ -100,7 +104,7 @@ class Problem:
 
 
 def _doubtful(factor: Factor, wanted: np.ndarray) -> bool:
-    return factor.inflation > TRUSTED_INFLATION or bool((wanted & ~factor.keep).any())
+    return factor.inflation > TRUSTED_INFLATION or np.count_nonzero(wanted > factor.keep) > 0
 
 
 def alias_floor(gram: np.ndarray, basis: Basis) -> np.ndarray:

@@ -27,12 +27,14 @@ def approach(
     tol: float,
     max_iter: int,
     slowest: float,
+    unverified: bool = False,
 ) -> Solution:
     """Quasi-Newton steps on exact scores: `factor`'s curvature, corrected by the last few secants (Anderson's method).
 
-    It pauses at its best point once two steps have each left more than `slowest` of the score.
+    It pauses at its best point once two steps have each left more than `slowest` of the score. If the caller
+    will check an `unverified` answer, it stops a sweep early, where the last rate says that the step will be enough.
     """
-    positions, residuals, slow = [], [], 0
+    positions, residuals, slow, ratio = [], [], 0, 1.0
     for iteration in itertools.count(1):
         problem.engine.log("score", point.sums.loss or None, point.beta)
         white = factor.whiten(point.sums.score)
@@ -45,7 +47,7 @@ def approach(
             mix = np.linalg.lstsq(changes.T / sizes, white, rcond=1e-8)[0] / sizes
             beta = beta - mix @ np.diff(positions[-_MEMORY:], axis=0)
         left = distance(problem, point, factor, factor.colour(white))
-        if left <= tol:
+        if left * (ratio if unverified else 1) <= tol:
             return Solution(beta, point, factor, Outcome.CONVERGED, iteration)
         if iteration >= max_iter or slow >= 2:
             return Solution(beta if slow < 2 else point.beta, point, factor, Outcome.PAUSED, iteration)
@@ -86,12 +88,15 @@ def head_start(
         return None
     sample = pose(engine.sample(step))
     sample.aliased, sample.has_qr = np.zeros(engine.basis.size, bool), False
+
+    def within_its_error(point: Point, decrement: float) -> bool:
+        return decrement < engine.basis.size * point.spread / point.sums.count
+
     try:
-        # A sample's answer is several standard errors out, so there is no use in refining it.
-        rough = irls(sample, begin(sample, Gram.ROUGH), 0.5, 10, "sample", Gram.ROUGH)
+        rough = irls(sample, begin(sample, Gram.ROUGH), options.tol, 10, "sample", Gram.ROUGH, within_its_error)
     except DataError:  # if the fault is in the data, the full fit will meet it too
         return None
-    if rough.outcome != Outcome.CONVERGED or rough.factor.inflation > TRUSTED_INFLATION / 100:
+    if rough.outcome != Outcome.PAUSED or not rough.factor.keep.all() or rough.factor.inflation > TRUSTED_INFLATION / 100:
         return None
     spread = rough.point.spread * step
     point = score(rough.beta, spread)
@@ -99,7 +104,7 @@ def head_start(
         return None
     slowest = max(0.1, 1e-8 ** (1 / (3 * (1 + engine.backend.costs()[1]))))
     found = approach(
-        sample, lambda beta: score(beta, spread), point, rough.factor.scaled(step), 3 * options.tol,
-        options.max_iter, slowest,
+        sample, lambda beta: score(beta, spread), point, rough.factor.scaled(step), options.tol * (3 if sample.newton else 1),
+        options.max_iter, slowest, unverified=True,
     )  # fmt: skip
     return found.beta, found.iterations

@@ -128,7 +128,7 @@ class TextFile:
         table = csv.read_csv(
             pa.py_buffer(text),
             csv.ReadOptions(column_names=keys, block_size=max(2**21, 64 * len(keys) * 32)),
-            csv.ParseOptions(self.dialect.delimiter, newlines_in_values=b'"' in text, invalid_row_handler=on_ragged),
+            csv.ParseOptions(delimiter=self.dialect.delimiter, newlines_in_values=b'"' in text, invalid_row_handler=on_ragged),
             csv.ConvertOptions(
                 column_types=own, include_columns=list(own) or keys[:1], null_values=self.number_gaps, decimal_point=self.decimal
             ),

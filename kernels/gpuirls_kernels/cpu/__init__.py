@@ -12,6 +12,9 @@ from .. import cache
 from ..code import Code
 
 BLOCK = 256  # the most rows that a thread holds at once
+# The lines of a thread's work area. Scalars are summed by position, which vectorizes as it stands. The constant lines
+# stand in for absent vectors; they lie outside the written ones, or LLVM's overlap test would choose the scalar loop.
+ZEROS, ONES, ETA, SCORE, CURVATURE, SUMS = (line * BLOCK for line in range(6))
 ENTRY = "kernel"
 _C_TYPES = {"i8": ctypes.c_int64, "f8": ctypes.c_double}
 

@@ -17,7 +17,9 @@ def registers() -> Callable[..., None]:
         spare: F64, blas: int, ahead: int, ahead_bytes: int,
     ) -> None:  # fmt: skip
         for i in range(rows):
-            root = splat(math.sqrt(weight[i]))
+            weight[i] = math.sqrt(weight[i])
+        for i in range(rows):
+            root = splat(weight[i])
             for j in range(i * stride, i * stride + width, LANES):
                 store(tile, j, load(tile, j) * root)
         done = 0

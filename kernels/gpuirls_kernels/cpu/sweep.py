@@ -5,11 +5,9 @@ from collections.abc import Callable
 from ..code import F64, I32, I64
 from ..primitives import is_null
 from ..rows import Row, counted
-from . import BLOCK
-from .simd import LANES, advance, call, fma, load, prefetch, splat, store, use_wide_vectors
+from . import BLOCK, CURVATURE, ETA, ONES, SCORE, SUMS, ZEROS
+from .simd import advance, call, prefetch, use_wide_vectors
 
-# The lines of a thread's work area, each BLOCK long. Scalars are summed by position, which vectorizes as it stands.
-ETA, SCORE, CURVATURE, ZEROS, ONES, SUMS = (line * BLOCK for line in range(6))
 
 
 def rows(row: Row) -> Callable[..., None]:
@@ -37,42 +35,34 @@ def _part(vector: F64, first: int, work: F64, default: int) -> F64:
     return advance(work, default) if is_null(vector) else advance(vector, first)
 
 
-def _add_score(tile: F64, count: int, width: int, stride: int, score: F64, out: F64) -> None:
-    whole = count - count % 4
-    for j in range(0, width, LANES):
-        a = b = c = d = splat(0.0)  # four chains hide the latency
-        for i in range(0, whole, 4):
-            at = i * stride + j
-            a = fma(splat(score[i]), load(tile, at), a)
-            b = fma(splat(score[i + 1]), load(tile, at + stride), b)
-            c = fma(splat(score[i + 2]), load(tile, at + 2 * stride), c)
-            d = fma(splat(score[i + 3]), load(tile, at + 3 * stride), d)
-        for i in range(whole, count):
-            a = fma(splat(score[i]), load(tile, i * stride + j), a)
-        store(out, j, load(out, j) + ((a + b) + (c + d)))
-
-
 def driver() -> Callable[..., None]:
-    """With `score_out`, each row's score and curvature are stored and X'score is not formed."""
+    """With `score_out`, each row's score and curvature are stored and X'score is not formed.
+
+    With no loader the design is an intercept alone, whose score and curvature are summed by position in the tile.
+    """
 
     def kernel(
-        start: int, stop: int, block: int,
-        load_tile: int, row_terms: int, add_gram: int, blas: int, sparse_predict: int, sparse_add: int,
-        x: int, down: int, across: int, row_bytes: int, columns: int,
+        start: int, stop: int, block: int, tiled: int,
+        load_tile: int, row_terms: int, add_score: int, add_gram: int, blas: int, sparse_predict: int, sparse_add: int,
+        x: int, down: int, across: int, item: int, columns: int,
         indptr: I64, slots: int, indices: I32, values: F64,
         y: F64, w: F64, f: F64, offset: F64, extra: F64, k0: float, k1: float, k2: float, k3: float,
-        shift: F64, scale: F64, beta: F64, width: int, stride: int, step: int,
+        shift: F64, scale: F64, zeros: F64, ones: F64, beta: F64, width: int, stride: int, step: int,
         tile: F64, spare: F64, work: F64, score_sum: F64, gram: F64, score_out: F64, curvature_out: F64,
     ) -> None:  # fmt: skip
-        score, curvature = advance(work, SCORE), advance(work, CURVATURE)
+        eta, score, curvature = advance(work, ETA), advance(work, SCORE), advance(work, CURVATURE)
         for first in range(start, stop, block):
             count = min(block, stop - first)
             own_y = _part(y, first, work, ZEROS)
             for i in range(0, count, 8):
-                prefetch(own_y, i)
-            call(load_tile, x, first, count, down, across, columns, shift, scale, beta, tile, width, stride, work)
+                prefetch(own_y, count + i)
+            if load_tile:
+                call(load_tile, x, first, count, down, across, columns, shift, scale, beta, tile, width, stride, eta)
+            else:
+                for i in range(count):
+                    eta[i] = beta[0]
             if sparse_predict:
-                call(sparse_predict, first, count, indptr, slots, indices, values, advance(beta, width), work)
+                call(sparse_predict, first, count, indptr, slots, indices, values, advance(beta, width), eta)
             call(
                 row_terms, count, own_y, _part(w, first, work, ONES), _part(f, first, work, ONES),
                 _part(offset, first, work, ZEROS), _part(extra, first, work, ZEROS), k0, k1, k2, k3, work,
@@ -83,14 +73,22 @@ def driver() -> Callable[..., None]:
                 for i in range(0 if is_null(curvature_out) else count):
                     curvature_out[first + i] = curvature[i]
                 continue
-            _add_score(tile, count, width, stride, score, score_sum)
+            if not load_tile:
+                for i in range(count):
+                    tile[i] += score[i]
+                    tile[BLOCK + i] += curvature[i]
+                continue
+            if tiled:
+                call(add_score, tile, count, stride, width, width, zeros, ones, score, score_sum)
+            else:
+                call(add_score, x + first * down * item, count, down, columns, width, shift, scale, score, score_sum)
             if sparse_add:
                 call(
                     sparse_add, first, count, indptr, slots, indices, values, tile, width, stride,
                     score, curvature, score_sum, gram, step,
                 )  # fmt: skip
             if add_gram:
-                ahead = x + (first + count) * row_bytes
-                call(add_gram, tile, count, width, stride, curvature, gram, step, spare, blas, ahead, count * row_bytes)
+                ahead, length = x + (first + count) * down * item, count * down * item if 0 < down <= 2 * columns and across == 1 else 0
+                call(add_gram, tile, count, width, stride, curvature, gram, step, spare, blas, ahead, length)
 
     return kernel
