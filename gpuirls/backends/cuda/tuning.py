@@ -32,7 +32,7 @@ def methods(gpu: Gpu) -> list[str]:
 
 
 def _measure(gpu: Gpu, columns: int) -> str:
-    rows = gpu.processors * max(32, 2**17 // columns // max(1, 32 // gpu.processors))
+    rows = 128 * gpu.processors
     basis = Basis.centred_at(Layout.plain(("",) * columns, intercept=False))
     x = np.random.default_rng(0).random((rows, columns), np.float32)
     block, weight = Block(gpu.put(x.astype(float))), gpu.put(np.ones(rows))
@@ -54,7 +54,7 @@ def _measure(gpu: Gpu, columns: int) -> str:
 def wide_method(gpu: Gpu, dense: int) -> str:
     if dense <= FUSED_COLUMNS:
         return "f8"
-    columns = min(1 << (dense - 1).bit_length(), 2048)
+    columns = min(1 << (dense - 1).bit_length(), 1024)
     try:
         with gpu:
             key = ("wide gram", gpu.name, gpu.processors, gpu.xp.__version__, columns)

@@ -1,0 +1,190 @@
+"""Stand-ins for CuPy's devices, streams, launches and libraries."""
+
+import contextlib
+import re
+import time
+from pathlib import Path
+
+import numpy as np
+import scipy.linalg
+
+from .arrays import ndarray, on_device, unwrapped
+from .machine import CUDARuntimeError, State
+from .runner import Launch
+
+
+class Device:
+    def __init__(self, device=None):
+        self.id, self._before = State.machine.current if device is None else device, []
+
+    def __enter__(self):
+        getDeviceProperties(self.id)
+        self._before.append(State.machine.current)
+        State.machine.current = self.id
+        return self
+
+    def __exit__(self, *args):
+        State.machine.current = self._before.pop()
+
+    @property
+    def pci_bus_id(self):
+        return f"0000:{State.machine.visible[self.id]:02x}:00.0"
+
+    @property
+    def mem_info(self):
+        return State.machine.memory - State.machine.used[self.id], State.machine.memory
+
+    def synchronize(self):
+        State.machine.events.append(("wait", self.id))
+
+
+def getDeviceCount():
+    if not State.machine.visible:
+        raise CUDARuntimeError("cudaErrorNoDevice: no CUDA-capable device is detected")
+    return len(State.machine.visible)
+
+
+def getDeviceProperties(device):
+    if not 0 <= device < getDeviceCount():
+        raise CUDARuntimeError("cudaErrorInvalidDevice: invalid device ordinal")
+    major, minor = State.machine.capability
+    return {"name": f"Emulated sm_{major}{minor}".encode(), "major": major, "minor": minor, "multiProcessorCount": 2}
+
+
+def _require_current(device):
+    if device != State.machine.current:
+        raise CUDARuntimeError(f"cudaErrorInvalidResourceHandle: it belongs to device {device}")
+
+
+class Stream:
+    def __init__(self, null=False, non_blocking=False):
+        self.device_id, self.pending, self.ptr, self.stuck = State.machine.current, [], id(self), False
+        self._run = 0
+
+    def __enter__(self):
+        _require_current(self.device_id)
+        State.machine.streams.setdefault(self.device_id, []).append(self)
+        return self
+
+    def __exit__(self, *args):
+        State.machine.streams[self.device_id].pop()
+
+    def flush(self, count):
+        for copy in self.pending[self._run : count]:
+            copy()
+        self.pending[self._run : count] = [None] * max(count - self._run, 0)
+        self._run = max(self._run, count)
+
+    @property
+    def done(self):
+        return not self.stuck
+
+    def synchronize(self):
+        State.machine.events.append(("wait", self.device_id))
+        self.flush(len(self.pending))
+
+    def record(self, event=None):
+        event = event or Event()
+        event.record(self)
+        return event
+
+    def wait_event(self, event):
+        event.finish()
+
+
+class Event:
+    def __init__(self, block=False, disable_timing=False):
+        self._device, self._mark, self.time = State.machine.current, None, None
+
+    def record(self, stream=None):
+        if stream.device_id != self._device:
+            raise CUDARuntimeError("cudaErrorInvalidResourceHandle: the event and the stream are on different devices")
+        self._mark, self.time = (stream, len(stream.pending)), time.perf_counter()
+
+    def finish(self):
+        if self._mark:
+            self._mark[0].flush(self._mark[1])
+
+    def synchronize(self):
+        self.finish()
+
+
+def get_elapsed_time(start_event, end_event):
+    return 1000 * (end_event.time - start_event.time)
+
+
+class MemoryPool:
+    def free_all_blocks(self, stream=None):
+        pass
+
+
+def get_default_memory_pool():
+    return MemoryPool()
+
+
+class RawKernel:
+    def __init__(self, ptx):
+        self._ptx, self._parameters = ptx, len(re.search(r"\.entry[^(]*\((.*?)\)", ptx, re.S)[1].split(","))
+
+    def __call__(self, grid, block, args):
+        machine = State.machine
+        if len(args) != self._parameters or not all(isinstance(a, ndarray | np.generic) and a.itemsize == 8 or isinstance(a, ndarray) for a in args):
+            raise TypeError("a launch takes device arrays and 64-bit NumPy scalars, one for each parameter")
+        if not (0 < grid[0] < 2**31 and 0 < block[0] <= int(re.search(r"\.maxntid (\d+)", self._ptx)[1])):
+            raise CUDARuntimeError("CUDA_ERROR_INVALID_VALUE: invalid argument")
+        if re.search(r"\.target sm_(\d+)", self._ptx)[1] != "{}{}".format(*machine.capability):
+            raise CUDARuntimeError("CUDA_ERROR_NO_BINARY_FOR_GPU: no kernel image is available")
+        launch = Launch(self._ptx, grid[0], block[0], list(unwrapped(args)))
+        machine.events.append(("launch", machine.current))
+        if machine.watch:
+            machine.watch(launch)
+        launch.run()
+
+
+class RawModule:
+    def __init__(self, code=None, *, path=None):
+        if not Path(path).read_bytes().startswith(b"\x7fELF"):
+            raise CUDARuntimeError("CUDA_ERROR_INVALID_IMAGE: device kernel image is invalid")
+        self._ptx = Path(path).with_suffix(".ptx").read_text()
+
+    def get_function(self, name):
+        if f".entry {name}(" not in self._ptx:
+            raise CUDARuntimeError("CUDA_ERROR_NOT_FOUND: named symbol not found")
+        return RawKernel(self._ptx)
+
+
+def from_dlpack(array):
+    return array.exported
+
+
+def empty_pinned(shape, dtype=float):
+    return np.empty(shape, dtype)
+
+
+@contextlib.contextmanager
+def errstate(*, linalg=None):
+    yield
+
+
+@on_device
+def syrk(trans, a, out=None, alpha=1.0, beta=0.0, lower=False):
+    if not (a.flags.c_contiguous and out.flags.c_contiguous and a.dtype == out.dtype):
+        raise ValueError("CuPy would copy, or misread, these arrays")
+    half = np.tri(len(out), dtype=bool) if lower else np.tri(len(out), dtype=bool).T
+    out[half] = (alpha * (a.T @ a if trans == "T" else a @ a.T) + beta * out)[half]
+    return out
+
+
+@on_device
+def qr(a, mode="reduced"):
+    return np.linalg.qr(a, mode)
+
+
+@on_device
+def cholesky(a):
+    return np.linalg.cholesky(a)
+
+
+@on_device
+def solve_triangular(a, b, trans=0, lower=False):
+    return scipy.linalg.solve_triangular(a, b, trans, lower)
