@@ -75,6 +75,7 @@ class Options:
     timeout: float = 1800.0
     tol: float = 1e-8
     max_iter: int = 200
+    bounded: bool = False  # the user gave max_iter
     start: np.ndarray | None = None
     progress: bool = True
     memory_limit: int | None = None
@@ -88,7 +89,11 @@ class Options:
         given = {name: value for name, value in options.items() if value is not None}
         reading = Reading.take(given)
         own = {name: _CHECKS.get(name, lambda value: value)(value) for name, value in given.items()}
-        return cls(**{name: value for name, value in own.items() if name in cls.__annotations__}, reading=reading)
+        return cls(**{name: value for name, value in own.items() if name in cls.__annotations__}, reading=reading, bounded="max_iter" in own)
+
+    def limit(self, usual: int) -> int:
+        """max_iter, for a method whose iterations are cheaper and more numerous than IRLS's."""
+        return self.max_iter if self.bounded else usual
 
 
 def _device(value: Any) -> str:

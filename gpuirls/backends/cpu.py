@@ -20,6 +20,19 @@ from .protocol import Device, Request, empty_histogram, fold, host_inverse_root,
 _LARGE_SYSTEM = 1500
 
 
+def histogram_of(vectors: list[tuple[Any, Any, Any]], low: int, shift: int, threads: int = 1) -> np.ndarray:
+    """Of host scores, each given with its weights and frequencies."""
+
+    def count(thread: int) -> np.ndarray:
+        out, kernel = empty_histogram(), cpu.load(Code("cpu.selection.histogram"))
+        for scores, weights, freq in vectors:
+            kernel(len(scores) * thread // used, len(scores) * (thread + 1) // used, scores, weights, freq, low, shift, out)
+        return out
+
+    used = min(threads, 1 + sum(len(scores) for scores, _, _ in vectors) // LEAST_WORK)
+    return functools.reduce(merge_histograms, parallel(count, range(used), threads))
+
+
 class Cpu:
     xp: Any = np
     scratch_bytes = 2**21
@@ -78,15 +91,7 @@ class CpuBackend:
                 self.device.begin(request).add(replace(block, freq=None), scores)
             if block is part:  # rows on disk keep nothing in memory
                 self._scores[index] = scores
-
-            def count(rows: slice, block: Block = block, scores: np.ndarray = scores) -> np.ndarray:
-                out = empty_histogram()
-                kernel = cpu.load(Code("cpu.selection.histogram"))
-                kernel(rows.start, rows.stop, scores, block.weights, block.freq, low, shift, out)
-                return out
-
-            shares = list(block.cuts(min(self.threads, 1 + block.rows // LEAST_WORK)))
-            total = functools.reduce(merge_histograms, parallel(count, shares, self.threads), total)
+            total = merge_histograms(total, histogram_of([(scores, block.weights, block.freq)], low, shift, self.threads))
         return total
 
     def _pieces(self, index: int) -> list[Block]:
@@ -109,6 +114,10 @@ class CpuBackend:
 
         results = (parallel(alone, self._pieces(index), self.threads) for index in range(len(self.parts)))
         return fold(combine, (result for group in results for result in group))
+
+    def alone(self, work: Callable[[Device], Any]) -> Any:
+        with resources.serial_blas.lifted(self.threads):
+            return work(self.device)
 
     def inverse_root(self, gram: np.ndarray) -> np.ndarray | None:
         if len(gram) < _LARGE_SYSTEM:

@@ -2,10 +2,17 @@
 
 from collections.abc import Iterator
 
+import numpy as np
+
 from gpuirls_kernels.code import Code
 
 from ..data.block import Array, Block
-from .protocol import Device, real, sparse_args, strides
+from .protocol import PREDICTOR, Device, Request, real, sparse_args, strides
+
+
+def predictor(device: Device, block: Block, beta: np.ndarray) -> Array:
+    """Eta, with the offset, on the block's device."""
+    return device.terms(Block(block.x, offset=block.offset, sparse=block.sparse), Request(PREDICTOR, beta))[0]
 
 
 def lines(

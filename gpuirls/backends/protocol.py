@@ -17,6 +17,9 @@ from ..comm import Merge
 from ..data.block import Array, Block, Part
 from .basis import INTERCEPT_ONLY, Basis
 
+GIVEN = Code("rows.generic.given")
+PREDICTOR = Code("rows.generic.predictor")
+
 
 class Gram(enum.IntEnum):
     NONE = 0
@@ -102,7 +105,12 @@ class Backend(Protocol):
         """Of the rows' scores. Unless `fresh`, they are those of the last call, and may have been kept."""
 
     def each(self, work: Callable[[Device, Block], Any], combine: Merge, divide: bool = True) -> Any:
-        """The combined results of `work` on every block, or None for no rows. `divide` lets threads share a block."""
+        """The combined results of `work` on every block, or None for no rows.
+
+        They come in row order if the data is one part. `divide` lets threads share a block."""
+
+    def alone(self, work: Callable[[Device], Any]) -> Any:
+        """Runs `work` on one device, with no rows."""
 
     def on(self, parts: list[Part]) -> "Backend":
         """The same devices and basis, with other rows."""

@@ -101,26 +101,29 @@ def _complete(block: Block) -> np.ndarray:
 
 
 def load_arrays(
-    x: Any, vectors: dict[str, Any], labels: dict[str, str], intercept: bool, missing: str, comm: Comm
+    x: Any, vectors: dict[str, Any], labels: dict[str, str], intercept: bool, missing: str, comm: Comm, classes: bool
 ) -> Dataset:
-    """`vectors` may also hold "groups", whose labels may be of any kind."""
-    def read() -> tuple[Block, Any, int]:
-        block = as_block(x, vectors, labels, f" on rank {comm.rank}" if comm.size > 1 else "")
-        keep, groups = _complete(block) if missing == "drop" else np.ones(0, bool), None
-        if "groups" in vectors:
-            from .levels import as_labels
+    """The "groups" among `vectors` may be labels of any kind, and so may "y" if it holds `classes`."""
+    coded = [name for name in vectors if name == "groups" or (name == "y" and classes)]
+    if coded:
+        from . import levels
 
-            groups = as_labels(vectors["groups"], labels["groups"], block.rows)
+    def read() -> tuple[Block, dict[str, Any], int]:
+        numeric = {name: value for name, value in vectors.items() if name not in coded}
+        block = as_block(x, numeric, labels, f" on rank {comm.rank}" if comm.size > 1 else "")
+        keep = _complete(block) if missing == "drop" else np.ones(0, bool)
+        own = {name: levels.as_labels(vectors[name], labels[name], block.rows) for name in coded}
+        for name, values in own.items():
             if missing == "drop":
-                keep &= groups.codes >= 0
-            for row in np.flatnonzero(groups.codes < 0)[: missing != "drop"]:
-                raise DataError(f"{labels['groups']} is missing in {block.origin.name(row)}.")
+                keep &= values.codes >= 0
+            for row in np.flatnonzero(values.codes < 0)[: missing != "drop"]:
+                raise DataError(f"{labels[name]} is missing in {block.origin.name(row)}.")
         if keep.all():
-            return block, groups, 0
+            return block, own, 0
         kept = np.flatnonzero(keep)
-        return block.convert(on_host).take(kept), None if groups is None else groups[kept], len(keep) - len(kept)
+        return block.convert(on_host).take(kept), {name: values[kept] for name, values in own.items()}, len(keep) - len(kept)
 
-    block, groups, dropped = comm.together(read, "the arrays to be checked")
+    block, labelled, dropped = comm.together(read, "the arrays to be checked")
     width = block.sparse.columns if block.sparse else block.x.shape[1]
     own = (column_names(x) or tuple(f"x{j + 1}" for j in range(width)), block.sparse is not None)
     shapes = comm.gather((own, block.rows, dropped), "the arrays' shapes")
@@ -130,11 +133,11 @@ def load_arrays(
             first, (names, _) = holders[0]
             counts = f"{len(shape[0])} against {len(names)}" if len(shape[0]) != len(names) else "in name or sparsity"
             raise DataError(f"X's columns on rank {rank} differ from those on rank {first}: {counts}.")
-    levels = None
-    if groups is not None:
-        from .levels import merge_labels, recode
-
-        levels = merge_labels(comm, [groups])
-        block = replace(block, groups=recode(groups, levels))
-    layout = Layout.plain(holders[0][1][0], intercept, holders[0][1][1])
-    return Dataset([block] if block.rows else [], layout, labels, None, sum(shape[2] for shape in shapes), levels)
+    found = {name: levels.merge_labels(comm, [values]) for name, values in labelled.items()}
+    if "groups" in found:
+        block = replace(block, groups=levels.recode(labelled["groups"], found["groups"]))
+    if "y" in found:
+        found["y"] = levels.plain_levels(levels.in_order(found["y"], []))
+        block = replace(block, y=levels.recode(labelled["y"], found["y"]).astype(float))
+    layout, dropped = Layout.plain(holders[0][1][0], intercept, holders[0][1][1]), sum(shape[2] for shape in shapes)
+    return Dataset([block] if block.rows else [], layout, labels, None, dropped, found.get("groups"), found.get("y"))

@@ -201,6 +201,9 @@ class Dataset:
     design: Any = None  # the formula's encoding, for tables
     dropped: int = 0  # incomplete rows, over all ranks
     groups: Any = None  # the groups' labels, by code
+    classes: list[Any] | None = None  # the response's labels, by code
+    response: str = "number"  # see `Model`
+    shared: bool = False  # ranks have shared out files, so the rows' order is lost
 
     @property
     def rows(self) -> int:

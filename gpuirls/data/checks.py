@@ -56,7 +56,8 @@ def _finite(vector: str, least: float = -np.inf) -> Rule:
 
 
 def enforce_finite(data: Dataset) -> None:
-    enforce(data, [_finite("y"), _finite("offset"), _finite("weights", 0), _finite("freq", 0)])
+    known = Rule("y", lambda block: block.y == block.y, "", False)
+    enforce(data, [known if data.response == "bound" else _finite("y"), _finite("offset"), _finite("weights", 0), _finite("freq", 0)])
     layout = data.layout
 
     def refuse(block: Block, row: int, column: int, value: float) -> DataError:

@@ -1,7 +1,7 @@
 """What the user gave a model: `(formula, data)` or `(X, y)`, and the options that hold a value for each row."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from .. import resources
@@ -72,9 +72,9 @@ class Input:
             comm.together(lambda: check_size(columns, squares, memory, cause), "the model's size to be checked")
 
         if self.formula is None:
-            data = load_arrays(self.data, self.vectors, self.options, self.intercept, self.missing, comm)
+            data = load_arrays(self.data, self.vectors, self.options, self.intercept, self.missing, comm, self.response == "classes")
             check(len(data.layout.names))
-            return data
+            return replace(data, response=self.response)
         from .tables import load_table
 
         return load_table(self, options.memory_limit or memory * 3 // 4, options.progress, comm, scope, check, warn)

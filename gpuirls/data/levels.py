@@ -45,9 +45,9 @@ def merge_labels(comm: Comm, columns: Sequence[pd.Categorical]) -> pd.Index:
     return comm.share(lambda: union([present(column) for column in columns]), "the labels", lambda a, b: union([a, b]))
 
 
-def recode(values: pd.Categorical, levels: pd.Index) -> np.ndarray:
+def recode(values: pd.Categorical, levels: Any) -> np.ndarray:
     """Each value's place among `levels`, or -1."""
-    own = values.categories
+    own, levels = values.categories, pd.Index(levels)
     if levels.inferred_type == "string" and own.inferred_type != "string":
         own = pd.Index(plain_levels(own.tolist(), always=True))
     return np.append(levels.get_indexer(own), -1).astype(np.int32).take(values.codes)

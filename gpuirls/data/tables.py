@@ -191,8 +191,9 @@ def load_table(
     with progress.bar(show and comm.leads, "Encoding", **style) as bar:
         encoded = loader.encode(store.drain(parts), design, groups, bar, sum(part.rows for part in parts))
         blocks = comm.together(lambda: store.keep(encoded), "the data to be encoded")
+    classes = design.meanings["y"][0] if given.response == "classes" else None
     labels = {name: text[:-1] if text in loader.table.arrays else f"Column {text!r}" for name, text in loader.vectors.items()}
-    return Dataset(blocks, design.layout, labels, design, dropped, groups)
+    return Dataset(blocks, design.layout, labels, design, dropped, groups, classes, given.response, loader.table.size > 1)
 
 
 def encode_table(design: Design, given: Input, warn: Callable[[Warning], None]) -> Iterator[tuple[Block | None, np.ndarray]]:

@@ -6,9 +6,8 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from gpuirls_kernels.code import Code
-
-from ..backends.protocol import Device, Gram, Request
+from ..backends.dense import predictor
+from ..backends.protocol import GIVEN, PREDICTOR, Device, Gram, Request
 from ..data.block import Array, Block, on_host
 from ..data.checks import observed
 from ..errors import DataError, choice
@@ -16,12 +15,11 @@ from ..options import Common
 from ..results.fit import Fit
 from ..solvers import irls as loop
 from ..solvers.engine import Engine
-from ..solvers.problem import PREDICTOR, Point, Problem
+from ..solvers.problem import Point, Problem
 from ..solvers.sandwich import sandwich
 from .report import covariance_vectors, given_start, report, require_rows, residual_df
 from .run import Model, run
 
-GIVEN = Code("rows.generic.given")
 Reweight = Callable[[Any, Any], tuple[Any, Any]]
 
 
@@ -50,11 +48,6 @@ def irls(
         return Model("irls", settings, lambda engine: _fit(engine, cov, scale, solver), vectors, context=reweight)
 
     return run(describe, X, y, options)
-
-
-def predictor(device: Device, block: Block, beta: np.ndarray) -> Array:
-    """Eta, with the offset, on the block's device."""
-    return device.terms(Block(block.x, offset=block.offset, sparse=block.sparse), Request(PREDICTOR, beta))[0]
 
 
 @dataclass(frozen=True)

@@ -106,6 +106,20 @@ def report(
     )
 
 
+def plain_fit(
+    names: tuple[str, ...], params: np.ndarray, cov: np.ndarray | None, layout: Any = None, student: bool = False, **fields: Any
+) -> Fit:
+    """For parameters that are not simply the coefficients of the engine's columns."""
+    known = np.zeros(len(names), bool) if cov is None else np.isfinite(cov.diagonal())
+    inner = Inner(layout, np.zeros(len(names)), None, cov if cov is None else np.nan_to_num(cov), None if cov is None else 1.0, known, student)
+    return Fit(names=names, params=params, _inner=inner, **fields)
+
+
+def refuse(options: Any, model: str, *names: str) -> None:
+    for name in (name for name in names if options.get(name) is not None):
+        raise DataError(f"{name}= does not apply to {model}.")
+
+
 def residual_df(problem: Problem, solution: Solution) -> float:
     """NaN if there are none, which then spreads to whatever is divided by it."""
     df = solution.point.sums.count - problem.allowed(problem.basis.size).sum()

@@ -10,7 +10,7 @@ from gpuirls_kernels.code import Code
 from gpuirls_kernels.rows.norms import NORMS
 
 from ..backends.protocol import Gram, Request
-from ..data.checks import Rule
+from ..data.regroup import WHOLE_REPEATS
 from ..errors import DataError, choice, number
 from ..options import Common
 from ..results.fit import Fit
@@ -29,7 +29,6 @@ MAD = 0.6745
 _CLIP = 1.345  # d in Chen's equation 22
 _INSIDE = 2 * ndtr(_CLIP) - 1
 _CLIPPED_VARIANCE = _INSIDE + _CLIP**2 * (1 - _INSIDE) - 2 * _CLIP * np.exp(-(_CLIP**2) / 2) / np.sqrt(2 * np.pi)
-WHOLE_REPEATS = Rule("freq", lambda block: block.freq % 1 == 0, "a median needs whole frequency weights")  # type: ignore[operator]
 
 
 @dataclass(frozen=True)
@@ -163,17 +162,22 @@ def _fit(engine: Engine, norm: Norm, cov: str, solver: str) -> Fit:
     return _report(problem, solution, ordinary, cov)
 
 
+def huber_dispersion(psi_squares: float, bends: float, bend_squares: float, count: float, rank: int) -> float:
+    """What multiplies the inverse of X'X in Huber's H1, from the sums of (scale * psi)^2, psi' and psi'^2."""
+    mean = np.float64(bends) / count
+    correction = 1 + rank * (bend_squares - count * mean**2) / np.float64(count - 1) / (count * mean**2)
+    return float(psi_squares / (count - rank) * (correction / mean) ** 2) if count > rank else np.nan
+
+
 def _report(problem: Reweighting, solution: Solution, ordinary: Solution, cov: str) -> Fit:
     engine, sums, beta = problem.engine, solution.point.sums, solution.point.beta
     bending = Problem(engine, Code("rows.robust.bread", (problem.norm.name,)), problem.k)
     bending.aliased, bending.repeated = problem.aliased, False
     bent = bending.evaluate(beta, Gram.NONE if cov == "model" else Gram.EXACT)
     covariance: Any
-    if cov == "model":  # Huber's H1
-        count, mean = np.float64(sums.count), np.float64(sums.b) / sums.count
-        variance = (bent.sums.a - count * mean**2) / (count - 1)
-        correction = 1 + len(ordinary.factor.root) * variance / (count * mean**2)
-        covariance = float(sums.a / residual_df(problem, solution) * (correction / mean) ** 2) * ordinary.factor.inverse
+    if cov == "model":
+        dispersion = huber_dispersion(sums.a, sums.b, bent.sums.a, sums.count, len(ordinary.factor.root))
+        covariance = dispersion * ordinary.factor.inverse
     else:
         hat = problem.factorize(problem.evaluate(beta, Gram.EXACT)) if cov in ("HC2", "HC3") else None
         covariance = sandwich(engine, cov, problem.terms(beta), bending.factorize(bent), sums.count, hat)

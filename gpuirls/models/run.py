@@ -28,7 +28,7 @@ class Model:
     settings: dict[str, Any]  # plain values: they are compared across ranks, and saved with the fit
     solve: Callable[[Engine], Fit]
     vectors: dict[str, tuple[str, Any]] = field(default_factory=dict)  # a block's field -> (option, column or array)
-    response: str = "number"  # "binary" and "classes" also take text
+    response: str = "number"  # "binary" and "classes" also take text, a "bound" may be infinite, and "none" is absent
     rules: list[Rule] = field(default_factory=list)
     context: Any = None
     squares: float = 1.0  # how many times a Gram's memory it needs; 0 if it can do without
@@ -77,7 +77,10 @@ def run(describe: Callable[[], Model], x: Any, y: Any, given: Any) -> Fit:
         rows = comm.share(lambda: data.rows, "the number of rows")
         if not rows:
             raise DataError("There are no rows to fit" + (": all are incomplete." if data.dropped else "."))
-        data = model.arrange(data, comm) if model.arrange else data
+        layout = data.layout
+        if model.arrange:
+            data = model.arrange(data, comm)
+            rows = comm.share(lambda: data.rows, "the number of rows")
         basis = Basis.fitted(data, comm) if model.standardize else Basis.centred_at(data.layout)
         backend, topology = open_backend(data, basis, options, comm, node)
         engine = Engine(Local(comm, data, {1: backend}, model.context, model.rules), basis, options, rows, record)
@@ -88,7 +91,9 @@ def run(describe: Callable[[], Model], x: Any, y: Any, given: Any) -> Fit:
         warn(UserWarning(f"{count} left out. Use missing='raise' to refuse such rows."))
     for warning in record.warnings:
         warn(warning)
-    inner = replace(fit._inner, design=data.design, vectors=source.columns(), source=source)
+    # A transform turns the intercept into a column like any other, but new rows still have the user's layout.
+    own = layout if fit._inner.layout and fit._inner.layout.names == layout.names else fit._inner.layout
+    inner = replace(fit._inner, layout=own, design=data.design, vectors=source.columns(), source=source)
     return replace(
         fit, model=model.name, settings=model.settings, formula=source.formula, n_dropped=data.dropped,
         device=backend.name, topology=topology, history=tuple(record.history), _inner=inner,

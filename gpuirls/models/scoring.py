@@ -49,7 +49,9 @@ class Scoring(Problem):
         self.family, self.census = family, census
         self.linear = self.monotone = (family.kernel, family.link) == ("gaussian", "identity")
         self.newton = DEFAULT_LINKS.get(family.kernel) == family.link and family.kernel not in ("tweedie", "negative_binomial")
-        self.unit = float(LINKS[family.link].vanishes)
+        self.unit, self.mean_weight = float(LINKS[family.link].vanishes), census.weight / census.count
+        if self.unit and FAMILIES[family.kernel].touches and family.kernel != "gaussian":
+            self.recession = Code("rows.glm.recession", (family.kernel,))
 
     def flat_start(self) -> np.ndarray:
         """The intercept that gives every row about the mean response."""
@@ -77,25 +79,6 @@ class Scoring(Problem):
             if np.isfinite(candidate).all() and (point := self.evaluate(candidate, gram)).valid:
                 return point
         raise DataError(f"No start was found that keeps the mean in range under the {self.family.link} link. Give start=.")
-
-    def runaway(self, point: Point, step: np.ndarray, decrement: float) -> np.ndarray | None:
-        """Under separation the steps stay long while the gain vanishes. A sweep then tests the step on every row."""
-        reachable = LINKS[self.family.link].vanishes and FAMILIES[self.family.kernel].touches
-        small = decrement < 1e-9 * self.census.weight / self.census.count
-        if not (reachable and small and self.family.kernel != "gaussian" and np.abs(step).max() > 1e-3):
-            return None
-        if not self._recedes(step):
-            return None
-        direction = np.where(np.abs(step) > 1e-6 * np.abs(step).max(), step, 0.0)
-        for column in np.argsort(np.abs(step))[-20:]:  # name no more columns than it takes
-            if direction[column] and self._recedes(fewer := direction * (np.arange(len(step)) != column)):
-                direction = fewer
-        return direction
-
-    def _recedes(self, direction: np.ndarray) -> bool:
-        row = Code("rows.glm.recession", (self.family.kernel,))
-        sums = self.engine.sweep(Request(row, direction, columns=self.columns, offset=False))
-        return sums.b < 1e-15 * sums.a
 
 
 def solve(problem: Scoring, start: np.ndarray | None, shortcut: bool) -> Solution:

@@ -26,9 +26,10 @@ class Inner:
     design: Any = None
     vectors: dict[str, str | None] = field(default_factory=dict)  # a block's field -> its column, or None for an array
     source: Any = None  # the data that was fitted; never saved
+    curve: Any = None  # the user's function in nls; never saved
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"source": None}
+        return self.__dict__ | {"source": None, "curve": None}
 
     def centred_cov(self) -> np.ndarray:
         matrix = self.inverse if self.cov is None else self.cov
@@ -77,6 +78,9 @@ class Fit:
     def __repr__(self) -> str:
         state = "converged" if self.converged else "NOT converged"
         return f"<gpuirls.Fit: {self.model}, {len(self.names)} coefficients, {self.nobs:,} rows, {state}>"
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.array(self.params, dtype)
 
     def cov_params(self) -> np.ndarray:
         """The coefficients' covariance. Rows and columns are NaN where there is no standard error."""

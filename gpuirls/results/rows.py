@@ -6,15 +6,16 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from gpuirls_kernels.code import Code
 
 from .. import resources
 from ..backends.basis import Basis
 from ..backends.cpu import Cpu
-from ..backends.dense import lines
+from ..backends.dense import lines, predictor
 from ..backends.protocol import Request
-from ..data.arrays import as_block, column_names
+from ..data.arrays import as_array, as_block, column_names
 from ..data.block import Block, Sparse, on_host
 from ..data.inputs import OPTION_NAMES, Input
 from ..errors import DataError, choice, warn
@@ -31,16 +32,24 @@ class Rows:
         self.fit, self.block = fit, block
         self.cpu = Cpu(Basis.centred_at(fit._inner.layout), resources.threads([resources.cores()]))
 
-    def terms(self, factory: str, *args: str, k: tuple[float, ...] = (), weighted: bool = True) -> tuple[np.ndarray, ...]:
-        block = self.block if weighted else replace(self.block, weights=None)
-        return self.cpu.terms(block, Request(Code(f"rows.{factory}", args), np.nan_to_num(self.fit.params), k))
+    def terms(self, factory: str, *args: str, k: tuple[float, ...] = ()) -> tuple[np.ndarray, ...]:
+        return self.cpu.terms(self.block, Request(Code(f"rows.{factory}", args), np.nan_to_num(self.fit.params), k))
 
     @functools.cached_property
     def eta(self) -> np.ndarray:
-        return self.terms("generic.predictor", weighted=False)[0]
+        size, params = self.cpu.basis.size, np.nan_to_num(self.fit.params)
+        if "classes" not in self.fit.details:
+            return predictor(self.cpu, self.block, params[-size:])
+        return np.column_stack([np.zeros(self.block.rows), *(predictor(self.cpu, self.block, own) for own in params.reshape(-1, size))])
 
     def linked(self, eta: np.ndarray) -> np.ndarray:
-        link = self.fit.settings.get("link", "identity")
+        link = "logit" if self.fit.model == "rcm" else self.fit.settings.get("link", "identity")
+        if eta.ndim == 2:
+            return special.softmax(eta, axis=1)
+        if self.fit.model == "aft":
+            from .survival import mean
+
+            return mean(self.fit.settings["dist"], self.fit.scale, eta)
         if link == "identity":
             return eta
         request = Request(Code("rows.glm.mean", (link,)), np.zeros(1), columns=False)
@@ -137,13 +146,26 @@ def stream(
 
 
 def predictions(fit: Fit, data: Any, kind: str, offset: Any, options: dict[str, Any]) -> Iterator[np.ndarray]:
-    options, shape = options | {"offset": offset}, ()
-    choice("kind", kind, ("mean", "link"))
+    options, shape = options | {"offset": offset}, tuple(np.shape(fit.details.get("classes", 0)))
+    if fit.model == "nls":
+        return iter([_curve(fit, data, options.get("model"))])
+    finish = None
+    if choice("kind", kind, ("mean", "link", "quantile", "survival")[: 4 if fit.model == "aft" else 2]) in ("quantile", "survival"):
+        from .survival import predictor
+
+        finish, shape = predictor(fit.settings["dist"], fit.scale, kind, options.pop("q", None), options.pop("time", None))
 
     def compute(rows: Rows) -> np.ndarray:
-        return rows.eta if kind == "link" else rows.linked(rows.eta)
+        return finish(rows.eta) if finish else rows.eta if kind == "link" else rows.linked(rows.eta)
 
     return stream(fit, data, compute, ("offset",), options, shape=shape)
+
+
+def _curve(fit: Fit, x: Any, model: Any) -> np.ndarray:
+    model, source = model or fit._inner.curve, fit._inner.source
+    if model is None or (x is None and source is None):
+        raise DataError("A saved nls fit holds no code and no data. Call predict(x, model=your_function).")
+    return np.asarray(model(on_host(as_array(source.data if x is None else x, "x")).astype(float), fit.params.copy()), float)
 
 
 def prediction_names(fit: Fit) -> list[str]:
@@ -156,6 +178,8 @@ def predict(fit: Fit, data: Any, kind: str, offset: Any, options: dict[str, Any]
 
 def intervals(fit: Fit, data: Any, alpha: float, offset: Any, options: dict[str, Any]) -> Iterator[np.ndarray]:
     """Columns of mean, lower and upper. The limits are found for eta and then linked, so they stay in range."""
+    if "classes" in fit.details or fit.model in ("rcm", "aft"):
+        raise DataError("Limits for the mean are given where it depends on one linear predictor alone.")
     cov, critical = fit._inner.centred_cov(), fit._critical(alpha)
 
     def compute(rows: Rows) -> np.ndarray:
@@ -182,6 +206,9 @@ def observed_values(fit: Fit, data: Any, y: Any, compute: Callable[[Rows], np.nd
 
 
 def residuals(fit: Fit, data: Any, y: Any, kind: str | None, given: dict[str, Any]) -> np.ndarray:
+    if fit.model == "nls":
+        fitted = _curve(fit, data, given.get("model"))
+        return on_host(as_array(fit._inner.source.vectors["y"] if data is None else y, "y")).reshape(fitted.shape) - fitted
     chosen = choice("kind", kind or ("deviance" if fit.model == "glm" else "response"), ("response", "pearson", "deviance"))
     return np.concatenate(list(observed_values(fit, data, y, lambda rows: rows.residuals(chosen), given)))
 

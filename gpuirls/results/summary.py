@@ -19,6 +19,7 @@ _TITLES = {
     "gee": "Generalized estimating equations",
     "aft": "Accelerated failure time model",
     "nls": "Nonlinear least squares",
+    "sparse_recovery": "Sparse recovery",
     "rcm": "Random-clumped multinomial",
     "mle": "Maximum likelihood",
 }
@@ -57,7 +58,7 @@ def _table(fit: Fit) -> list[list[str]]:
 
 
 def _heading(fit: Fit) -> list[str]:
-    hidden = ("cov", "solver", "theta")
+    hidden = ("cov", "solver", "theta", "corr_param")
     settings = ", ".join(f"{name} {_number(value)}" for name, value in fit.settings.items() if name not in hidden and value is not None)
     lines = [_TITLES.get(fit.model, fit.model) + (f": {settings}" if settings else "")]
     if fit.formula:
@@ -80,7 +81,7 @@ def _footing(fit: Fit) -> list[str]:
         lines.append(f"Standard errors: {fit.settings['cov']}")
     dropped = f" ({fit.n_dropped:,} incomplete rows dropped)" if fit.n_dropped else ""
     lines.append(f"Observations: {_number(fit.nobs)}{dropped}   Residual df: {_number(fit.df_resid)}")
-    scale = None if fit.model in ("rcm", "mle", "lp", "quantile") else fit.scale
+    scale = None if fit.model in ("rcm", "mle", "lp", "quantile", "sparse_recovery") else fit.scale
     groups: list[dict[str, Any]] = [
         {"Dispersion" if fit.model in ("glm", "gee", "wls") else "Scale": scale, "Theta": fit.theta, "Objective": fit.objective},
         {"Correlation": None if fit.corr_param is None or np.ndim(fit.corr_param) else fit.corr_param},

@@ -1,5 +1,8 @@
 """An exact median of values that never leave their ranks: merge a histogram, narrow the bracket, repeat."""
 
+import functools
+from collections.abc import Callable
+
 import numpy as np
 
 from gpuirls_kernels.selection import BINS
@@ -13,12 +16,12 @@ def bracket(low: float, high: float) -> tuple[int, int]:
     return first, last
 
 
-def order_statistics(engine: Engine, request: Request, share: float, guess: tuple[int, int]) -> tuple[float, float]:
-    """The two scores either side of the `share` quantile. They are not negative, and `guess` only saves passes."""
+def select(histogram: Callable[[int, int, bool], np.ndarray], share: float, guess: tuple[int, int]) -> tuple[float, float]:
+    """The two values either side of the `share` quantile. They are not negative, and `guess` only saves passes."""
     (low, high), fresh = guess, True
     while True:
         shift = ((high - low) // (BINS - 2)).bit_length()
-        counts, smallest, largest = engine.histogram(request, low, shift, fresh)
+        counts, smallest, largest = histogram(low, shift, fresh)
         below = np.cumsum(counts)
         place = share * (below[-1] - 1)
         first, second = np.searchsorted(below, [int(np.floor(place)), int(np.ceil(place))], side="right")
@@ -26,6 +29,11 @@ def order_statistics(engine: Engine, request: Request, share: float, guess: tupl
             lower, upper = np.array([largest[first], smallest[second]]).view(float).tolist()
             return lower, upper
         low, high, fresh = int(smallest[first]), int(largest[first]), False
+
+
+def order_statistics(engine: Engine, request: Request, share: float, guess: tuple[int, int]) -> tuple[float, float]:
+    """`select`, among the rows' scores."""
+    return select(functools.partial(engine.histogram, request), share, guess)
 
 
 def median(engine: Engine, request: Request, guess: float, doubt: float) -> float:

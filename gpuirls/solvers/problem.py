@@ -10,14 +10,13 @@ import numpy as np
 from gpuirls_kernels.code import Code
 
 from ..backends.basis import Basis
-from ..backends.protocol import Device, Gram, Request, Sums
+from ..backends.protocol import PREDICTOR, Device, Gram, Request, Sums
 from ..data.block import Array, Block
 from ..errors import DataError
 from .engine import Engine
 from .factor import TRUSTED_INFLATION, Factor, cholesky, from_triangle, merge_triangles, triangle_of
 
 ALIAS_TOLERANCE = 1e-11  # as in R's glm: the share of a column's length that earlier columns must leave unexplained
-PREDICTOR = Code("rows.generic.predictor")
 
 
 @dataclass(frozen=True)
@@ -52,6 +51,8 @@ class Problem:
     newton = False  # the Gram is the exact Hessian, so the error after a step is about the step's square
     unit = 0.0  # the size of a change in eta that the model's arithmetic can resolve, in units of rounding
     has_qr = True
+    recession: Code | None = None  # the row function that tests a direction for separation, if there can be any
+    mean_weight = 1.0
     repeated = True  # see `Request`
 
     def __init__(self, engine: Engine, row: Code, k: tuple[float, ...] = (), columns: bool = True) -> None:
@@ -72,8 +73,22 @@ class Problem:
         return RowTerms(self.request(beta))
 
     def runaway(self, point: Point, step: np.ndarray, decrement: float) -> np.ndarray | None:
-        """A direction in which the loss falls for ever, if `step` shows one."""
-        return None
+        """A direction in which the loss falls for ever, if `step` shows one.
+
+        Under separation the steps stay long while the gain vanishes. A sweep then tests the step on every row.
+        """
+        if not (self.recession and decrement < 1e-9 * self.mean_weight and np.abs(step).max() > 1e-3 and self.recedes(step)):
+            return None
+        direction = np.where(np.abs(step) > 1e-6 * np.abs(step).max(), step, 0.0)
+        for column in np.argsort(np.abs(step))[-20:]:  # name no more columns than it takes
+            if direction[column] and self.recedes(fewer := direction * (np.arange(len(step)) != column)):
+                direction = fewer
+        return direction
+
+    def recedes(self, direction: np.ndarray) -> bool:
+        assert self.recession
+        sums = self.engine.sweep(Request(self.recession, direction[: self.basis.size], columns=self.columns, offset=False))
+        return sums.b < 1e-15 * sums.a
 
     def allowed(self, size: int) -> np.ndarray:
         """A mask of the parameters that are not aliased. Any past the design's columns are the model's own."""

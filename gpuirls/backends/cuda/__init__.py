@@ -109,6 +109,10 @@ class CudaBackend:
 
         return fold(combine, [total for total in self._visit(lambda shard: None, step) if total is not None])
 
+    def alone(self, work: Callable[[Device], Any]) -> Any:
+        with self.shards[0].gpu:
+            return work(self.shards[0].sweeper)
+
     def inverse_root(self, gram: np.ndarray) -> np.ndarray | None:
         gpu = self.setup.gpus[0]
         if len(gram) >= LARGE_SYSTEM and not gpu.weak_fp64:

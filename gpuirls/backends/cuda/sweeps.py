@@ -13,10 +13,8 @@ from gpuirls_kernels.selection import BINS
 from ...data.block import Array, Block
 from ..basis import Basis
 from ..dense import lines
-from ..protocol import Gram, Request, real, row_args, sparse_args, strides
+from ..protocol import GIVEN, Gram, Request, real, row_args, sparse_args, strides
 from .runtime import Gpu
-
-GIVEN = Code("rows.generic.given")
 
 
 class Sweeper:

@@ -10,9 +10,9 @@ from gpuirls_kernels.cuda import FUSED_COLUMNS
 
 from ...data.block import Block, Layout
 from ..basis import Basis
-from ..protocol import Gram, Request
+from ..protocol import GIVEN, Gram, Request
 from .runtime import Gpu, out_of_memory
-from .sweeps import GIVEN, Sweeper
+from .sweeps import Sweeper
 
 
 def seconds(gpu: Gpu, work: Callable[[], object], repeats: int = 3) -> float:

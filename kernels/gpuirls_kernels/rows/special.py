@@ -18,14 +18,25 @@ def _raised(x: float) -> tuple[float, bool]:
     return (x + 8.0 if x < 12.0 else x), x < 12.0
 
 
+def _stirling_tail(z: float) -> float:
+    s = 1.0 / (z * z)
+    return (1 / 12 - s * (1 / 360 - s * (1 / 1260 - s * (1 / 1680 - s * (1 / 1188 - s * (691 / 360360 - s / 156)))))) / z
+
+
+def _stirling(z: float) -> float:
+    return (z - 0.5) * log(z) - z + LOG_ROOT_TWO_PI
+
+
 def lgamma(x: float) -> float:
     z, small = _raised(x)
-    r = 1.0 / z
-    s = r * r
-    tail = r * (1 / 12 - s * (1 / 360 - s * (1 / 1260 - s * (1 / 1680 - s * (1 / 1188 - s * (691 / 360360 - s / 156))))))
     q = x * (x + 7.0)  # the eight factors pair up around it
     steps = q * (q + 6.0) * (q + 10.0) * (q + 12.0)
-    return (z - 0.5) * log(z) - z + LOG_ROOT_TWO_PI + tail - log(steps if small else 1.0)
+    return _stirling(z) + _stirling_tail(z) - log(steps if small else 1.0)
+
+
+def stirling_remainder(x: float) -> float:
+    """What Stirling's formula leaves of lgamma, without the cancellation at large x."""
+    return lgamma(x) - _stirling(x) if x < 12.0 else _stirling_tail(x)
 
 
 def digamma(x: float) -> float:
