@@ -6,35 +6,43 @@ from typing import TYPE_CHECKING, Any
 from .errors import ConvergenceWarning, DataError, DeviceError, RankWarning, SeparationWarning
 
 if TYPE_CHECKING:
+    from .data.banded import Banded
+    from .data.scatter import scatter
+    from .models.aft import aft
     from .models.custom import irls
+    from .models.gee import gee
     from .models.glm import glm
+    from .models.leverage import leverage_scores
+    from .models.lp import lp
+    from .models.mle import mle
+    from .models.nls import nls
+    from .models.quantile import quantile
+    from .models.rcm import rcm, rcm_sample
+    from .models.recovery import sparse_recovery
     from .models.rlm import rlm
+    from .models.wls import wls
     from .results.fit import Fit
+    from .results.storage import load
+    from .results.tests import lr_test
 
 __version__ = "0.1.0"
-__all__ = ["ConvergenceWarning", "DataError", "DeviceError", "Fit", "RankWarning", "SeparationWarning", "glm", "irls", "rlm"]
+__all__ = [
+    "Banded", "ConvergenceWarning", "DataError", "DeviceError", "Fit", "RankWarning", "SeparationWarning", "aft", "gee",
+    "glm", "irls", "leverage_scores", "load", "lp", "lr_test", "mle", "nls", "quantile", "rcm", "rcm_sample", "rlm",
+    "scatter", "sparse_recovery", "wls",
+]  # fmt: skip
 
-# Loaded on first use, so that the command line starts quickly.
-_HOMES = {
-    "Fit": "results.fit",
-    "glm": "models.glm",
-    "irls": "models.custom",
+# Each is loaded on first use, so that the command line starts quickly.
+_HOMES = {name: f"models.{name}" for name in ("aft", "gee", "glm", "lp", "mle", "nls", "quantile", "rcm", "rlm", "wls")} | {
     "Banded": "data.banded",
-    "aft": "models.aft",
-    "gee": "models.gee",
+    "Fit": "results.fit",
+    "irls": "models.custom",
     "leverage_scores": "models.leverage",
-    "lp": "models.lp",
-    "mle": "models.mle",
-    "nls": "models.nls",
-    "quantile": "models.quantile",
-    "rcm": "models.rcm",
+    "load": "results.storage",
+    "lr_test": "results.tests",
     "rcm_sample": "models.rcm",
     "scatter": "data.scatter",
     "sparse_recovery": "models.recovery",
-    "wls": "models.wls",
-    "load": "results.storage",
-    "lr_test": "results.tests",
-    "rlm": "models.rlm",
 }
 
 

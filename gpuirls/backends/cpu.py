@@ -110,7 +110,8 @@ class CpuBackend:
             return fold(combine, (work(self.device, part.load()) for part in self.parts))
 
         def alone(block: Block) -> Any:
-            return work(Cpu(self.basis, 1), block)
+            with np.errstate(all="ignore"):  # as on the calling thread
+                return work(Cpu(self.basis, 1), block)
 
         results = (parallel(alone, self._pieces(index), self.threads) for index in range(len(self.parts)))
         return fold(combine, (result for group in results for result in group))

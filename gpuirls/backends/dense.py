@@ -15,6 +15,13 @@ def predictor(device: Device, block: Block, beta: np.ndarray) -> Array:
     return device.terms(Block(block.x, offset=block.offset, sparse=block.sparse), Request(PREDICTOR, beta))[0]
 
 
+def total_weight(device: Device, block: Block) -> Array:
+    total = device.xp.ones_like(block.y)
+    for vector in (block.weights, block.freq):
+        total = total if vector is None else total * vector
+    return total
+
+
 def lines(
     device: Device,
     block: Block,

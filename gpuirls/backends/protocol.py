@@ -13,7 +13,7 @@ from gpuirls_kernels.code import Code
 from gpuirls_kernels.rows import SCALARS
 from gpuirls_kernels.selection import BINS, EMPTY
 
-from ..comm import Merge
+from ..comm import Merge, Skipping
 from ..data.block import Array, Block, Part
 from .basis import INTERCEPT_ONLY, Basis
 
@@ -105,9 +105,7 @@ class Backend(Protocol):
         """Of the rows' scores. Unless `fresh`, they are those of the last call, and may have been kept."""
 
     def each(self, work: Callable[[Device, Block], Any], combine: Merge, divide: bool = True) -> Any:
-        """The combined results of `work` on every block, or None for no rows.
-
-        They come in row order if the data is one part. `divide` lets threads share a block."""
+        """The combined results of `work` on every block, in row order, or None for no rows. `divide` lets threads share a block."""
 
     def alone(self, work: Callable[[Device], Any]) -> Any:
         """Runs `work` on one device, with no rows."""
@@ -136,7 +134,7 @@ def merge_histograms(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 
 def fold(combine: Merge, results: Any) -> Any:
-    return functools.reduce(lambda total, result: result if total is None else combine(total, result), results, None)
+    return functools.reduce(Skipping(combine), results, None)
 
 
 def strides(x: Array) -> tuple[int, int]:

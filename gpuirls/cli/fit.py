@@ -12,13 +12,13 @@ from ..errors import DataError
 from ..options import Common
 from . import NOT_CONVERGED, flags, launcher
 
-MODELS = ("glm", "rlm")
+MODELS = ("glm", "rlm", "wls", "lp", "quantile", "gee", "aft", "rcm")
 option = click.option
 
 
 @click.command("fit")
 @click.argument("files", nargs=-1, required=True)
-@option("--formula", required=True, help='Such as "y ~ x + C(group)".')
+@option("--formula", help='Such as "y ~ x + C(group)". For rcm, "a + b + c ~ x"; every column is a count if absent.')
 @option("--model", type=click.Choice(MODELS), default="glm", show_default=True)
 @option("--family", help="gaussian, binomial, poisson, gamma, inverse_gaussian, tweedie, negative_binomial, ...")
 @option("--link", help="identity, log, logit, probit, cloglog, cauchit, inverse, inverse_squared or sqrt.")
@@ -29,6 +29,24 @@ option = click.option
 @option("--norm", help="rlm: huber, bisquare, hampel, andrews, cauchy, fair, logistic, talwar or welsch.")
 @option("--tuning", type=flags.numbers, metavar="C[,C,C]", help="rlm: the norm's constants.")
 @option("--scale", type=flags.number_or_word, metavar="TEXT", help="rlm: mad, huber or a number.")
+@option("--p", type=float, help="lp: the power.")
+@option("--tau", type=float, help="quantile: the quantile.")
+@option("--corr", help="gee: independence, exchangeable, ar1 or unstructured.")
+@option("--corr-param", type=float, help="gee: fixes the correlation.")
+@option("--time", metavar="COLUMN", help="gee: the visit times.")
+@option("--dist", help="aft: weibull, exponential, lognormal, loglogistic, gamma, gaussian or logistic.")
+@option("--event", metavar="COLUMN", help="aft: 1 if observed, 0 if right-censored.")
+@option("--upper", metavar="COLUMN", help="aft: the upper bound, the response being the lower.")
+@option("--decomposition", metavar="[rows|columns]", help="wls: how ranks divide the Gram.")
+@option("--alpha", type=flags.numbers_or_word, metavar="A[,A,...]", help="The penalty; several, or auto, for a path.")
+@option("--l1-ratio", type=float, help="0 for ridge, 1 for the lasso. [default: 0]")
+@option("--standardize/--no-standardize", default=None, help="Penalize columns by their deviation. [default: yes]")
+@option("--penalty-factors", type=flags.numbers, metavar="F,F,...", help="One for each column but the intercept.")
+@option("--folds", type=int, help="Choose alpha by cross-validation.")
+@option("--sampling", help="sketch: uniform, leverage, weighted or working.")
+@option("--sample-size", type=int, help="sketch: the rows to begin with.")
+@option("--refine/--no-refine", default=None, help="sketch: go on to the exact answer. [default: yes]")
+@option("--seed", type=int, help="Of the sample, or of the folds. [default: 0]")
 @option("--solver", help="auto, cholesky, qr, lbfgs or sketch.")
 @option("--weights", metavar="COLUMN", help="Prior weights; the trials, for binomial.")
 @option("--freq-weights", metavar="COLUMN", help="How often each row is repeated.")
@@ -47,7 +65,7 @@ option = click.option
 @option("--progress/--no-progress", default=None, help="A progress bar, on terminals.")
 @option("--json", "as_json", is_flag=True, help="Print one JSON object instead of the summary.")
 @option("--save", metavar="FILE", help="Save the fit, for gpuirls predict and gpuirls.load.")
-def command(files: tuple[str, ...], formula: str, model: str, as_json: bool, save: str | None, **options: Any) -> int:
+def command(files: tuple[str, ...], formula: str | None, model: str, as_json: bool, save: str | None, **options: Any) -> int:
     """Fit a model to CSV, Parquet, Arrow or .npy FILES, folders or globs."""
     from ..comm import connect
 
@@ -56,13 +74,15 @@ def command(files: tuple[str, ...], formula: str, model: str, as_json: bool, sav
     comm = connect(options["comm"], timeout=options.get("timeout"))
 
     def check() -> None:
+        if formula is None and model != "rcm":
+            raise DataError('--formula is needed, as in --formula "y ~ x".')
         for name in options.keys() - inspect.signature(function).parameters.keys() - Common.__annotations__.keys():
             raise DataError(f"--{name.replace('_', '-')} does not apply to --model {model}.")
         if save and comm.rank == 0:
             flags.check_output(save, files)
 
     comm.together(check, "the flags to be checked")
-    fit = function(formula, list(files), **options)
+    fit = function(formula or ". ~ 1", list(files), **options)
 
     def deliver() -> None:
         if comm.rank == 0:

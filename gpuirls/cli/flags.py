@@ -23,6 +23,10 @@ def number_or_word(text: str) -> float | str:
         return text
 
 
+def numbers_or_word(text: str) -> list[float] | str:
+    return text if text.isalpha() else numbers(text)
+
+
 def flags(*options: Callable[[Any], Any]) -> Callable[[Any], Any]:
     def decorate(command: Any) -> Any:
         for option in reversed(options):

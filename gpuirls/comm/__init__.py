@@ -44,6 +44,16 @@ def add(first: Any, second: Any) -> Any:
     return first + second
 
 
+@dataclass(frozen=True)
+class Skipping:
+    """`combine`, for results of which some may be None."""
+
+    combine: Merge
+
+    def __call__(self, first: Any, second: Any) -> Any:
+        return add(first, second) if first is None or second is None else self.combine(first, second)
+
+
 class Comm:
     rank, size = 0, 1
     broken = False  # a rank has stopped answering, so nothing more may be sent

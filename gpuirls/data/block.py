@@ -1,5 +1,6 @@
 """A block of rows, in the form that sweeps take."""
 
+import sys
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any, Protocol, TypeAlias
@@ -20,6 +21,13 @@ def converted(array: Array, dtype: Any, order: str) -> Array:
         return np.require(array, dtype, "A" + order.replace("K", ""))
     with array.device:
         return array.astype(dtype, order=order, copy=False)
+
+
+def _rows(array: Array, rows: slice | np.ndarray) -> Array:
+    if isinstance(array, np.ndarray) or isinstance(rows, slice):
+        return array[rows]
+    with array.device:
+        return array[sys.modules["cupy"].asarray(rows)]
 
 
 @dataclass(frozen=True)
@@ -132,12 +140,12 @@ class Block:
         """Some rows. A slice leaves X where it is."""
 
         def pick(vector: Array | None) -> Array | None:
-            part = None if vector is None else vector[rows]
+            part = None if vector is None else _rows(vector, rows)
             return None if part is None else converted(part, part.dtype, "C")
 
         vectors: dict[str, Any] = {name: pick(getattr(self, name)) for name in (*VECTORS, "groups")}
         sparse = self.sparse and self.sparse.take(rows)
-        return Block(self.x[rows], **vectors, sparse=sparse, clustered=self.clustered, origin=self.origin.take(rows))
+        return Block(_rows(self.x, rows), **vectors, sparse=sparse, clustered=self.clustered, origin=self.origin.take(rows))
 
     def cuts(self, pieces: int) -> Iterator[slice]:
         """Up to `pieces` ranges of about equal size, none empty, and none through a cluster."""

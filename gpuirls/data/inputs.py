@@ -15,11 +15,15 @@ OPTION_NAMES = {"weights": "weights", "freq": "freq_weights", "offset": "offset"
 _MATRICES = 7  # as large as the Gram, alive at once: the threads' sums, the factor, its inverse and the covariance
 
 
-def check_size(columns: int, squares: float, memory: int, cause: str = "") -> None:
+def gram_fits(columns: int, memory: int) -> bool:
+    return 8 * columns**2 * _MATRICES <= memory
+
+
+def check_size(columns: int, needs_gram: bool, memory: int, cause: str = "") -> None:
     if not columns:
         raise DataError("The model has no columns: it needs an intercept or a predictor.")
-    needed = 8 * columns**2 * _MATRICES * squares
-    if needed > memory:
+    if needs_gram and not gram_fits(columns, memory):
+        needed = 8 * columns**2 * _MATRICES
         raise DataError(
             f"The model has {columns:,} columns{cause}. Its Gram and covariance need {resources.format_bytes(needed)}, "
             f"and there is {resources.format_bytes(memory)}. Use fewer columns, or a glm with solver='lbfgs', which "
@@ -65,11 +69,11 @@ class Input:
         return own | {"the formula": self.formula, "intercept": self.intercept, "missing": self.missing}
 
     def load(
-        self, options: Options, comm: Comm, memory: int, scope: Mapping[str, Any], squares: float,
+        self, options: Options, comm: Comm, memory: int, scope: Mapping[str, Any], needs_gram: bool,
         warn: Callable[[Warning], None],
     ) -> Dataset:  # fmt: skip
         def check(columns: int, cause: str = "") -> None:
-            comm.together(lambda: check_size(columns, squares, memory, cause), "the model's size to be checked")
+            comm.together(lambda: check_size(columns, needs_gram, memory, cause), "the model's size to be checked")
 
         if self.formula is None:
             data = load_arrays(self.data, self.vectors, self.options, self.intercept, self.missing, comm, self.response == "classes")

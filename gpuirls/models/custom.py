@@ -1,5 +1,6 @@
 """A user's own reweighting, on the same engine."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, Unpack
@@ -8,17 +9,20 @@ import numpy as np
 
 from ..backends.dense import predictor
 from ..backends.protocol import GIVEN, PREDICTOR, Device, Gram, Request
+from ..data.banded import Banded
 from ..data.block import Array, Block, on_host
 from ..data.checks import observed
 from ..errors import DataError, choice
 from ..options import Common
 from ..results.fit import Fit
 from ..solvers import irls as loop
+from ..solvers.banded import BandedProblem, Coupling
 from ..solvers.engine import Engine
 from ..solvers.problem import Point, Problem
 from ..solvers.sandwich import sandwich
 from .report import covariance_vectors, given_start, report, require_rows, residual_df
 from .run import Model, run
+from .weighting import Weighting
 
 Reweight = Callable[[Any, Any], tuple[Any, Any]]
 
@@ -28,6 +32,8 @@ def irls(
     y: Any = None,
     reweight: Reweight | None = None,
     *,
+    transform: Any = None,
+    decomposition: str = "rows",
     cov: str = "model",
     groups: Any = None,
     scale: float | None = 1.0,
@@ -38,33 +44,63 @@ def irls(
 
     It is called on blocks of rows (CuPy arrays on a GPU), so it must treat each row by itself. The covariance is
     `scale` times the inverse of X'WX; `scale=None` estimates it from the working residuals.
+
+    With `weights=Banded(B)` the weight matrix is sqrt(w) B sqrt(w), and `reweight` may also return a `Banded` as the
+    whole matrix. It then gets all of a rank's rows, on the host. With `transform` R, it sees RX and Ry.
     """
+    weighting = Weighting(options.get("weights"), transform, decomposition)
 
     def describe() -> Model:
         if not callable(reweight):
             raise DataError("irls needs reweight=, a function of (eta, y) that returns (working_response, weights).")
         settings = {"cov": cov, "solver": choice("solver", solver, ("auto", "cholesky", "qr"))}
-        vectors = covariance_vectors(cov, groups)
-        return Model("irls", settings, lambda engine: _fit(engine, cov, scale, solver), vectors, context=reweight)
+        weighting.refuse_sandwich(cov)
+        context = _Reweighting(functools.partial(_weigh, reweight), reweight=reweight)
+        return Model(
+            "irls", settings | weighting.settings, lambda engine: _fit(engine, weighting, cov, scale, solver),
+            covariance_vectors(cov, groups), context=context, arrange=lambda data, comm: weighting.arrange(data, comm, context),
+        )  # fmt: skip
 
-    return run(describe, X, y, options)
+    return run(describe, X, y, weighting.for_loading(options))
+
+
+@dataclass
+class _Reweighting(Coupling):
+    reweight: Any = None
+
+
+def _unpacked(xp: Any, answer: Any, shape: tuple[int, ...]) -> tuple[Array, Array]:
+    try:
+        working, weight = (xp.broadcast_to(xp.asarray(part, dtype=float), shape) for part in answer)
+    except (TypeError, ValueError):
+        raise DataError(
+            "reweight must return (working_response, weights), each as long as eta. To return a Banded, also give "
+            "weights=Banded([1])."
+        ) from None
+    return working, weight
+
+
+def _weigh(reweight: Reweight, eta: np.ndarray, y: np.ndarray, prior: Banded) -> tuple[np.ndarray, np.ndarray, Banded]:
+    working, weight = reweight(eta.copy(), y)
+    matrix, weight = (weight, 1.0) if isinstance(weight, Banded) else (prior, weight)
+    working, weight = _unpacked(np, (working, weight), eta.shape)
+    for row in np.flatnonzero(weight < 0)[:1]:
+        raise DataError(f"reweight gave the negative weight {weight[row]:g} to row {row}.")
+    return working - eta, weight, matrix
 
 
 @dataclass(frozen=True)
 class _UserTerms:
     beta: np.ndarray
 
-    def __call__(self, reweight: Reweight, device: Device, block: Block) -> tuple[Array, Array]:
-        return self.with_residuals(reweight, device, block)[:2]
+    def __call__(self, context: _Reweighting, device: Device, block: Block) -> tuple[Array, Array]:
+        return self.with_residuals(context, device, block)[:2]
 
-    def with_residuals(self, reweight: Reweight, device: Device, block: Block) -> tuple[Array, Array, Array]:
+    def with_residuals(self, context: _Reweighting, device: Device, block: Block) -> tuple[Array, Array, Array]:
         xp, eta = device.xp, predictor(device, block, self.beta)
         with np.errstate(all="ignore"):
-            answer = reweight(eta.copy(), block.y.copy())  # type: ignore[union-attr]  # it may write to them
-            try:
-                working, weight = (xp.broadcast_to(xp.asarray(part, dtype=float), eta.shape) for part in answer)
-            except (TypeError, ValueError):
-                raise DataError("reweight must return (working_response, weights), each as long as eta.") from None
+            answer = context.reweight(eta.copy(), block.y.copy())  # type: ignore[union-attr]  # it may write to them
+            working, weight = _unpacked(xp, answer, eta.shape)
             negative = on_host(weight < 0) & observed(block) if (weight < 0).any() else ()
             for row in np.flatnonzero(negative)[:1]:
                 raise DataError(f"reweight gave the negative weight {float(weight[row]):g} to {block.origin.name(row)}.")
@@ -74,8 +110,8 @@ class _UserTerms:
             return weight * residual, weight.copy(), residual
 
 
-def _sums(reweight: Reweight, device: Device, block: Block, request: Request) -> np.ndarray:
-    score, curvature, residual = _UserTerms(request.beta).with_residuals(reweight, device, block)
+def _sums(context: _Reweighting, device: Device, block: Block, request: Request) -> np.ndarray:
+    score, curvature, residual = _UserTerms(request.beta).with_residuals(context, device, block)
     packed = device.sums(Block(block.x, score, extra=curvature, sparse=block.sparse), request)
     packed[1] = float((score * residual).sum())
     return packed
@@ -96,8 +132,9 @@ class _Custom(Problem):
         return _UserTerms(beta)
 
 
-def _fit(engine: Engine, cov: str, scale: float | None, solver: str) -> Fit:
-    zero, problem = np.zeros(engine.basis.size), _Custom(engine, GIVEN)
+def _fit(engine: Engine, weighting: Weighting, cov: str, scale: float | None, solver: str) -> Fit:
+    zero = np.zeros(engine.basis.size)
+    problem = BandedProblem(engine, weighting.decomposition) if weighting.banded else _Custom(engine, GIVEN)
     problem.count, problem.force_qr = require_rows(engine.sweep(Request(PREDICTOR, zero)).count), solver == "qr"
     start = given_start(engine)
     point = problem.evaluate(zero if start is None else start, Gram.EXACT)

@@ -71,6 +71,10 @@ class Family:
         return self.name in _FIXED_DISPERSION
 
     @property
+    def free_theta(self) -> bool:
+        return self.name == "negative_binomial" and self.shape is None
+
+    @property
     def response(self) -> str:
         return "binary" if self.kernel == "binomial" else "number"
 

@@ -48,6 +48,8 @@ def _stages(p: float) -> list[tuple[float, float]]:
 def _fit(engine: Engine, p: float) -> Fit:
     options, (linear, solution) = engine.options, least_squares(engine)
     keep, count, start = solution.factor.keep, solution.point.sums.count, given_start(engine)
+    if p < 1:  # which local solution is reached depends on the whole path, so a checkpoint cannot shorten it
+        engine.resume, start = None, None if options.start is None else engine.basis.from_user(options.start)
     unit = np.sqrt(solution.point.spread / count) + 1e-15 * np.abs(solution.beta).sum() + 1e-150
     if p < 1:
         solution, objective, _ = minimize_checks(linear, solution, 0.5)

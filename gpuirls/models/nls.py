@@ -1,6 +1,6 @@
 """Nonlinear least squares: Gauss-Newton steps with Levenberg-Marquardt damping (Chen, section 4.4)."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any, Unpack
 
@@ -22,7 +22,7 @@ from ..solvers.factor import from_triangle, merge_triangles, stack_triangle
 from ..solvers.marquardt import Linearization, marquardt
 from ..solvers.median import bracket, select
 from .families import Family
-from .report import criteria, plain_fit, refuse, require_rows
+from .report import criteria, named_start, plain_fit, refuse, require_rows
 from .rlm import MAD, Norm, huber_dispersion
 from .run import Model, run
 from .scoring import Census
@@ -72,7 +72,7 @@ def nls(
     `model` and `jac` are called on chunks of rows, which are CuPy arrays on a GPU. With a robust `norm`, the
     least-squares fit is reweighted as in `rlm`.
     """
-    start = options.get("start")
+    names, start = named_start(options.get("start"))
 
     def describe() -> Model:
         refuse(options, "nls", "offset", "formula")
@@ -81,12 +81,11 @@ def nls(
         robust = None if norm is None else Norm.of(norm, tuning, scale)
         if robust and robust.scale == "huber":
             raise DataError("nls takes scale='mad' or a number.")
-        names = tuple(map(str, start)) if isinstance(start, Mapping) else tuple(f"b{j + 1}" for j in range(np.size(start)))
         settings = robust.settings if robust else {}
-        return Model("nls", settings, lambda e: _fit(e, names, robust), rules=[WHOLE_REPEATS], context=curve, squares=0, standardize=False)
+        return Model("nls", settings, lambda e: _fit(e, names, robust), rules=[WHOLE_REPEATS], context=curve, needs_gram=False, standardize=False)
 
     curve = Curve(model, jac, len(getattr(x, "shape", None) or np.shape(x)) == 1)
-    fit = run(describe, x, y, {**options, "intercept": False, "start": list(start.values()) if isinstance(start, Mapping) else start})
+    fit = run(describe, x, y, {**options, "intercept": False, "start": start})
     return replace(fit, _inner=replace(fit._inner, curve=model))
 
 
@@ -96,7 +95,7 @@ def _chunks(curve: Curve, device: Device, block: Block, params: np.ndarray) -> I
         piece = block.take(rows)
         if piece.weights is not None or piece.freq is not None:
             if not (kept := observed(piece)).all():
-                piece = piece.convert(on_host).take(np.flatnonzero(kept)).convert(device.put)
+                piece = piece.take(np.flatnonzero(kept))
         if piece.rows:
             yield piece, curve.call(curve.model, device.xp, piece.x, device.put(params)) + 0 * piece.y
 

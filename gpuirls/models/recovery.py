@@ -58,7 +58,7 @@ def sparse_recovery(A: Any, b: Any, *, p: float = 1.0, **options: Unpack[Common]
         power, system = number("p", p), _System()
         if power > 2:
             raise DataError(f"p must be at most 2, not {p!r}.")
-        return Model("sparse_recovery", {"p": power}, lambda engine: _fit(engine, system, power), squares=0, arrange=system.transposed, standardize=False)
+        return Model("sparse_recovery", {"p": power}, lambda engine: _fit(engine, system, power), needs_gram=False, arrange=system.transposed, standardize=False)
 
     return run(describe, A, b, {**options, "intercept": False})
 

@@ -1,5 +1,6 @@
 """From a solver's solution to a fit, with the warnings that it calls for."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -19,16 +20,22 @@ def covariance_vectors(cov: Any, groups: Any) -> dict[str, tuple[str, Any]]:
     return {"groups": ("groups", groups)}
 
 
-def given_start(engine: Engine, size: int | None = None) -> np.ndarray | None:
-    """Where a checkpoint or the user says to begin. Entries past the design's columns are the model's own."""
+def given_start(engine: Engine, equations: int = 1) -> np.ndarray | None:
+    """Where a checkpoint or the user says to begin. A checkpoint may also hold parameters of the model's own."""
     start, names = engine.options.start, engine.basis.layout.names
-    if engine.resume is not None:
+    if engine.resume is not None or start is None:
         return engine.resume
-    if start is None:
-        return None
-    if start.shape != (size or len(names),) or np.isinf(start).any():
-        raise DataError(f"start needs {size or len(names)} finite numbers, for {listing(names)}; it has {start.size}.")
-    return engine.basis.from_user(np.nan_to_num(start))  # an earlier fit's aliased coefficients are NaN
+    if start.shape != (equations * len(names),) or np.isinf(start).any():
+        raise DataError(f"start needs {equations * len(names)} finite numbers, for {listing(names)}; it has {start.size}.")
+    # An earlier fit's aliased coefficients are NaN.
+    return np.concatenate([engine.basis.from_user(own) for own in np.nan_to_num(start).reshape(equations, -1)])
+
+
+def named_start(start: Any) -> tuple[tuple[str, ...], Any]:
+    """The names and values of parameters that the user gave as a list or a dict."""
+    if isinstance(start, Mapping):
+        return tuple(map(str, start)), list(start.values())
+    return tuple(f"b{j + 1}" for j in range(len(start) if hasattr(start, "__len__") else 1)), start
 
 
 def require_rows(count: float) -> float:
@@ -37,25 +44,24 @@ def require_rows(count: float) -> float:
     return count
 
 
-def _named(engine: Engine, mask: np.ndarray) -> str:
-    return listing(name for name, chosen in zip(engine.basis.layout.names, mask, strict=False) if chosen)
+def explain(engine: Engine, solution: Solution, allowed: np.ndarray, names: tuple[str, ...]) -> None:
+    def named(mask: np.ndarray) -> str:
+        return listing(name for name, chosen in zip(names, mask, strict=False) if chosen)
 
-
-def _explain(engine: Engine, solution: Solution, allowed: np.ndarray) -> None:
     outcome, factor = solution.outcome, solution.factor
     if not allowed.all():
-        engine.warn(RankWarning(f"Aliased with earlier columns, and so not estimated: {_named(engine, ~allowed)}."))
+        engine.warn(RankWarning(f"Aliased with earlier columns, and so not estimated: {named(~allowed)}."))
     if outcome == Outcome.SEPARATED and solution.direction is not None:
         involved = solution.direction != 0
         involved[0] &= not (engine.basis.layout.intercept and involved[1:].any())
         engine.warn(
             SeparationWarning(
-                f"Separation by {_named(engine, involved)}: some responses are predicted perfectly, so these "
+                f"Separation by {named(involved)}: some responses are predicted perfectly, so these "
                 "coefficients have no finite estimate. Merge or drop the columns, or add a penalty with alpha=."
             )
         )
     elif outcome != Outcome.CONVERGED:
-        columns = f" ({_named(engine, allowed & ~factor.keep)})" if outcome == Outcome.SINGULAR else ""
+        columns = f" ({named(allowed & ~factor.keep)})" if outcome == Outcome.SINGULAR else ""
         text = f"The fit did not converge in {solution.iterations} iterations: {outcome.value}{columns}."
         engine.warn(ConvergenceWarning(text))
     elif not factor.by_qr and factor.inflation > 10 * TRUSTED_INFLATION:
@@ -79,7 +85,7 @@ def report(
     """
     engine, basis = problem.engine, problem.basis
     size, allowed = basis.size, problem.allowed(len(solution.beta))
-    _explain(engine, solution, allowed)
+    explain(engine, solution, allowed, basis.layout.names)
     params, estimated = basis.to_user(solution.beta[:size]), allowed[:size]
     params[~estimated] = np.nan
 
@@ -107,11 +113,11 @@ def report(
 
 
 def plain_fit(
-    names: tuple[str, ...], params: np.ndarray, cov: np.ndarray | None, layout: Any = None, student: bool = False, **fields: Any
+    names: tuple[str, ...], params: np.ndarray, cov: np.ndarray | None, layout: Any = None, student: bool = False, family: Any = None, **fields: Any
 ) -> Fit:
     """For parameters that are not simply the coefficients of the engine's columns."""
     known = np.zeros(len(names), bool) if cov is None else np.isfinite(cov.diagonal())
-    inner = Inner(layout, np.zeros(len(names)), None, cov if cov is None else np.nan_to_num(cov), None if cov is None else 1.0, known, student)
+    inner = Inner(layout, np.zeros(len(names)), None, cov if cov is None else np.nan_to_num(cov), None if cov is None else 1.0, known, student, family)
     return Fit(names=names, params=params, _inner=inner, **fields)
 
 

@@ -1,6 +1,7 @@
 """What every model does: agree on the options, load the rows, open the devices, solve and report."""
 
 import contextlib
+import functools
 import hashlib
 from collections import ChainMap
 from collections.abc import Callable, Iterator
@@ -26,12 +27,12 @@ from ..solvers.engine import Engine, Local, Record, Stage
 class Model:
     name: str
     settings: dict[str, Any]  # plain values: they are compared across ranks, and saved with the fit
-    solve: Callable[[Engine], Fit]
+    solve: Callable[[Engine], Any]
     vectors: dict[str, tuple[str, Any]] = field(default_factory=dict)  # a block's field -> (option, column or array)
     response: str = "number"  # "binary" and "classes" also take text, a "bound" may be infinite, and "none" is absent
     rules: list[Rule] = field(default_factory=list)
     context: Any = None
-    squares: float = 1.0  # how many times a Gram's memory it needs; 0 if it can do without
+    needs_gram: bool = True
     arrange: Callable[[Dataset, Comm], Dataset] | None = None  # moves rows before the fit
     standardize: bool = True
 
@@ -56,7 +57,18 @@ def agree(comm: Comm, own: dict[str, Any]) -> None:
             raise DataError(f"The ranks disagree on {name}: it is {values[0]} on rank 0 and {values[1]} on rank {rank}.")
 
 
-def run(describe: Callable[[], Model], x: Any, y: Any, given: Any) -> Fit:
+@dataclass(frozen=True)
+class Executed:
+    result: Any
+    model: Model
+    source: Input
+    data: Dataset  # as the user gave it, before the model arranged it
+    device: str
+    topology: str
+    history: tuple[Stage, ...]
+
+
+def execute(describe: Callable[[], Model], x: Any, y: Any, given: Any) -> Executed:
     """`describe` checks the model's own options. It runs here, so that an error on one rank reaches all."""
     record, frame = Record(), caller()
     scope = ChainMap(frame.f_locals, frame.f_globals)  # a formula may mention the caller's variables
@@ -73,38 +85,50 @@ def run(describe: Callable[[], Model], x: Any, y: Any, given: Any) -> Fit:
             start = None if options.start is None else options.start.tolist()
             agree(comm, identity | shared | {"start": start, "device": options.device.partition(":")[0]})
         node = Node.of(comm)
-        data = source.load(options, comm, node.memory, scope, model.squares, record.warnings.append)
-        rows = comm.share(lambda: data.rows, "the number of rows")
-        if not rows:
-            raise DataError("There are no rows to fit" + (": all are incomplete." if data.dropped else "."))
-        layout = data.layout
-        if model.arrange:
-            data = model.arrange(data, comm)
-            rows = comm.share(lambda: data.rows, "the number of rows")
+        data = source.load(options, comm, node.memory, scope, model.needs_gram, record.warnings.append)
+        record.warnings = comm.share(lambda: record.warnings, "the readers' warnings")
+        _require_rows(data, comm)
+        guard: Any = None
+        if options.checkpoint:
+            from ..data.fingerprint import fingerprint
+            from .checkpoint import checkpointing
+
+            guard = functools.partial(checkpointing, identity=identity, fingerprint=fingerprint(data, comm))
+        original, data = replace(data, parts=[]), model.arrange(data, comm) if model.arrange else data
+        rows = _require_rows(data, comm)
         basis = Basis.fitted(data, comm) if model.standardize else Basis.centred_at(data.layout)
         backend, topology = open_backend(data, basis, options, comm, node)
-        engine = Engine(Local(comm, data, {1: backend}, model.context, model.rules), basis, options, rows, record)
-        record.warnings = comm.share(lambda: record.warnings, "the readers' warnings")
-        fit, record = engine.lead(lambda engine: _solve(model, engine, identity))
+        engine = Engine(Local(comm, data, {1: backend}, model.context, model.rules), basis, options, rows, node.memory, record)
+        result, record = engine.lead(lambda engine: _solve(model, engine, guard))
     if data.dropped:
         count = f"{data.dropped:,} incomplete row{'s were' if data.dropped > 1 else ' was'}"
         warn(UserWarning(f"{count} left out. Use missing='raise' to refuse such rows."))
     for warning in record.warnings:
         warn(warning)
+    return Executed(result, model, source, original, backend.name, topology, tuple(record.history))
+
+
+def run(describe: Callable[[], Model], x: Any, y: Any, given: Any) -> Fit:
+    done = execute(describe, x, y, given)
+    fit, data, source = done.result, done.data, done.source
     # A transform turns the intercept into a column like any other, but new rows still have the user's layout.
-    own = layout if fit._inner.layout and fit._inner.layout.names == layout.names else fit._inner.layout
-    inner = replace(fit._inner, layout=own, design=data.design, vectors=source.columns(), source=source)
+    layout = data.layout if fit._inner.layout and fit._inner.layout.names == data.layout.names else fit._inner.layout
+    inner = replace(fit._inner, layout=layout, design=data.design, vectors=source.columns(), source=source)
     return replace(
-        fit, model=model.name, settings=model.settings, formula=source.formula, n_dropped=data.dropped,
-        device=backend.name, topology=topology, history=tuple(record.history), _inner=inner,
+        fit, model=done.model.name, settings=done.model.settings, formula=source.formula, n_dropped=data.dropped,
+        device=done.device, topology=done.topology, history=done.history, _inner=inner,
     )  # fmt: skip
 
 
-def _solve(model: Model, engine: Engine, identity: dict[str, Any]) -> tuple[Fit, Record]:
-    record = engine.record
-    with contextlib.ExitStack() as stack, np.errstate(all="ignore"):
-        style = "{desc}: pass {n} [{elapsed}{postfix}]"
-        bar = stack.enter_context(progress.bar(engine.options.progress, "Fitting", bar_format=style))
+def _require_rows(data: Dataset, comm: Comm) -> int:
+    if not (rows := comm.share(lambda: data.rows, "the number of rows")):
+        raise DataError("There are no rows to fit" + (": all are incomplete." if data.dropped else "."))
+    return rows
+
+
+def _solve(model: Model, engine: Engine, guard: Any) -> tuple[Any, Record]:
+    record, style = engine.record, "{desc}: pass {n} [{elapsed}{postfix}]"
+    with progress.bar(engine.options.progress, "Fitting", bar_format=style) as bar, np.errstate(all="ignore"):
 
         def show(stage: Stage, _: Any) -> None:
             bar.set_postfix_str(stage.name + (f", objective {stage.objective:.10g}" if stage.objective else ""), False)
@@ -112,11 +136,8 @@ def _solve(model: Model, engine: Engine, identity: dict[str, Any]) -> tuple[Fit,
 
         engine.log("load")
         record.observers.append(show)
-        if engine.options.checkpoint:
-            from .checkpoint import checkpointing
-
-            stack.enter_context(checkpointing(engine, identity))
-        fit = model.solve(engine)
-    engine.log("report")
+        with guard(engine) if guard else contextlib.nullcontext():
+            result = model.solve(engine)
     record.observers.clear()
-    return fit, record
+    engine.log("report")
+    return result, record

@@ -1,6 +1,8 @@
 """Fisher scoring for a GLM family: the census, the start, the solve, separation and the null model."""
 
+import copy
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -11,10 +13,11 @@ from gpuirls_kernels.rows.links import LINKS
 from ..backends.protocol import Gram, Request
 from ..errors import DataError
 from ..solvers.engine import Engine
+from ..solvers.factor import Factor
 from ..solvers.irls import Outcome, Solution, irls
 from ..solvers.problem import Point, Problem
 from ..solvers.refine import refine
-from ..solvers.shortcut import head_start
+from ..solvers.shortcut import approach, sample_start
 from .families import DEFAULT_LINKS, Family
 from .report import require_rows
 
@@ -39,11 +42,10 @@ class Census:
             engine.check_rules()
         return cls(require_rows(sums.count), sums.a, sums.b / sums.a, sums.loss, sums.c)
 
-    def deviance(self, loss: float) -> float:
-        return max(2 * (loss + self.omitted), 0.0)
-
 
 class Scoring(Problem):
+    equations = 1
+
     def __init__(self, engine: Engine, family: Family, census: Census, columns: bool = True) -> None:
         super().__init__(engine, family.row("fit"), family.k, columns)
         self.family, self.census = family, census
@@ -69,7 +71,7 @@ class Scoring(Problem):
         """R's start or, where that leaves the link's domain, the nearest point towards a flat fit that does not."""
         zero = np.zeros(self.basis.size)
         if self.linear:
-            return self.evaluate(zero, gram)
+            return self.evaluate(self.flat_start(), gram)
         opening = Problem(self.engine, self.family.row("start"), self.k, self.columns)
         opening.aliased, opening.has_qr, opening.repeated = self.aliased, self.has_qr, False
         first = opening.evaluate(zero, gram)
@@ -80,41 +82,130 @@ class Scoring(Problem):
                 return point
         raise DataError(f"No start was found that keeps the mean in range under the {self.family.link} link. Give start=.")
 
+    @property
+    def weight(self) -> float:
+        return self.census.weight
 
-def solve(problem: Scoring, start: np.ndarray | None, shortcut: bool) -> Solution:
-    engine, earlier = problem.engine, 0
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self.basis.layout.names
 
-    def score(beta: np.ndarray, spread: float) -> Point:
-        # Where the link cannot leave its domain, the loss is not needed to see that it has.
-        safe = LINKS[problem.family.link].vanishes and (problem.family.link == "log") != (problem.family.kernel == "binomial")
-        row = Code("rows.generic.lean", (problem.row,)) if safe else problem.row
-        return Point(beta, engine.sweep(replace(problem.request(beta), row=row)), None, spread)
+    def to_user(self, beta: np.ndarray) -> np.ndarray:
+        return self.basis.to_user(beta)
 
+    def deviance(self, loss: float) -> float:
+        return max(2 * (loss + self.census.omitted), 0.0)
+
+    def score(self, beta: np.ndarray, spread: float) -> Point:
+        """A sweep for the score alone. The loss is needed only to show that the link has left its domain."""
+        safe = LINKS[self.family.link].vanishes and (self.family.link == "log") != (self.family.kernel == "binomial")
+        row = Code("rows.generic.lean", (self.row,)) if safe else self.row
+        return Point(beta, self.engine.sweep(replace(self.request(beta), row=row)), None, spread)
+
+    def folded(self, low: float, high: float, inside: bool) -> "Scoring":
+        """The same model on the rows whose lots lie inside, or outside, a range."""
+        part, k = copy.copy(self), (self.k[0], low, high, float(inside))
+        part.row, part.k = Code("rows.generic.folded", (self.row,)), k
+        if self.census.omitted:
+            census = Code("rows.generic.folded", (Code("rows.glm.census", (self.family.kernel, True)),))
+            part.census = replace(self.census, omitted=self.engine.sweep(Request(census, np.zeros(1), k, columns=False)).c)
+        return part
+
+    def typical_curvature(self) -> float:
+        flat = Scoring(self.engine, self.family, self.census, columns=False)
+        return float(flat.evaluate(self.flat_start()[:1], Gram.EXACT).sums.gram[0, 0]) / self.weight  # type: ignore[index]
+
+    def response_deviation(self) -> float:
+        request = Request(Code("rows.glm.fit", ("gaussian", "identity")), np.array([self.census.mean]), columns=False, offset=self.linear)
+        sums = self.engine.sweep(request)
+        return float(np.sqrt(max(sums.a / self.weight - (sums.score[0] / self.weight) ** 2, 0.0)))
+
+    def null_deviance(self) -> float:
+        """With the offset, and the intercept if there is one."""
+        flat = Scoring(self.engine, self.family, self.census, columns=False)
+        if not self.basis.layout.intercept:
+            point = flat.evaluate(np.zeros(1), Gram.NONE)
+            return self.deviance(point.sums.loss) if point.valid else np.nan
+        if "offset" not in self.engine.labels:
+            point = flat.evaluate(flat.flat_start(), Gram.EXACT)
+            if point.valid and point.sums.score[0] ** 2 <= 1e-14 * point.sums.gram[0, 0] * point.spread:  # type: ignore[index]
+                return self.deviance(point.sums.loss)
+        try:
+            solution = irls(flat, flat.begin(), 1e-6, 100, stage=None)
+        except DataError:
+            return np.nan
+        usable = solution.outcome in (Outcome.CONVERGED, Outcome.SEPARATED)
+        return self.deviance(solution.point.sums.loss) if usable else np.nan
+
+
+class LeastSquares(Scoring):
+    """The loss is quadratic, so one sweep's sums give it at every point, and the rows are read once."""
+
+    anchor: Point | None = None
+    inflation = 1.0
+
+    def evaluate(self, beta: np.ndarray, gram: Gram) -> Point:
+        if self.anchor is None:
+            point = super().evaluate(beta, gram)
+            self.anchor = point if gram and point.valid else None
+            return point
+        base, step = self.anchor.sums, beta - self.anchor.beta
+        score = base.score - base.gram @ step
+        squares = base.a - float(step @ (base.score + score))
+        if squares < 1e-5 * self.inflation * base.a:  # too much would cancel, so the rows are asked again
+            sums = replace(super().evaluate(beta, Gram.NONE).sums, gram=base.gram if gram else None)
+        else:
+            sums = replace(base, loss=squares / 2, a=squares, score=score, gram=base.gram if gram else None)
+        return Point(beta, sums, sums.loss, sums.a)
+
+    def factorize(self, point: Point) -> Factor:
+        factor = super().factorize(point)
+        self.inflation = np.inf if factor.by_qr else factor.inflation
+        return factor
+
+    def folded(self, low: float, high: float, inside: bool) -> Scoring:
+        """The rest of the rows are the whole less the fold, so a fold costs one sweep for the whole path."""
+        part: Any = super().folded(low, high, inside)
+        if self.anchor:
+            if self._fold[0] != low:
+                held_out = super().folded(low, high, True)
+                self._fold = low, Problem.evaluate(held_out, self.anchor.beta, Gram.EXACT).sums
+            whole, own = self.anchor.sums, self._fold[1]
+            rest = replace(whole, a=whole.a - own.a, score=whole.score - own.score, gram=whole.gram - own.gram)
+            part.anchor = replace(self.anchor, sums=own if inside else rest)
+        return part
+
+    _fold: tuple[float, Any] = (-1.0, None)
+
+
+def scoring(engine: Engine, family: Family) -> Scoring:
+    kind = LeastSquares if (family.kernel, family.link) == ("gaussian", "identity") else Scoring
+    return kind(engine, family, Census.take(engine, family))
+
+
+def refined(problem: Scoring, beta: np.ndarray, factor: Factor, spread: float) -> tuple[np.ndarray, int] | None:
+    """From a sample's estimate and curvature, to where one exact Gram will usually finish; and the sweeps that took."""
+    point, options = problem.score(beta, spread), problem.engine.options
+    if not point.valid:
+        return None
+    # Past this rate, three more Grams would be quicker than the sweeps still to come.
+    slowest = max(0.1, 1e-8 ** (1 / (3 * (1 + problem.engine.backend.costs()[1]))))
+    tol = options.tol * (3 if problem.newton else 1)
+    found = approach(problem, lambda at: problem.score(at, spread), point, factor, tol, options.max_iter, slowest, unverified=True)
+    return found.beta, found.iterations
+
+
+def solve(problem: Scoring, start: np.ndarray | None, shortcut: bool, earlier: int = 0) -> Solution:
+    """`earlier` counts the score sweeps that gave `start`."""
+    engine = problem.engine
     if start is None and shortcut and not problem.linear:
-        found = head_start(lambda part: Scoring(part, problem.family, problem.census), Scoring.begin, engine, score)
-        start, earlier = found or (None, 0)
-    point = problem.begin() if start is None else problem.evaluate(start, Gram.EXACT)
+        sampled = sample_start(lambda part: Scoring(part, problem.family, problem.census), Scoring.begin, engine)
+        start, earlier = (sampled and refined(problem, *sampled)) or (None, 0)
+    point = None if start is None else problem.evaluate(start, Gram.EXACT)
+    if point is None or (earlier and not point.valid):
+        point = problem.begin()
     # A head start aims under the tolerance. A near miss is not worth a second Gram when one Newton step mends it.
     tol = engine.options.tol * (10 if earlier and problem.newton else 1)
     solution = irls(problem, point, tol, max(engine.options.max_iter - earlier, 0))
     solution = refine(engine, solution) if problem.linear else solution
     return replace(solution, iterations=solution.iterations + earlier)
-
-
-def null_deviance(engine: Engine, family: Family, census: Census) -> float:
-    """With the offset, and the intercept if there is one."""
-    problem = Scoring(engine, family, census, columns=False)
-    if not engine.basis.layout.intercept:
-        point = problem.evaluate(np.zeros(1), Gram.NONE)
-        return census.deviance(point.sums.loss) if point.valid else np.nan
-    if "offset" not in engine.labels:
-        point = problem.evaluate(problem.flat_start(), Gram.EXACT)
-        if point.valid and point.sums.score[0] ** 2 <= 1e-14 * point.sums.gram[0, 0] * point.spread:  # type: ignore[index]
-            return census.deviance(point.sums.loss)
-    try:
-        point = problem.begin()
-        solution = irls(problem, point, 1e-6, 100, stage=None)
-    except DataError:
-        return np.nan
-    usable = solution.outcome in (Outcome.CONVERGED, Outcome.SEPARATED)
-    return census.deviance(solution.point.sums.loss) if usable else np.nan

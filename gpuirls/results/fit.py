@@ -82,6 +82,11 @@ class Fit:
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         return np.array(self.params, dtype)
 
+    @property
+    def approximate(self) -> bool:
+        """Whether the estimate comes from a sample of the rows."""
+        return bool(self.details.get("approximate"))
+
     def cov_params(self) -> np.ndarray:
         """The coefficients' covariance. Rows and columns are NaN where there is no standard error."""
         inner = self._inner

@@ -30,8 +30,8 @@ _LEGEND = "Signif. codes:  0 '***' 0.001 '**' 0.01 '*' 0.05 '.' 0.1 ' ' 1"
 def _number(value: Any) -> str:
     if np.ndim(value):
         return ", ".join(map(_number, np.ravel(value)))
-    if isinstance(value, str):
-        return value
+    if isinstance(value, str | bool):
+        return str(value)
     return f"{value:,}" if isinstance(value, int) else f"{value:,.1f}" if 1e5 <= abs(value) < 1e12 else f"{value:.6g}"
 
 
@@ -59,13 +59,15 @@ def _table(fit: Fit) -> list[list[str]]:
 
 def _heading(fit: Fit) -> list[str]:
     hidden = ("cov", "solver", "theta", "corr_param")
-    settings = ", ".join(f"{name} {_number(value)}" for name, value in fit.settings.items() if name not in hidden and value is not None)
+    settings = ", ".join(f"{name} {_number(value)}" for name, value in fit.settings.items() if name not in hidden and isinstance(value, str | int | float) or name == "tuning")
     lines = [_TITLES.get(fit.model, fit.model) + (f": {settings}" if settings else "")]
     if fit.formula:
         lines.append(f"Formula: {fit.formula}")
     levels, values = (fit._inner.design.meanings.get("y") if fit._inner.design else None) or ([], [])
     if levels and "classes" not in fit.details:
         lines.append("Response: " + ", ".join(f"{level} = {value:g}" for level, value in zip(levels, values, strict=True)))
+    if fit.approximate:
+        lines.append("APPROXIMATE: fitted to a sample of the rows. The standard errors include the sampling error.")
     if not fit.converged:
         lines.append("NOT CONVERGED: the numbers below are not a solution.")
     return [printable(line) for line in lines]
@@ -80,14 +82,14 @@ def _footing(fit: Fit) -> list[str]:
     elif fit.settings.get("cov", "model") != "model":
         lines.append(f"Standard errors: {fit.settings['cov']}")
     dropped = f" ({fit.n_dropped:,} incomplete rows dropped)" if fit.n_dropped else ""
-    lines.append(f"Observations: {_number(fit.nobs)}{dropped}   Residual df: {_number(fit.df_resid)}")
+    lines.append(f"Observations: {_number(fit.nobs)}{dropped}   Residual df: {_number(fit.df_resid)}" * (fit.nobs > 0))
     scale = None if fit.model in ("rcm", "mle", "lp", "quantile", "sparse_recovery") else fit.scale
     groups: list[dict[str, Any]] = [
         {"Dispersion" if fit.model in ("glm", "gee", "wls") else "Scale": scale, "Theta": fit.theta, "Objective": fit.objective},
         {"Correlation": None if fit.corr_param is None or np.ndim(fit.corr_param) else fit.corr_param},
         {"Deviance": fit.deviance, "Null deviance": fit.null_deviance},
         {"Log-likelihood": fit.llf, "AIC": fit.aic, "BIC": fit.bic},
-        {name.replace("_", " ").capitalize(): value for name, value in fit.details.items() if np.isscalar(value)},
+        {name.replace("_", " ").capitalize(): value for name, value in fit.details.items() if np.isscalar(value) and name != "approximate"},
     ]
     lines += ["   ".join(f"{name}: {_number(value)}" for name, value in group.items() if value is not None) for group in groups]
     seconds = sum(stage.seconds for stage in fit.history)

@@ -57,7 +57,7 @@ def _free(fit: Fit) -> int:
 
 def lr_test(restricted: Fit, full: Fit) -> TestResult:
     """Compares two nested fits to the same rows. A quasi-likelihood uses the deviance over the full fit's dispersion."""
-    if restricted.nobs != full.nobs:
+    if abs(restricted.nobs - full.nobs) > 0:
         raise DataError(f"The fits have {restricted.nobs:,} and {full.nobs:,} observations; they must have the same rows.")
     if restricted.model != full.model:
         raise DataError(f"A fit of {restricted.model} is not nested in one of {full.model}.")

@@ -14,7 +14,7 @@ import numpy as np
 
 from ..backends.basis import Basis
 from ..backends.protocol import Backend, Request, Sums, merge_histograms
-from ..comm import Comm, Merge, add, attempt, unwrap
+from ..comm import Comm, Merge, Skipping, add, attempt, unwrap
 from ..data.block import Block, Dataset
 from ..data.checks import Rule, enforce, enforce_finite
 from ..options import Options
@@ -34,14 +34,15 @@ class Local:
 
     comm: Comm
     data: Dataset
-    backends: dict[int, Backend]  # by sampling step; 1 is every row
+    backends: dict[int, Backend]  # by sampling step: 1 is every row, and 0 a sample that a model drew
     context: Any = None  # what cannot be sent between ranks, such as a user's function
     rules: list[Rule] = field(default_factory=list)
 
 
 def _run(local: Local, task: Callable[..., Any], args: tuple[Any, ...], combine: Merge | None) -> Any:
     """Steps 1 and 2 of the paper: compute on this rank's rows, and aggregate. No `combine` means a packed sweep."""
-    value = attempt(task, local, *args)
+    with np.errstate(all="ignore"):  # a trial step may overflow, and the solver checks for that
+        value = attempt(task, local, *args)
     if combine is None:
         return local.comm.sum(value, args[0].length, "the sums")
     return local.comm.merge(value, combine, "the sums")
@@ -82,16 +83,6 @@ def _check_rules(local: Local) -> None:
     enforce(local.data, local.rules)
 
 
-@dataclass(frozen=True)
-class _Skipping:
-    """`combine`, for results of which some may be None."""
-
-    combine: Merge
-
-    def __call__(self, first: Any, second: Any) -> Any:
-        return add(first, second) if first is None or second is None else self.combine(first, second)
-
-
 @dataclass
 class Record:
     """What happened during a fit."""
@@ -104,9 +95,10 @@ class Record:
 
 
 class Engine:
-    def __init__(self, local: Local, basis: Basis, options: Options, rows: int, record: Record) -> None:
+    def __init__(self, local: Local, basis: Basis, options: Options, rows: int, memory: int, record: Record) -> None:
         self._local, self.basis, self.options, self.rows, self.record = local, basis, options, rows, record
         self.backend, self.labels, self.step = local.backends[1], local.data.labels, 1
+        self.memory, self.classes = memory, local.data.classes or []
         self.resume: np.ndarray | None = None  # a checkpoint's coefficients
 
     def lead(self, solve: Callable[["Engine"], T]) -> T:
@@ -152,14 +144,17 @@ class Engine:
 
     def each(self, work: Callable[..., Any], *args: Any, combine: Merge = add, divide: bool = True) -> Any:
         """Combines `work(context, device, block, *args)` over every block of every rank."""
-        return self.call(_each, self.step, work, args, combine, divide, combine=_Skipping(combine))
+        return self.call(_each, self.step, work, args, combine, divide, combine=Skipping(combine))
 
     def sample(self, step: int) -> "Engine":
         """Every `step`-th row, which reaches all of a sorted file."""
         if step not in self._local.backends:
             self.call(_draw, step)
+        return self.view(step, self.rows // step)
+
+    def view(self, key: int, rows: int) -> "Engine":
         smaller = copy.copy(self)
-        smaller.step, smaller.rows = step, self.rows // step
+        smaller.step, smaller.rows = key, rows
         return smaller
 
     def log(self, name: str, objective: float | None = None, beta: np.ndarray | None = None) -> None:

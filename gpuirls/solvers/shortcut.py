@@ -72,16 +72,12 @@ def _sampling_step(engine: Engine) -> int:
     return step if engine.rows * size >= LEAST_CELLS and sweeps(step) < 7 * (1 + exact) + 4 else 1
 
 
-def head_start(
-    pose: Callable[[Engine], P],
-    begin: Callable[[P, Gram], Point],
-    engine: Engine,
-    score: Callable[[np.ndarray, float], Point],
-) -> tuple[np.ndarray, int] | None:
-    """Coefficients close enough that one exact Gram will usually finish the fit, and the sweeps that they took.
+def sample_start(
+    pose: Callable[[Engine], P], begin: Callable[[P, Gram], Point], engine: Engine
+) -> tuple[np.ndarray, Factor, float] | None:
+    """A sample's estimate, with its factor and spread scaled up to all the rows.
 
-    `score(beta, spread)` is a score-only sweep of all the rows. None means that a sample cannot stand in for them,
-    as when it lacks a rare level.
+    None means that no sample is worth it, or that it cannot stand in for the rows, as when it lacks a rare level.
     """
     step, options = _sampling_step(engine), engine.options
     if step == 1:
@@ -98,13 +94,4 @@ def head_start(
         return None
     if rough.outcome != Outcome.PAUSED or not rough.factor.keep.all() or rough.factor.inflation > TRUSTED_INFLATION / 100:
         return None
-    spread = rough.point.spread * step
-    point = score(rough.beta, spread)
-    if not point.valid:
-        return None
-    slowest = max(0.1, 1e-8 ** (1 / (3 * (1 + engine.backend.costs()[1]))))
-    found = approach(
-        sample, lambda beta: score(beta, spread), point, rough.factor.scaled(step), options.tol * (3 if sample.newton else 1),
-        options.max_iter, slowest, unverified=True,
-    )  # fmt: skip
-    return found.beta, found.iterations
+    return rough.beta, rough.factor.scaled(step), rough.point.spread * step

@@ -11,7 +11,7 @@ import numpy as np
 
 from gpuirls_kernels.code import Code
 
-from ..backends.dense import lines, predictor
+from ..backends.dense import lines, predictor, total_weight
 from ..backends.protocol import Device, Request
 from ..data.block import Array, Block, on_host
 from .engine import Engine
@@ -25,15 +25,8 @@ def _residuals(device: Device, block: Block, beta: np.ndarray) -> Array:
     return block.y - predictor(device, block, beta)
 
 
-def _weights(device: Device, block: Block) -> Array:
-    total = device.xp.ones_like(block.y)
-    for vector in (block.weights, block.freq):
-        total = total if vector is None else total * vector
-    return total
-
-
 def _nearest(context: Any, device: Device, block: Block, beta: np.ndarray, step: int) -> list[np.ndarray]:
-    sizes = device.xp.where(_weights(device, block) > 0, abs(_residuals(device, block, beta)), np.inf)
+    sizes = device.xp.where(total_weight(device, block) > 0, abs(_residuals(device, block, beta)), np.inf)
     return [np.sort(on_host(sizes[::step]))[:_PROBES]]
 
 
@@ -47,7 +40,7 @@ def band(engine: Engine, beta: np.ndarray, rows: int) -> float:
 
 def _collect(context: Any, device: Device, block: Block, path: list[np.ndarray], width: float, most: int) -> tuple[int, list[Any]]:
     """The rows within `width` of path[0] or, given later points, those that first change sides at the last."""
-    xp, residual, weights = device.xp, _residuals(device, block, path[0]), _weights(device, block)
+    xp, residual, weights = device.xp, _residuals(device, block, path[0]), total_weight(device, block)
     taken, new = xp.zeros(block.rows, bool), abs(residual) <= width
     for beta in path[1:]:
         taken |= new

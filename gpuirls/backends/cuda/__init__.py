@@ -38,6 +38,7 @@ class CudaBackend:
     def __init__(self, parts: list[Part], setup: Setup) -> None:
         self.setup, self.spans_ranks = setup, setup.group is not None
         self.name = "cuda:" + ",".join(str(gpu.index) for gpu in setup.gpus)
+        self.order = {id(part): index for index, part in enumerate(parts)}
         dealt: list[list[Share]] = [[] for _ in setup.gpus]
         for part in parts:
             for shares, rows in zip(dealt, part.load().cuts(len(dealt)), strict=False):
@@ -104,10 +105,13 @@ class CudaBackend:
         return functools.reduce(merge_histograms, self._fetch(self._visit(begin, step)))
 
     def each(self, work: Callable[[Device, Block], Any], combine: Merge, divide: bool = True) -> Any:
-        def step(shard: Shard, index: int, block: Block, total: Any) -> Any:
-            return fold(combine, [total, work(shard.sweeper, block)])
+        def step(shard: Shard, index: int, block: Block, results: dict[Any, Any]) -> dict[Any, Any]:
+            chunk = shard.chunks[index]
+            results[self.order[id(chunk.part)], chunk.rows.start] = work(shard.sweeper, block)
+            return results
 
-        return fold(combine, [total for total in self._visit(lambda shard: None, step) if total is not None])
+        results = {key: result for own in self._visit(lambda shard: {}, step) for key, result in own.items()}
+        return fold(combine, (results[key] for key in sorted(results)))
 
     def alone(self, work: Callable[[Device], Any]) -> Any:
         with self.shards[0].gpu:

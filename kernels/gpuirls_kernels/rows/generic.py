@@ -40,3 +40,34 @@ def lean(model: Row) -> Row:
         return score, curvature, 0.0, 0.0, 0.0, 0.0
 
     return row
+
+
+def folded(model: Row) -> Row:
+    """Only the rows whose `extra` lies in [k[1], k[2]) or, if k[3] is zero, only the others."""
+
+    def row(eta: float, y: float, w: float, extra: float, k: Params) -> Terms:
+        terms = model(eta, y, w, extra, k)
+        if ((k[1] <= extra) & (extra < k[2])) == (k[3] != 0.0):
+            return terms
+        return 0.0, 0.0, 0.0, 0.0, 0.0, 0.0
+
+    return row
+
+
+def sampling_meat(model: Row) -> Row:
+    """The squared score times `extra`, which is what a sampled row adds to the sampling variance."""
+
+    def row(eta: float, y: float, w: float, extra: float, k: Params) -> Terms:
+        score = model(eta, y, w, extra, k)[0]
+        return 0.0, extra * score * score, 0.0, 0.0, 0.0, 0.0
+
+    return row
+
+
+def weights() -> Row:
+    """The weight as score and curvature, whose sums give the columns' first and second moments. a sums it."""
+
+    def row(eta: float, y: float, w: float, extra: float, k: Params) -> Terms:
+        return w, w, 0.0, w, 0.0, 0.0
+
+    return row

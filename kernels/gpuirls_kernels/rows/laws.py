@@ -3,7 +3,6 @@
 `density` gives log f and the first two derivatives of -log f. `tails` gives log F, log S, f / F and f / S.
 """
 
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 

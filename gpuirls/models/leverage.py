@@ -1,0 +1,50 @@
+"""Statistical leverage, without a fit."""
+
+import functools
+from typing import Any, Unpack
+
+import numpy as np
+
+from ..backends.protocol import PREDICTOR, Device, Request
+from ..comm import add
+from ..data.block import Block
+from ..data.lots import with_lots
+from ..errors import choice, number, whole
+from ..options import Common
+from ..solvers import leverage
+from ..solvers.engine import Engine, Local
+from ..solvers.problem import RowTerms
+from .report import refuse
+from .run import Model, execute
+
+
+def leverage_scores(
+    X: Any, *, method: str = "exact", epsilon: float = 0.5, seed: int = 0, **options: Unpack[Common]
+) -> np.ndarray:
+    """The hat matrix's diagonal, for this rank's rows. X is taken as it is, unless `intercept=True`.
+
+    With `method` "srht" or "sparse", every score is within a factor of 1 + `epsilon`, with high probability.
+    """
+    found: list[np.ndarray] = [np.zeros(0)]
+
+    def describe() -> Model:
+        refuse(options, "leverage_scores", "offset", "start", "checkpoint", "freq_weights")
+        settings = {"method": choice("method", method, ("exact", "srht", "sparse")), "epsilon": number("epsilon", epsilon), "seed": whole("seed", seed, 0)}
+
+        def solve(engine: Engine) -> None:
+            terms = RowTerms(Request(PREDICTOR, np.zeros(engine.basis.size)))
+            engine.sweep(terms.request)
+            engine.call(_keep, terms, leverage.projection(engine, terms, method, 1 + epsilon, seed))
+
+        arrange = None if method == "exact" else functools.partial(with_lots, seed)
+        return Model("leverage_scores", settings, solve, response="none", context=found, arrange=arrange)
+
+    execute(describe, X, None, {"intercept": False, **options})
+    return np.concatenate(found)
+
+
+def _keep(local: Local, terms: RowTerms, matrix: np.ndarray) -> None:
+    def own(device: Device, block: Block) -> list[np.ndarray]:
+        return [leverage.scores(device, block, terms(None, device, block)[1], matrix)]
+
+    local.context += local.backends[1].each(own, add) or []
