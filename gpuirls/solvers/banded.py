@@ -96,12 +96,19 @@ def _distribute_columns(local: Local) -> None:
     groups, blocks = _deal_blocks(len(local.data.layout.names), comm.size)
 
     def parcels() -> dict[int, Any]:
-        pieces = backend.each(lambda device, block: [on_host(piece) for _, piece in lines(device, block)], add) or []
-        own = [np.vstack([piece[:, group] for piece in pieces]) for group in groups if pieces]
+        own = [np.empty((local.data.rows, len(group))) for group in groups if local.data.rows]
+
+        def fill(device: Device, block: Block) -> None:
+            for rows, piece in lines(device, block):
+                host = on_host(piece)
+                for columns, group in zip(own, groups, strict=True):
+                    columns[block.origin.rows[0] :][rows] = host[:, group[0] : group[-1] + 1]
+
+        backend.each(fill, add)
         return {rank: {g: own[g] for block in blocks[rank :: comm.size] for g in block} for rank in range(comm.size) if own}
 
     received = list(comm.exchange(comm.together(parcels, "the columns"), "the columns").values())
-    local.context.columns = {g: np.vstack([parcel.pop(g) for parcel in received]) for g in list(received[0])}
+    local.context.columns = received[0] if len(received) == 1 else {g: np.vstack([parcel.pop(g) for parcel in received]) for g in list(received[0])}
 
 
 def _by_columns(local: Local, beta: np.ndarray, gram: Gram) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:

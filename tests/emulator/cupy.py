@@ -132,7 +132,7 @@ class RawKernel:
             raise TypeError("a launch takes device arrays and 64-bit NumPy scalars, one for each parameter")
         if not (0 < grid[0] < 2**31 and 0 < block[0] <= int(re.search(r"\.maxntid (\d+)", self._ptx)[1])):
             raise CUDARuntimeError("CUDA_ERROR_INVALID_VALUE: invalid argument")
-        if re.search(r"\.target sm_(\d+)", self._ptx)[1] != "{}{}".format(*machine.capability):
+        if re.search(r"\.target sm_(\d+)", self._ptx)[1] > "{}{}".format(*machine.capability):
             raise CUDARuntimeError("CUDA_ERROR_NO_BINARY_FOR_GPU: no kernel image is available")
         launch = Launch(self._ptx, grid[0], block[0], list(unwrapped(args)))
         machine.events.append(("launch", machine.current))

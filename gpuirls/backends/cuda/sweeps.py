@@ -23,6 +23,7 @@ class Sweeper:
     def __init__(self, gpu: Gpu, basis: Basis, method: str) -> None:
         """`method` forms the exact wide Gram: "f8", "tensor" or "syrk"."""
         self.gpu, self.xp, self.basis, self.method = gpu, gpu.xp, basis, method
+        self.single_precision = gpu.weak_fp64  # for a rough Gram
         self._buffers: dict[str, Array] = {}
         self._forms: dict[bool, tuple[Array, Array]] = {}
 
@@ -121,7 +122,7 @@ class Sweeper:
 
     @property
     def _single(self) -> bool:
-        return self.request.gram == Gram.ROUGH and self.gpu.weak_fp64
+        return self.request.gram == Gram.ROUGH and self.single_precision
 
     @property
     def _gram_at(self) -> int:

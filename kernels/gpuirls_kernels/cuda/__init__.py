@@ -2,8 +2,8 @@
 
 import functools
 import importlib.metadata
-import pickle
-from typing import NamedTuple
+import json
+from typing import Any, NamedTuple
 
 from .. import cache
 from ..code import Code
@@ -43,11 +43,18 @@ def _toolchain() -> tuple[str, ...]:
     return tuple(found)
 
 
+def _cached(step: str, *args: Any) -> Any:
+    def make() -> bytes:
+        from . import compiler
+
+        return json.dumps(getattr(compiler, step)(*args)).encode()
+
+    return json.loads(cache.fetch((step, args, _toolchain()), make))
+
+
 @functools.cache
 def build(code: Code, capability: tuple[int, int]) -> Binary:
-    def make() -> bytes:
-        from .compiler import compile_binary
-
-        return pickle.dumps(compile_binary(code, capability))
-
-    return pickle.loads(cache.fetch(("cuda", code, capability, _toolchain()), make))
+    """Every architecture from sm_75 on is assembled from the same PTX, which is also what the tests run."""
+    entry, kinds, ptx = _cached("translate", code, (8, 0) if "tensor" in code.args else min(capability, (7, 5)))
+    cubin, log = _cached("assemble", ptx, capability)
+    return Binary(entry, kinds, ptx, bytes.fromhex(cubin), log)

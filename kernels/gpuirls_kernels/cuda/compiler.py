@@ -13,13 +13,14 @@ from numba.cuda import types
 
 from ..code import Code, Target, signature
 from ..ir import numba_types
-from . import THREADS, Binary
+from . import THREADS
 from .intrinsics import PRIMITIVES
 
 _targets: dict[tuple[int, int], Target] = {}
 
 
-def _assemble(ptx: str, capability: tuple[int, int]) -> tuple[bytes, str]:
+def assemble(ptx: str, capability: tuple[int, int]) -> tuple[str, str]:
+    """The cubin, in hexadecimal, and the assembler's report."""
     options = [f"-arch=sm_{capability[0]}{capability[1]}", "-verbose", "-no-cache", "-Xptxas=-v"]
     linker = nvjitlink.create(len(options), options)
     try:
@@ -31,10 +32,11 @@ def _assemble(ptx: str, capability: tuple[int, int]) -> tuple[bytes, str]:
         nvjitlink.get_info_log(linker, log)
     finally:
         nvjitlink.destroy(linker)
-    return bytes(cubin), log.decode().rstrip("\0")
+    return cubin.hex(), log.decode().rstrip("\0")
 
 
-def compile_binary(code: Code, capability: tuple[int, int]) -> Binary:
+def translate(code: Code, capability: tuple[int, int]) -> tuple[str, list[str], str]:
+    """The kernel's name, its argument types and its PTX."""
     target = _targets.setdefault(capability, Target(cuda.jit(device=True, forceinline=True), PRIMITIVES))
     function = code.build()
     kinds = signature(function, code.real)
@@ -44,4 +46,4 @@ def compile_binary(code: Code, capability: tuple[int, int]) -> Binary:
         ptx, _ = cuda.compile_ptx(
             target.bind(function), types.void(*numba_types(types, kinds)), cc=capability, launch_bounds=THREADS
         )
-    return Binary(re.findall(r"\.entry\s+([\w$]+)", ptx)[0], kinds, ptx, *_assemble(ptx, capability))
+    return re.findall(r"\.entry\s+([\w$]+)", ptx)[0], kinds, ptx
