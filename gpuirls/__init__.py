@@ -33,7 +33,9 @@ __all__ = [
 ]  # fmt: skip
 
 # Each is loaded on first use, so that the command line starts quickly.
-_HOMES = {name: f"models.{name}" for name in ("aft", "gee", "glm", "lp", "mle", "nls", "quantile", "rcm", "rlm", "wls")} | {
+_HOMES = {
+    name: f"models.{name}" for name in ("aft", "gee", "glm", "lp", "mle", "nls", "quantile", "rcm", "rlm", "wls")
+} | {
     "Banded": "data.banded",
     "Fit": "results.fit",
     "irls": "models.custom",

@@ -38,7 +38,9 @@ def caller() -> Any:
 def warn(warning: Warning) -> None:
     """At the caller's line, and every time: in a loop of fits, the second failure matters as much as the first."""
     frame = caller()
-    warnings.warn_explicit(warning, type(warning), frame.f_code.co_filename, frame.f_lineno, frame.f_globals.get("__name__", ""))
+    warnings.warn_explicit(
+        warning, type(warning), frame.f_code.co_filename, frame.f_lineno, frame.f_globals.get("__name__", "")
+    )
 
 
 def printable(text: str) -> str:

@@ -89,7 +89,11 @@ class Options:
         given = {name: value for name, value in options.items() if value is not None}
         reading = Reading.take(given)
         own = {name: _CHECKS.get(name, lambda value: value)(value) for name, value in given.items()}
-        return cls(**{name: value for name, value in own.items() if name in cls.__annotations__}, reading=reading, bounded="max_iter" in own)
+        return cls(
+            **{name: value for name, value in own.items() if name in cls.__annotations__},
+            reading=reading,
+            bounded="max_iter" in own,
+        )
 
     def limit(self, usual: int) -> int:
         """max_iter, for a method whose iterations are cheaper and more numerous than IRLS's."""

@@ -23,7 +23,11 @@ def processor() -> dict[str, Any]:
 
     name = platform.processor() or platform.machine()
     with contextlib.suppress(OSError, StopIteration):
-        name = next(line for line in Path("/proc/cpuinfo").read_text().splitlines() if line.startswith("model name")).split(":")[1].strip()
+        name = (
+            next(line for line in Path("/proc/cpuinfo").read_text().splitlines() if line.startswith("model name"))
+            .split(":")[1]
+            .strip()
+        )
     return {
         "processor": f"{name} ({cpu.processor()[0]})",
         "threads": resources.threads([resources.cores()]),

@@ -51,12 +51,16 @@ def hold(contest: Contest, repeats: int) -> list[dict[str, Any]]:
             continue
         setting, run = _calibrate(contest, contender)
         # A short run may still have been compiling, so it only calibrates.
-        entries.append((contender, setting, first, run, [run] * (run.seconds > 15 and contender is not contest.contenders[0])))
+        entries.append(
+            (contender, setting, first, run, [run] * (run.seconds > 15 and contender is not contest.contenders[0]))
+        )
     floors: dict[str, list[float]] = {name: [] for name in contest.floors}
     short = max(entry[3].seconds for entry in entries[1:] or entries) < 0.1
     for _ in range(repeats * (30 if short else 1)):
         for contender, setting, _, run, runs in entries:
-            hopeless = runs and contender is not entries[0][0] and contest.error(run.answer) >= ACCURACY and run.seconds > 5
+            hopeless = (
+                runs and contender is not entries[0][0] and contest.error(run.answer) >= ACCURACY and run.seconds > 5
+            )
             if not hopeless and (sum(own.seconds for own in runs) < _PATIENCE or contender is entries[0][0]):
                 runs.append((timed if short else measured)(lambda: contender.fit(contest.data, setting)))  # noqa: B023
         for name, work in contest.floors.items():
@@ -73,4 +77,6 @@ def hold(contest: Contest, repeats: int) -> list[dict[str, Any]]:
         }
         for contender, setting, first, run, runs in entries
     ]
-    return rows + [{"contender": name, "seconds": statistics.median(times), "runs": len(times)} for name, times in floors.items()]
+    return rows + [
+        {"contender": name, "seconds": statistics.median(times), "runs": len(times)} for name, times in floors.items()
+    ]

@@ -35,19 +35,28 @@ def projection(reason: str) -> Table:
         size, operations = work(int(count), columns, gram)
         wide, products = columns >= FUSED_COLUMNS, work(int(count), columns, Gram.NONE)[1]
         size *= 1 + wide * (1 + bool(gram))  # the staged sweep reads X for the predictor, the score and the Gram
-        row: dict[str, Any] = {"sweep": f"{name}, {count:,.0f} x {columns}", "GB": size / 1e9, "GFLOP": operations / 1e9}
+        row: dict[str, Any] = {
+            "sweep": f"{name}, {count:,.0f} x {columns}",
+            "GB": size / 1e9,
+            "GFLOP": operations / 1e9,
+        }
         for gpu, (double, tensor, single, bandwidth) in PUBLISHED.items():
             rate = single if gram == Gram.ROUGH and not tensor else tensor if wide and tensor else double
             row[f"{gpu} ms"] = max(size / bandwidth / 1e6, (products / double + (operations - products) / rate) / 1e9)
         rows.append(row)
     note = f"{reason}\nThese are lower bounds from each kernel's bytes and flops, without the row mathematics. Real kernels are slower."
-    return Table("PROJECTION, not a measurement: roofline times at published rates", rows, note, bars("sweep", "A100 ms"))
+    return Table(
+        "PROJECTION, not a measurement: roofline times at published rates", rows, note, bars("sweep", "A100 ms")
+    )
 
 
 def _kernels(gpu: runtime.Gpu, settings: Settings) -> Table:
     xp, rows = gpu.xp, []
     with gpu:
-        source, square = xp.zeros(settings.rows(2**26)), gpu.put(np.random.default_rng(0).random((settings.rows(4096, 64),) * 2))
+        source, square = (
+            xp.zeros(settings.rows(2**26)),
+            gpu.put(np.random.default_rng(0).random((settings.rows(4096, 64),) * 2)),
+        )
         bandwidth = 2 * source.nbytes / tuning.seconds(gpu, source.copy)
         rate = 2 * len(square) ** 3 / tuning.seconds(gpu, lambda: square @ square)
         for count, columns in SHAPES:
@@ -58,9 +67,18 @@ def _kernels(gpu: runtime.Gpu, settings: Settings) -> Table:
                 for method in tuning.methods(gpu) if gram == Gram.EXACT and columns >= FUSED_COLUMNS else [""]:
                     sweeper = Sweeper(gpu, basis, method or "f8")
                     sweeper.begin(Request(LOGIT, np.full(columns + 1, 0.01), gram=gram, repeated=True))
-                    seconds, (size, operations) = tuning.seconds(gpu, functools.partial(sweeper.add, block), settings.repeats), work(len(x), columns, gram)
+                    seconds, (size, operations) = (
+                        tuning.seconds(gpu, functools.partial(sweeper.add, block), settings.repeats),
+                        work(len(x), columns, gram),
+                    )
                     label = f"{method} {name}, {len(x):,} x {columns}".strip()
-                    rows.append({"sweep": label, "ms": 1e3 * seconds, "% of roofline": 100 * max(size / bandwidth, operations / rate) / seconds})
+                    rows.append(
+                        {
+                            "sweep": label,
+                            "ms": 1e3 * seconds,
+                            "% of roofline": 100 * max(size / bandwidth, operations / rate) / seconds,
+                        }
+                    )
     note = f"Measured: {bandwidth / 1e9:,.0f} GB/s copying, and {rate / 1e9:,.0f} GFLOP/s in float64 GEMM."
     return Table(f"Sweeps on {gpu.name}", rows, note, bars("sweep", "% of roofline"))
 
@@ -108,13 +126,25 @@ def _fits(gpu: runtime.Gpu, settings: Settings) -> Table:
         columns = settings.rows(columns, 10)
         x = simulate.columns(settings.rows(count, 40 * columns), columns)
         y = simulate.response(x, "binomial")
-        error, data = relative_error(gpuirls.glm(x, y, family="binomial", device="cpu").params), (gpu.xp.asarray(x), gpu.xp.asarray(y))
+        error, data = (
+            relative_error(gpuirls.glm(x, y, family="binomial", device="cpu").params),
+            (gpu.xp.asarray(x), gpu.xp.asarray(y)),
+        )
         for name, contender in (("gpuirls", own), ("plain CuPy IRLS", _cupy_irls), ("cuML", _cuml)):
             fit = functools.partial(contender, gpu.xp, *data)
             with contextlib.suppress(ImportError):
-                row = {"fit": f"{name}, {len(x):,} x {columns}", "error": error(fit()), "seconds": median_seconds(settings.repeats, fit, warm=False)[0]}
+                row = {
+                    "fit": f"{name}, {len(x):,} x {columns}",
+                    "error": error(fit()),
+                    "seconds": median_seconds(settings.repeats, fit, warm=False)[0],
+                }
                 rows.append(row | _metered(gpu, fit))
-    return Table(f"Logistic fits on {gpu.name}, from device arrays", rows, "The error is against the CPU backend.", bars("fit", "seconds"))
+    return Table(
+        f"Logistic fits on {gpu.name}, from device arrays",
+        rows,
+        "The error is against the CPU backend.",
+        bars("fit", "seconds"),
+    )
 
 
 def run(settings: Settings) -> Iterator[Table]:

@@ -12,6 +12,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 
+PAUSE = 0.25
+
+
 class Run(NamedTuple):
     answer: Any
     seconds: float
@@ -32,7 +35,7 @@ def timed(work: Callable[[], Any]) -> Run:
 def measured(work: Callable[[], Any]) -> Run:
     """After a pause, in which the last contender's spinning threads go to sleep."""
     gc.collect()
-    time.sleep(0.25)
+    time.sleep(PAUSE)
     with contextlib.suppress(OSError, AttributeError):
         ctypes.CDLL(None).malloc_trim(0)
     try:
@@ -46,6 +49,12 @@ def measured(work: Callable[[], Any]) -> Run:
 def median_seconds(repeats: int, *works: Callable[[], Any], warm: bool = True) -> list[float]:
     """For each of `works`, run in turn. Short ones run more often, and without pauses."""
     first = [timed(work).seconds for work in works] if warm else [1.0]
-    short = warm and max(timed(work).seconds if seconds < 5 else seconds for work, seconds in zip(works, first, strict=True)) < 0.05
-    runs = [[(timed if short else measured)(work).seconds for work in works] for _ in range(repeats * (7 if short else 1))]
+    short = (
+        warm
+        and max(timed(work).seconds if seconds < 5 else seconds for work, seconds in zip(works, first, strict=True))
+        < 0.05
+    )
+    runs = [
+        [(timed if short else measured)(work).seconds for work in works] for _ in range(repeats * (7 if short else 1))
+    ]
     return [statistics.median(column) for column in zip(*runs, strict=True)]

@@ -34,7 +34,9 @@ class _Study:
         self.width = int(1000 / settings.shrink**0.5)
         self.threads = resources.threads([resources.cores()])
         self.note = f"The paper used 40 workers at 1.8 GHz. This machine has {self.threads} threads."
-        self.note += "" if self.divisor == 1 else f" It ran 1/{self.divisor:g} of the paper's rows; --full runs them all."
+        self.note += (
+            "" if self.divisor == 1 else f" It ran 1/{self.divisor:g} of the paper's rows; --full runs them all."
+        )
 
     def rows(self, count: int) -> int:
         return max(int(count / self.divisor), 5 * self.width)
@@ -47,20 +49,35 @@ class _Study:
         fit = functools.partial(gpuirls.rlm, device="cpu", progress=False, **OPTIONS)
         fit(x[: 5 * x.shape[1]], y[: 5 * x.shape[1]])
         plain, default = (measured(functools.partial(fit, x, y, solver=solver)) for solver in ("cholesky", "auto"))
-        return {"rows run": len(x), "plain s": plain.seconds, "iterations": plain.answer.n_iter, "default s": default.seconds, "sweeps": default.answer.n_iter}
+        return {
+            "rows run": len(x),
+            "plain s": plain.seconds,
+            "iterations": plain.answer.n_iter,
+            "default s": default.seconds,
+            "sweeps": default.answer.n_iter,
+        }
 
     @functools.cached_property
     def parts(self) -> dict[str, float]:
         """The seconds that each part of an iteration takes."""
         x, y = self.data(1_000_000, self.width)
         basis = Basis.centred_at(Layout.plain(("",) * self.width, intercept=True))
-        backend, row, beta = CpuBackend([Block(x, y)], basis, self.threads), Code("rows.robust.fit", ("bisquare",)), np.zeros(basis.size)
-        score, gram = (functools.partial(backend.sweep, Request(row, beta, (10.0, 4.685), kind)) for kind in (Gram.NONE, Gram.EXACT))
+        backend, row, beta = (
+            CpuBackend([Block(x, y)], basis, self.threads),
+            Code("rows.robust.fit", ("bisquare",)),
+            np.zeros(basis.size),
+        )
+        score, gram = (
+            functools.partial(backend.sweep, Request(row, beta, (10.0, 4.685), kind))
+            for kind in (Gram.NONE, Gram.EXACT)
+        )
         with resources.serial_blas:
             sums = Sums.unpack(gram(), basis)
             factorize = functools.partial(cholesky, sums.gram, np.ones(basis.size, bool))
             works = score, gram, factorize, functools.partial(factorize().solve, sums.score)
-            return dict(zip(("score", "gram", "factor", "solve"), median_seconds(1, *works), strict=True)) | {"rows": len(x)}
+            return dict(zip(("score", "gram", "factor", "solve"), median_seconds(1, *works), strict=True)) | {
+                "rows": len(x)
+            }
 
     def network(self, workers: int, numbers: float) -> float:
         return np.ceil(np.log2(workers)) * (LATENCY + 8 * numbers / BANDWIDTH)
@@ -76,17 +93,32 @@ class _Study:
             ("solve", 6, parts["solve"], "measured"),
             ("broadcast", 1, self.network(40, size), "cost model"),
         ]
-        rows = [{"part": name, "paper ms": paper, "ms": 1e3 * seconds, "from": source} for name, paper, seconds, source in lines]
+        rows = [
+            {"part": name, "paper ms": paper, "ms": 1e3 * seconds, "from": source}
+            for name, paper, seconds, source in lines
+        ]
         return Table(f"Table 1: one iteration at {parts['rows']:,} x {self.width}", rows, self.note)
 
     def table_2(self) -> Table:
         x, y = self.data(1_000_000, self.width)
-        rows = [{"n": n, "paper s": paper} | self.both(x[: self.rows(n)], y[: self.rows(n)]) for n, paper in ROWS.items()]
-        return Table(f"Table 2: rows, at p = {self.width}", rows, self.note, curves("n", "paper s", "plain s", "default s", label="seconds"))
+        rows = [
+            {"n": n, "paper s": paper} | self.both(x[: self.rows(n)], y[: self.rows(n)]) for n, paper in ROWS.items()
+        ]
+        return Table(
+            f"Table 2: rows, at p = {self.width}",
+            rows,
+            self.note,
+            curves("n", "paper s", "plain s", "default s", label="seconds"),
+        )
 
     def table_3(self) -> Table:
-        rows = [{"p": p, "paper s": paper} | self.both(*self.data(1_000_000, p * self.width // 1000)) for p, paper in COLUMNS.items()]
-        return Table("Table 3: columns", rows, self.note, curves("p", "paper s", "plain s", "default s", label="seconds"))
+        rows = [
+            {"p": p, "paper s": paper} | self.both(*self.data(1_000_000, p * self.width // 1000))
+            for p, paper in COLUMNS.items()
+        ]
+        return Table(
+            "Table 3: columns", rows, self.note, curves("p", "paper s", "plain s", "default s", label="seconds")
+        )
 
     def _agreement(self, workers: int, count: int) -> dict[str, Any]:
         """Chen's equation 23, between real ranks and one process."""
@@ -102,29 +134,70 @@ class _Study:
         for workers, paper in WORKERS.items():
             share = self.threads * 1e6 / parts["rows"] / workers
             score = share * parts["score"] + 2 * self.network(workers, size) + parts["solve"]
-            gram = share * parts["gram"] + self.network(workers, size**2 / 2) + self.network(workers, size) + parts["factor"]
-            modelled = {"plain s (model)": (1 + counts["iterations"]) * gram, "default s (model)": gram + (counts["sweeps"] + 2) * score}
-            rows.append({"workers": workers, "paper s": paper} | modelled | self._agreement(workers if self.settings.full else workers // 10, 200_000))
+            gram = (
+                share * parts["gram"]
+                + self.network(workers, size**2 / 2)
+                + self.network(workers, size)
+                + parts["factor"]
+            )
+            modelled = {
+                "plain s (model)": (1 + counts["iterations"]) * gram,
+                "default s (model)": gram + (counts["sweeps"] + 2) * score,
+            }
+            rows.append(
+                {"workers": workers, "paper s": paper}
+                | modelled
+                | self._agreement(workers if self.settings.full else workers // 10, 200_000)
+            )
         note = "Times are from a cost model for 1M rows: this machine's cores, on 10 Gbit Ethernet. The ranks ran at p = 100, for correctness."
-        return Table("Table 4: workers", rows, note, curves("workers", "paper s", "plain s (model)", "default s (model)", label="seconds"))
+        return Table(
+            "Table 4: workers",
+            rows,
+            note,
+            curves("workers", "paper s", "plain s (model)", "default s (model)", label="seconds"),
+        )
 
     def table_5(self) -> Table:
-        rows = [{"n": n, "paper": paper, "rows run": self.rows(n)} | self._agreement(40 if self.settings.full else 4, n) for n, paper in DIFFERENCES.items()]
+        rows = [
+            {"n": n, "paper": paper, "rows run": self.rows(n)} | self._agreement(40 if self.settings.full else 4, n)
+            for n, paper in DIFFERENCES.items()
+        ]
         return Table("Table 5: distributed against serial, at p = 100", rows, "" if ranks.mpiexec() else ranks.MISSING)
 
     def table_6(self) -> Table:
-        count, workers = self.rows(1_000_000 if self.settings.full else 400_000), min(self.threads, 3) if ranks.mpiexec() else 1
+        count, workers = (
+            self.rows(1_000_000 if self.settings.full else 400_000),
+            min(self.threads, 3) if ranks.mpiexec() else 1,
+        )
         launch = functools.partial(ranks.on_ranks, workers) if ranks.mpiexec() else functools.partial(ranks.fit, None)
         rows = []
         for band, paper in BANDS.items():
-            by_rows, by_columns = (launch(rows=count, columns=self.width, model="irls", band=band, decomposition=way, tol=1e-6) for way in ("rows", "columns"))
+            by_rows, by_columns = (
+                launch(rows=count, columns=self.width, model="irls", band=band, decomposition=way, tol=1e-6)
+                for way in ("rows", "columns")
+            )
             difference = float(np.abs(np.subtract(by_rows["params"], by_columns["params"])).max())
-            rows.append({"band": band, "paper s": paper, "by columns s": by_columns["seconds"], "by rows s": by_rows["seconds"], "difference": difference})
+            rows.append(
+                {
+                    "band": band,
+                    "paper s": paper,
+                    "by columns s": by_columns["seconds"],
+                    "by rows s": by_rows["seconds"],
+                    "difference": difference,
+                }
+            )
         title = f"Table 6: a banded weight matrix, {count:,} x {self.width} on {workers} ranks"
-        return Table(title, rows, "The paper's is by columns, at 1M x 1000 on 40 workers.", curves("band", "paper s", "by columns s", "by rows s", label="seconds"))
+        return Table(
+            title,
+            rows,
+            "The paper's is by columns, at 1M x 1000 on 40 workers.",
+            curves("band", "paper s", "by columns s", "by rows s", label="seconds"),
+        )
 
     def credit(self) -> Table:
-        row = {"paper s, 41 threads": 20 * 60, "paper s, 1 thread": 17 * 3600} | self.both(*self.data(14_000_000, 102, np.float32))
+        row = {"paper s, 41 threads": 20 * 60, "paper s, 1 thread": 17 * 3600} | self.both(
+            *self.data(14_000_000, 102, np.float32)
+        )
         return Table("Credit-sized run: 14M x 102, simulated, in float32", [row], self.note)
 
 

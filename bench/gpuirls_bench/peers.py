@@ -32,7 +32,9 @@ def scikit_learn(family: str, solver: str) -> Contender:
         from sklearn.linear_model import LogisticRegression, PoissonRegressor
 
         options = {"solver": solver, "tol": tol, "max_iter": 1000}
-        model = LogisticRegression(C=np.inf, **options) if family == "binomial" else PoissonRegressor(alpha=0, **options)
+        model = (
+            LogisticRegression(C=np.inf, **options) if family == "binomial" else PoissonRegressor(alpha=0, **options)
+        )
         return _coefficients(model.fit(*data))
 
     # L-BFGS stops on the loss's rounding before it reaches the accuracy, so one tight setting shows its best.
@@ -57,10 +59,15 @@ def _mad(model: Any, residuals: np.ndarray) -> float:
 STATSMODELS_GLM = _statsmodels("GLM", lambda sm, x, y, _: sm.GLM(y, x, sm.families.Binomial()).fit())
 STATSMODELS_LOGIT = _statsmodels("Logit", lambda sm, x, y, _: sm.Logit(y, x).fit(disp=0))
 STATSMODELS_RLM = _statsmodels(
-    "RLM", lambda sm, x, y, tol: sm.RLM(y, x, sm.robust.norms.TukeyBiweight()).fit(tol=tol, conv="coefs", scale_est=_mad), (1e-8,)
+    "RLM",
+    lambda sm, x, y, tol: sm.RLM(y, x, sm.robust.norms.TukeyBiweight()).fit(tol=tol, conv="coefs", scale_est=_mad),
+    (1e-8,),
 )
 STATSMODELS_GEE = _statsmodels(
-    "GEE", lambda sm, x, y, groups, _: sm.GEE(y, x, groups, family=sm.families.Binomial(), cov_struct=sm.cov_struct.Exchangeable()).fit()
+    "GEE",
+    lambda sm, x, y, groups, _: sm.GEE(
+        y, x, groups, family=sm.families.Binomial(), cov_struct=sm.cov_struct.Exchangeable()
+    ).fit(),
 )
 STATSMODELS_QUANTREG = _statsmodels("QuantReg", lambda sm, x, y, _: sm.QuantReg(y, x).fit(0.5))
 
@@ -81,7 +88,9 @@ def _glum_path(data: Any, tol: float) -> np.ndarray:
     from glum import GeneralizedLinearRegressor
 
     x, y, alphas = data
-    model = GeneralizedLinearRegressor(family="binomial", alpha=list(alphas), alpha_search=True, l1_ratio=0.5, gradient_tol=tol).fit(x, y)
+    model = GeneralizedLinearRegressor(
+        family="binomial", alpha=list(alphas), alpha_search=True, l1_ratio=0.5, gradient_tol=tol
+    ).fit(x, y)
     return np.column_stack([model.intercept_path_, model.coef_path_])
 
 
@@ -93,6 +102,12 @@ def sparse_ridge(solver: str) -> Contender:
         from sklearn.linear_model import LogisticRegression
 
         x, y, alpha = data
-        return _coefficients(LogisticRegression(C=1 / (alpha * len(y)), solver=solver, tol=tol, max_iter=2000).fit(x, y))
+        return _coefficients(
+            LogisticRegression(C=1 / (alpha * len(y)), solver=solver, tol=tol, max_iter=2000).fit(x, y)
+        )
 
-    return Contender(f"scikit-learn {solver}", fit, {"lbfgs": (1e-7, 3e-8, 1e-8, 1e-9), "newton-cg": (1e-6, 1e-7, 1e-8, 1e-9)}.get(solver, (1e-3, 1e-4, 1e-5)))
+    return Contender(
+        f"scikit-learn {solver}",
+        fit,
+        {"lbfgs": (1e-7, 3e-8, 1e-8, 1e-9), "newton-cg": (1e-6, 1e-7, 1e-8, 1e-9)}[solver],
+    )

@@ -39,7 +39,9 @@ def newton_step(x: np.ndarray, y: np.ndarray, params: np.ndarray, family: str, o
     mean = expit(eta) if family == "binomial" else np.exp(eta)
     weight, gram = mean * (1 - mean) if family == "binomial" else mean, np.zeros((len(params),) * 2)
     for start in range(0, len(x), step := 2**22 // len(params)):
-        piece = np.column_stack([np.ones(len(x[start : start + step])), x[start : start + step]]) * np.sqrt(weight[start : start + step, None])
+        piece = np.column_stack([np.ones(len(x[start : start + step])), x[start : start + step]]) * np.sqrt(
+            weight[start : start + step, None]
+        )
         gram += piece.T @ piece
     return params + np.linalg.solve(gram, np.append((y - mean).sum(), (y - mean) @ x))
 
@@ -52,7 +54,14 @@ def _glm(family: str, rows: float, columns: int, settings: Settings) -> Contest:
         rivals = [peers.STATSMODELS_GLM, peers.STATSMODELS_LOGIT]
     floors = {GRAM: lambda: x.T @ x} if columns >= 1000 else {}
     small = (x[:4000, :10].copy(), data[1][:4000])
-    return Contest(data, small, [own, *rivals], _lazily(lambda: newton_step(*data, own.fit(data, None), family)), x.nbytes / 1e6, floors)
+    return Contest(
+        data,
+        small,
+        [own, *rivals],
+        _lazily(lambda: newton_step(*data, own.fit(data, None), family)),
+        x.nbytes / 1e6,
+        floors,
+    )
 
 
 def _lazily(reference: Callable[[], np.ndarray]) -> Callable[[Any], float]:
@@ -64,21 +73,32 @@ def _lazily(reference: Callable[[], np.ndarray]) -> Callable[[Any], float]:
 def _fremtpl(settings: Settings) -> Contest:
     import pandas as pd
 
-    factors, numbers = ["Area", "VehBrand", "VehGas", "Region", "VehPower"], ["VehAge", "DrivAge", "BonusMalus", "LogDensity"]
+    factors, numbers = (
+        ["Area", "VehBrand", "VehGas", "Region", "VehPower"],
+        ["VehAge", "DrivAge", "BonusMalus", "LogDensity"],
+    )
     raw = pd.read_csv(settings.fremtpl) if settings.fremtpl else simulate.policies(settings.rows(678_013, 20_000))
-    frame = raw.assign(LogDensity=np.log(raw.Density), LogExposure=np.log(raw.Exposure)).astype(dict.fromkeys(factors, "category"))
+    frame = raw.assign(LogDensity=np.log(raw.Density), LogExposure=np.log(raw.Exposure)).astype(
+        dict.fromkeys(factors, "category")
+    )
     formula, rival = f"ClaimNb ~ {' + '.join(factors + numbers)}", peers.glum("poisson")
     own = ours(lambda table, **options: gpuirls.glm(formula, table, family="poisson", offset="LogExposure", **options))
 
     def reference() -> np.ndarray:
         x = pd.concat([pd.get_dummies(frame[factors], drop_first=True), frame[numbers]], axis=1).to_numpy(float)
-        return newton_step(x, frame.ClaimNb.to_numpy(), own.fit((frame,), None), "poisson", frame.LogExposure.to_numpy())
+        return newton_step(
+            x, frame.ClaimNb.to_numpy(), own.fit((frame,), None), "poisson", frame.LogExposure.to_numpy()
+        )
 
-    adapted = replace(rival, fit=lambda data, tol: rival.fit((data[0][factors + numbers], data[0].ClaimNb, data[0].LogExposure), tol))
+    adapted = replace(
+        rival, fit=lambda data, tol: rival.fit((data[0][factors + numbers], data[0].ClaimNb, data[0].LogExposure), tol)
+    )
     return Contest((frame,), (frame[::20],), [own, adapted], _lazily(reference))
 
 
-def _against_own(fit: Callable[..., gpuirls.Fit], data: tuple[Any, ...], rivals: list[Contender], **options: Any) -> Contest:
+def _against_own(
+    fit: Callable[..., gpuirls.Fit], data: tuple[Any, ...], rivals: list[Contender], **options: Any
+) -> Contest:
     """The reference is gpuirls at a far tighter tolerance; the peers' own errors confirm it."""
     error = _lazily(lambda: fit(*data, **options, tol=1e-12, device="cpu").params)
     return Contest(data, _head(data), [ours(fit, **options), *rivals], error, data[0].nbytes / 1e6)
@@ -98,7 +118,9 @@ def _chen(settings: Settings) -> Contest:
 def _gee(settings: Settings) -> Contest:
     x, rng = simulate.columns(settings.rows(2e5, 1000) // 5 * 5, 20), np.random.default_rng(3)
     groups = np.arange(len(x)) // 5
-    y = (rng.random(len(x)) < expit(simulate.predictor(x, 1.0) + rng.standard_normal(len(x) // 5)[groups])).astype(float)
+    y = (rng.random(len(x)) < expit(simulate.predictor(x, 1.0) + rng.standard_normal(len(x) // 5)[groups])).astype(
+        float
+    )
 
     def fit(x: np.ndarray, y: np.ndarray, groups: np.ndarray, **options: Any) -> gpuirls.Fit:
         return gpuirls.gee(x, y, groups=groups, family="binomial", corr="exchangeable", **options)
@@ -127,7 +149,14 @@ def _penalized(data: tuple[Any, ...], l1_ratio: float, rivals: list[Contender], 
     x, y, alphas = data[0], data[1], np.atleast_1d(data[2])
 
     def fit(data: Any, tol: float) -> np.ndarray:
-        options = {"alpha": data[2], "l1_ratio": l1_ratio, "standardize": False, "tol": tol, "device": "cpu", "progress": False}
+        options = {
+            "alpha": data[2],
+            "l1_ratio": l1_ratio,
+            "standardize": False,
+            "tol": tol,
+            "device": "cpu",
+            "progress": False,
+        }
         result = gpuirls.glm(*data[:2], family="binomial", **options)
         return result.details.get("path", result.params)
 
@@ -152,7 +181,7 @@ def _path(settings: Settings) -> Contest:
 def _sparse(settings: Settings) -> Contest:
     x = simulate.sparse(settings.rows(1e6, 2000), settings.rows(1e5, 2500), 50)
     y = simulate.response(x, "binomial")
-    rivals = [peers.sparse_ridge(solver) for solver in ("lbfgs", "newton-cg", "sag")]
+    rivals = [peers.sparse_ridge(solver) for solver in ("lbfgs", "newton-cg")]
     contest = _penalized((x, y, 1 / len(y)), 0.0, rivals, (x[:2000], y[:2000], 1e-3))
     return replace(contest, size=(x.data.nbytes + x.indices.nbytes) / 1e6)
 
@@ -186,7 +215,9 @@ CASES = [
 def _verdict(case: Case, rows: list[dict[str, Any]]) -> dict[str, Any]:
     """The yardstick is the fastest peer that is accurate or, if none is, the fastest."""
     own, rivals = rows[0], [row for row in rows[1:] if "error" in row]
-    best = min([row for row in rivals if row["error"] < ACCURACY] or rivals, key=lambda row: row["seconds"], default=None)
+    best = min(
+        [row for row in rivals if row["error"] < ACCURACY] or rivals, key=lambda row: row["seconds"], default=None
+    )
     speedup = best and best["seconds"] / own["seconds"]
     grams = next((own["seconds"] / row["seconds"] for row in rows if row["contender"] == GRAM), None)
     met = own["error"] < ACCURACY and (not case.grams or grams <= case.grams)
@@ -209,5 +240,7 @@ def run(settings: Settings) -> Iterator[Table]:
         verdicts.append(_verdict(case, rows))
         yield Table(case.name + f" (X is {size:,.0f} MB)" * (size >= 1), rows, draw=bars("contender", "seconds"))
     if verdicts:
-        note = 'Medians. Peers that are missing are left out: pip install ".[bench]". The first call is on a small slice.'
+        note = (
+            'Medians. Peers that are missing are left out: pip install ".[bench]". The first call is on a small slice.'
+        )
         yield Table("The race", verdicts, note, bars("work", "speedup"))

@@ -45,9 +45,17 @@ def shards(rows: int, columns: int, family: str, pieces: range, count: int) -> t
     return x, y
 
 
-def fit(comm: Any, rows: int, columns: int, model: str, repeats: int = 1, pieces: int = 240, band: int = 0, **options: Any) -> dict[str, Any]:
+def fit(
+    comm: Any, rows: int, columns: int, model: str, repeats: int = 1, pieces: int = 240, band: int = 0, **options: Any
+) -> dict[str, Any]:
     rank, size = (comm.rank, comm.size) if comm else (0, 1)
-    x, y = shards(rows, columns, options.get("family", "outliers"), range(pieces * rank // size, pieces * (rank + 1) // size), pieces)
+    x, y = shards(
+        rows,
+        columns,
+        options.get("family", "outliers"),
+        range(pieces * rank // size, pieces * (rank + 1) // size),
+        pieces,
+    )
     options |= {"comm": comm, "device": "cpu", "progress": False}
     if band:  # as in the paper, the diagonals beside the main one are zero, and are multiplied all the same
         start = gpuirls.wls(x, y, comm=comm, device="cpu").params
@@ -56,7 +64,10 @@ def fit(comm: Any, rows: int, columns: int, model: str, repeats: int = 1, pieces
     for _ in range(repeats + (repeats > 1)):
         comm and comm.Barrier()
         runs.append(timed(lambda: getattr(gpuirls, model)(x, y, **options)))
-    return {"seconds": float(np.median([run.seconds for run in runs[-repeats:]])), "params": runs[-1].answer.params.tolist()}
+    return {
+        "seconds": float(np.median([run.seconds for run in runs[-repeats:]])),
+        "params": runs[-1].answer.params.tolist(),
+    }
 
 
 if __name__ == "__main__":

@@ -23,7 +23,13 @@ BY_M = {
     2: (0.25764, 5.6237), 4: (0.25436, 5.1445), 8: (0.25262, 5.5690), 16: (0.25009, 6.3344), 32: (0.14740, 8.6227),
     64: (1.3485e-2, 10.8879), 128: (9.5934e-3, 12.4226), 256: (6.7424e-3, 16.8323), 512: (4.8318e-3, 16.6591),
 }  # fmt: skip
-BY_K = {3: (9.4829e-3, 0.0102), 7: (9.3881e-3, 0.0904), 15: (9.6047e-3, 0.8962), 31: (9.5747e-3, 8.2345), 63: (9.5986e-3, 59.6599)}
+BY_K = {
+    3: (9.4829e-3, 0.0102),
+    7: (9.3881e-3, 0.0904),
+    15: (9.6047e-3, 0.8962),
+    31: (9.5747e-3, 8.2345),
+    63: (9.5986e-3, 59.6599),
+}
 # The published seconds on one process, and on the most that were used.
 TIMES = {
     "Table 3": ("n", {"k": 127, "m": 64}, {16: (150.20, 2.13), 32: (217.70, 3.03), 64: (323.73, 4.29), 128: (646.91, 8.23)}),
@@ -49,13 +55,17 @@ def sample(n: int, k: int, m: int, seed: int = 0) -> np.ndarray:
     return gpuirls.rcm_sample(shares(k), RHO, m, n, seed=[seed, n, k, m])
 
 
-def counselors(k: int, n: int, slope: float = 0.3, seed: int = 0, intercept: float = -5.0) -> tuple[np.ndarray, np.ndarray]:
+def counselors(
+    k: int, n: int, slope: float = 0.3, seed: int = 0, intercept: float = -5.0
+) -> tuple[np.ndarray, np.ndarray]:
     rng = np.random.default_rng(seed)
     pi, visits = rng.random(k), rng.negative_binomial(100, 0.9, n).astype(float)
     return gpuirls.rcm_sample(pi / pi.sum(), expit(intercept + slope * visits), 100, n, seed=rng), visits
 
 
-def _quality(title: str, varied: str, fixed: dict[str, int], published: dict[int, tuple[float, float]], repeats: int) -> Table:
+def _quality(
+    title: str, varied: str, fixed: dict[str, int], published: dict[int, tuple[float, float]], repeats: int
+) -> Table:
     rows = []
     for value, (q, seconds) in published.items():
         setting = fixed | {varied: value}
@@ -64,8 +74,22 @@ def _quality(title: str, varied: str, fixed: dict[str, int], published: dict[int
         own = float(np.mean([np.linalg.norm(run.answer.params - truth) for run in runs]))
         covered = np.mean([np.abs(run.answer.params - truth) <= 1.959964 * run.answer.bse for run in runs])
         ms = 1e3 * float(np.median([run.seconds for run in runs]))
-        rows.append({varied: value, "paper Q": q, "Q": own, "ratio": own / q, "% covered": 100 * covered, "paper s": seconds, "ms": ms})
-    return Table(f"{title}, over {repeats} samples", rows, draw=curves(varied, "paper Q", "Q", label="mean distance from the truth"))
+        rows.append(
+            {
+                varied: value,
+                "paper Q": q,
+                "Q": own,
+                "ratio": own / q,
+                "% covered": 100 * covered,
+                "paper s": seconds,
+                "ms": ms,
+            }
+        )
+    return Table(
+        f"{title}, over {repeats} samples",
+        rows,
+        draw=curves(varied, "paper Q", "Q", label="mean distance from the truth"),
+    )
 
 
 def _times(name: str, settings: Settings) -> Table:
@@ -77,10 +101,16 @@ def _times(name: str, settings: Settings) -> Table:
         row: dict[str, Any] = {varied: value, "paper s": serial, "paper s, parallel": parallel, "ms": 1e3 * seconds}
         if settings.full or serial < 20 / settings.shrink:
             baseline = timed(functools.partial(rcm_baseline.fit, counts))
-            row |= {"its method here s": baseline.seconds, "speedup": baseline.seconds / seconds, "its llf short by": timed(functools.partial(fit, counts)).answer.llf - baseline.answer}
+            row |= {
+                "its method here s": baseline.seconds,
+                "speedup": baseline.seconds / seconds,
+                "its llf short by": timed(functools.partial(fit, counts)).answer.llf - baseline.answer,
+            }
         rows.append(row)
     note = "" if settings.full else "--full also runs the paper's method at the sizes where it takes minutes."
-    return Table(f"{name}: time by {varied}, at " + ", ".join(f"{key} = {value}" for key, value in fixed.items()), rows, note)
+    return Table(
+        f"{name}: time by {varied}, at " + ", ".join(f"{key} = {value}" for key, value in fixed.items()), rows, note
+    )
 
 
 def _test(counts: np.ndarray, visits: np.ndarray) -> Any:
@@ -92,9 +122,20 @@ def _tests(settings: Settings) -> Table:
     for (k, n), (serial, parallel) in TESTS.items():
         test = functools.partial(_test, *counselors(k, n))
         seconds, statistic = median_seconds(settings.repeats, test)[0], timed(test).answer.statistic
-        rows.append({"k": k, "n": n, "paper s": serial, "paper s, parallel": parallel, "seconds": seconds, "statistic": statistic})
+        rows.append(
+            {
+                "k": k,
+                "n": n,
+                "paper s": serial,
+                "paper s, parallel": parallel,
+                "seconds": seconds,
+                "statistic": statistic,
+            }
+        )
     count = settings.rows(1000, 10)
-    pvalues = [timed(functools.partial(_test, *counselors(10, 200, 0.0, seed, -1.5))).answer.pvalue for seed in range(count)]
+    pvalues = [
+        timed(functools.partial(_test, *counselors(10, 200, 0.0, seed, -1.5))).answer.pvalue for seed in range(count)
+    ]
     note = f"Under the null (k = 10, n = 200), the 5% test rejects {np.mean(np.less(pvalues, 0.05)):.1%} of {count:,} samples."
     return Table("Table 6: both fits of the likelihood-ratio test", rows, note)
 
@@ -110,7 +151,9 @@ def _large(settings: Settings) -> Table:
 def run(settings: Settings) -> Iterator[Table]:
     many, few = settings.rows(512, 3), settings.rows(512 if settings.full else 128, 3)
     tables = {
-        "Table 1": lambda: _quality("Table 1: consistency, at k = 7 and m = 32", "n", {"k": 7, "m": 32}, CONSISTENCY, many),
+        "Table 1": lambda: _quality(
+            "Table 1: consistency, at k = 7 and m = 32", "n", {"k": 7, "m": 32}, CONSISTENCY, many
+        ),
         "Table 2a": lambda: _quality("Table 2(a): by m, at n = 128 and k = 31", "m", {"n": 128, "k": 31}, BY_M, few),
         "Table 2b": lambda: _quality("Table 2(b): by k, at n = 64 and m = 256", "k", {"n": 64, "m": 256}, BY_K, few),
         **{name: functools.partial(_times, name, settings) for name in TIMES},

@@ -45,7 +45,10 @@ class Table:
         cells = [names, *([_cell(row.get(name)) for name in names] for row in self.rows)]
         widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
         sides = ["<" if any(isinstance(row.get(name), str) for row in self.rows) else ">" for name in names]
-        lines = ["  ".join(f"{cell:{side}{width}}" for cell, side, width in zip(row, sides, widths, strict=True)).rstrip() for row in cells]
+        lines = [
+            "  ".join(f"{cell:{side}{width}}" for cell, side, width in zip(row, sides, widths, strict=True)).rstrip()
+            for row in cells
+        ]
         return "\n".join([self.title, *lines, *[self.note] * bool(self.note)])
 
     def plain(self) -> dict[str, Any]:
@@ -81,7 +84,9 @@ def curves(x: str, *ys: str, by: tuple[str, ...] = (), label: str = "") -> Draw:
         for group in dict.fromkeys(tuple(row[name] for name in by) for row in rows):
             for y in ys:
                 own = [row for row in rows if tuple(row[name] for name in by) == group and row.get(y)]
-                axis.loglog([row[x] for row in own], [row[y] for row in own], "o-", label=", ".join(map(str, group or (y,))))
+                axis.loglog(
+                    [row[x] for row in own], [row[y] for row in own], "o-", label=", ".join(map(str, group or (y,)))
+                )
         axis.set(xlabel=x, ylabel=label or ys[0])
         axis.legend(fontsize="small", loc="center left", bbox_to_anchor=(1, 0.5))
 

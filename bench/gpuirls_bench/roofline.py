@@ -34,17 +34,34 @@ def run(settings: Settings) -> Iterator[Table]:
         x = simulate.columns(settings.rows(count), columns)
         y, beta = simulate.response(x, "binomial"), np.full(columns + 1, 0.01)
         basis = Basis.centred_at(Layout.plain(("",) * columns, intercept=True))
-        backend, shape = CpuBackend([Block(x, y)], basis, resources.threads([resources.cores()])), f"{len(x):,} x {columns}"
+        backend, shape = (
+            CpuBackend([Block(x, y)], basis, resources.threads([resources.cores()])),
+            f"{len(x):,} x {columns}",
+        )
         with resources.serial_blas:
             for name, gram in SWEEPS.items():
-                (seconds,) = median_seconds(settings.repeats, functools.partial(backend.sweep, Request(LOGIT, beta, gram=gram)))
+                (seconds,) = median_seconds(
+                    settings.repeats, functools.partial(backend.sweep, Request(LOGIT, beta, gram=gram))
+                )
                 size, operations = work(len(x), columns, gram)
                 bound = max(size / bandwidth, operations / rate)
-                rows.append({"sweep": f"{name}, {shape}", "ms": 1e3 * seconds, "GB/s": size / seconds / 1e9, "GFLOP/s": operations / seconds / 1e9, "% of roofline": 100 * bound / seconds})
+                rows.append(
+                    {
+                        "sweep": f"{name}, {shape}",
+                        "ms": 1e3 * seconds,
+                        "GB/s": size / seconds / 1e9,
+                        "GFLOP/s": operations / seconds / 1e9,
+                        "% of roofline": 100 * bound / seconds,
+                    }
+                )
             # As inside a fit: the residuals are at hand, and the last iteration's median is a close guess.
             histogram = functools.partial(backend.histogram, Request(Code("rows.robust.size"), beta))
             guess = select(histogram, 0.5, bracket(0.1, 10))[0]
-            selection = functools.partial(select, lambda low, shift, _: histogram(low, shift, False), 0.5, bracket(guess / 1.001, guess * 1.001))  # noqa: B023
-            rows.append({"sweep": f"median's selection, {shape}", "ms": 1e3 * median_seconds(settings.repeats, selection)[0]})
+            selection = functools.partial(
+                select, lambda low, shift, _: histogram(low, shift, False), 0.5, bracket(guess / 1.001, guess * 1.001)
+            )  # noqa: B023
+            rows.append(
+                {"sweep": f"median's selection, {shape}", "ms": 1e3 * median_seconds(settings.repeats, selection)[0]}
+            )
     note = f"Measured here: {bandwidth / 1e9:.1f} GB/s reading a matrix, and {rate / 1e9:.0f} GFLOP/s in float64 GEMM."
     yield Table("CPU sweeps of a logistic model", rows, note, bars("sweep", "% of roofline"))

@@ -35,7 +35,9 @@ def _accuracy(settings: Settings) -> Iterator[Table]:
         fit = problem(design, settings.rows(1e5, 20_000), 10)
         exact, sketch = fit(solver="cholesky").params, functools.partial(fit, solver="sketch", sampling=sampling)
         for size in SIZES:
-            fits = [timed(functools.partial(sketch, sample_size=size, refine=False, seed=seed)).answer for seed in seeds]
+            fits = [
+                timed(functools.partial(sketch, sample_size=size, refine=False, seed=seed)).answer for seed in seeds
+            ]
             errors = [np.linalg.norm(own.params - exact) / np.linalg.norm(exact) for own in fits]
             stated = [np.linalg.norm(own.details.get("sampling_error", 0)) / np.linalg.norm(exact) for own in fits]
             rows.append(
@@ -50,8 +52,17 @@ def _accuracy(settings: Settings) -> Iterator[Table]:
         refined = max(relative_error(exact)(sketch(seed=seed).params) for seed in seeds[:10])
         summary.append({"design": design, "sampling": sampling, "slope": float(slope), "refined error": refined})
     draw = curves("rows used", "median error", by=("design", "sampling"))
-    yield Table(f"Sampled estimates against the exact one, over {len(seeds)} seeds", rows, "Errors are relative, in the Euclidean norm.", draw)
-    yield Table("How the error falls, and what refinement leaves", summary, "One over the root of the sample size is a slope of -0.5.")
+    yield Table(
+        f"Sampled estimates against the exact one, over {len(seeds)} seeds",
+        rows,
+        "Errors are relative, in the Euclidean norm.",
+        draw,
+    )
+    yield Table(
+        "How the error falls, and what refinement leaves",
+        summary,
+        "One over the root of the sample size is a slope of -0.5.",
+    )
 
 
 def _speed(settings: Settings) -> Table:
@@ -62,11 +73,18 @@ def _speed(settings: Settings) -> Table:
             "default": {}, "uniform": {"sampling": "uniform", "refine": False},
             "leverage": {"refine": False}, "leverage, refined": {"refine": True},
         }  # fmt: skip
-        seconds = median_seconds(settings.repeats, *(functools.partial(fit, **own, solver="sketch" if own else "auto") for own in ways.values()))
+        seconds = median_seconds(
+            settings.repeats,
+            *(functools.partial(fit, **own, solver="sketch" if own else "auto") for own in ways.values()),
+        )
         faster = [name for name, own in zip(ways, seconds, strict=True) if own < seconds[0]]
-        row = {"data": "{}, {:,} x {}".format(design, *fit.args[0].shape)} | {f"{name} s": own for name, own in zip(ways, seconds, strict=True)}
+        row = {"data": "{}, {:,} x {}".format(design, *fit.args[0].shape)} | {
+            f"{name} s": own for name, own in zip(ways, seconds, strict=True)
+        }
         rows.append(row | {"faster than the default": "; ".join(faster) or "none"})
-    return Table("Where sampling is faster", rows, "Only the default and the refined fit are exact.", bars("data", "default s"))
+    return Table(
+        "Where sampling is faster", rows, "Only the default and the refined fit are exact.", bars("data", "default s")
+    )
 
 
 def run(settings: Settings) -> Iterator[Table]:

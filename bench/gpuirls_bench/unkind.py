@@ -37,13 +37,17 @@ def _cauchy(x: np.ndarray, family: str) -> Data:
     rng = np.random.default_rng(4)
     x = rng.standard_cauchy(x.shape)
     eta = x @ rng.normal(0, 1 / x.shape[1], x.shape[1])
-    return x, (rng.random(len(x)) < expit(eta)).astype(float) if family == "binomial" else eta + rng.standard_t(3, len(x))
+    return x, (rng.random(len(x)) < expit(eta)).astype(float) if family == "binomial" else eta + rng.standard_t(
+        3, len(x)
+    )
 
 
 def _ill_conditioned(x: np.ndarray, family: str) -> Data:
     rng, size = np.random.default_rng(4), x.shape[1]
     x = rng.standard_normal(x.shape)
-    return x @ (np.geomspace(1, 1e-6, size)[:, None] * np.linalg.qr(rng.standard_normal((size, size)))[0]), simulate.response(x, family)
+    return x @ (
+        np.geomspace(1, 1e-6, size)[:, None] * np.linalg.qr(rng.standard_normal((size, size)))[0]
+    ), simulate.response(x, family)
 
 
 CASES: dict[str, Callable[[np.ndarray, str], Data]] = {
@@ -79,4 +83,6 @@ def run(settings: Settings) -> Iterator[Table]:
                     }
                 )  # fmt: skip
     if rows:
-        yield Table("Unkind data", rows, "The default may be at most 1.2 times slower.", bars("data", "default / plain"))
+        yield Table(
+            "Unkind data", rows, "The default may be at most 1.2 times slower.", bars("data", "default / plain")
+        )

@@ -26,7 +26,9 @@ def histogram_of(vectors: list[tuple[Any, Any, Any]], low: int, shift: int, thre
     def count(thread: int) -> np.ndarray:
         out, kernel = empty_histogram(), cpu.load(Code("cpu.selection.histogram"))
         for scores, weights, freq in vectors:
-            kernel(len(scores) * thread // used, len(scores) * (thread + 1) // used, scores, weights, freq, low, shift, out)
+            kernel(
+                len(scores) * thread // used, len(scores) * (thread + 1) // used, scores, weights, freq, low, shift, out
+            )
         return out
 
     used = min(threads, 1 + sum(len(scores) for scores, _, _ in vectors) // LEAST_WORK)
@@ -91,7 +93,9 @@ class CpuBackend:
                 self.device.begin(request).add(replace(block, freq=None), scores)
             if block is part:  # rows on disk keep nothing in memory
                 self._scores[index] = scores
-            total = merge_histograms(total, histogram_of([(scores, block.weights, block.freq)], low, shift, self.threads))
+            total = merge_histograms(
+                total, histogram_of([(scores, block.weights, block.freq)], low, shift, self.threads)
+            )
         return total
 
     def _pieces(self, index: int) -> list[Block]:
@@ -128,6 +132,9 @@ class CpuBackend:
 
     def costs(self) -> tuple[float, float]:
         """From the shape alone, not from a clock, so that a repeated fit takes the same path."""
-        dense = self.basis.dense
-        exact = 0.5 + dense * dense / (dense + 10) / 40
-        return exact / 2 if dense >= BLAS_FROM else exact, exact
+        dense, size, rows = self.basis.dense, self.basis.size, sum(part.rows for part in self.parts)
+        sparse = self.parts[0].load().sparse if size > dense and self.parts else None
+        entries = sparse.indices.size / self.parts[0].rows if sparse else 0
+        operations = dense * dense + 8 * entries * (entries + dense / 2) + (size**3 + 500 * size**2) / max(rows, 1)
+        exact = 0.5 + operations / (dense + 10 + 2 * entries) / 40
+        return exact / 2 if dense >= BLAS_FROM and not sparse else exact, exact

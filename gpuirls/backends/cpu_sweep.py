@@ -1,8 +1,9 @@
-"""Running the CPU's compiled sweep. Each thread takes a fixed range of every block, and their sums merge in order."""
+"""Running the CPU's compiled sweep. Every block is cut into fixed ranges, whose sums merge in order."""
 
 import ctypes
 import functools
 import os
+from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any
@@ -30,13 +31,28 @@ def _pool(threads: int, process: int) -> ThreadPoolExecutor:
 
 
 def parallel(work: Callable[..., Any], items: Sequence[Any], threads: int) -> list[Any]:
+    """The results in order. Each thread takes the next item when it is free."""
     if len(items) < 2 or threads < 2:
         return [work(item) for item in items]
-    others = [_pool(threads - 1, os.getpid()).submit(work, item) for item in items[1:]]
+    waiting, results = deque(enumerate(items)), [None] * len(items)
+
+    def serve() -> None:
+        while True:
+            try:
+                index, item = waiting.popleft()
+            except IndexError:
+                return
+            results[index] = work(item)
+
+    others = [_pool(threads - 1, os.getpid()).submit(serve) for _ in range(min(threads, len(items)) - 1)]
     try:
-        return [work(items[0]), *(other.result() for other in others)]
+        serve()
     finally:
+        waiting.clear()
         wait(others)  # they hold bare addresses of the caller's arrays
+    for other in others:
+        other.result()
+    return results
 
 
 @functools.cache
@@ -67,12 +83,14 @@ def _arena(*sizes: int) -> tuple[list[np.ndarray], list[int]]:
 
 
 class _Space:
-    """One thread's tile and sums."""
+    """One range's tile and sums."""
 
     def __init__(self, sweep: "Sweep") -> None:
         tile, single = cpu.BLOCK * sweep.stride, sweep.kind == "f4"
         square = sweep.step**2 * bool(sweep.gram)
-        arrays, addresses = _arena(tile, tile // 2 * single, cpu.SUMS + SCALARS * cpu.BLOCK, sweep.step, -(-square // (1 + single)))
+        arrays, addresses = _arena(
+            tile, tile // 2 * single, cpu.SUMS + SCALARS * cpu.BLOCK, sweep.step, -(-square // (1 + single))
+        )
         self.tile, _, work, self.score, gram = arrays
         work[cpu.ONES : cpu.ONES + cpu.BLOCK] = 1.0
         self.scalars, self.gram = work[cpu.SUMS :].reshape(SCALARS, -1), gram.view(sweep.kind)[:square]
@@ -92,7 +110,7 @@ class Sweep:
         dense, sparse, lanes = self.basis.dense, self.basis.size - self.basis.dense, cpu.vector_lanes()
         self.width = width = -(-dense // lanes) * lanes
         self.stride = width if width <= 16 else -(-width // 8) * 8 | 8  # an odd number of cache lines spreads over L1
-        self.step = width + sparse + 1 if sparse else self.stride
+        self.step = -(-(width + sparse + 1) // 8) * 8 if sparse else self.stride
         self.own = np.concatenate([np.arange(dense), width + np.arange(sparse)])
         (shift, scale, _, ones, self.beta), addresses = _arena(width, width, width, width, self.step)
         (shift[:dense], scale[:dense]), ones[:] = self.basis.kernel_form, 1.0
@@ -100,7 +118,9 @@ class Sweep:
 
         self.wide = bool(self.gram) and width >= BLAS_FROM
         self.kind = "f4" if self.wide and self.gram == Gram.ROUGH and not sparse else "f8"
-        self.block = cpu.BLOCK if self.wide else min(max(3072 // max(width, 1) // 32 * 32, 64 if self.gram else 32), cpu.BLOCK)
+        self.block = (
+            cpu.BLOCK if self.wide else min(max(2048 // max(width, 1) // 32 * 32, 64 if self.gram else 32), cpu.BLOCK)
+        )
         self.threads = min(threads, max(1, resources.memory() // (32 * self.step**2))) if self.gram else threads
         self.spaces: list[_Space] = []
 
@@ -118,6 +138,7 @@ class Sweep:
         layout = "rows" if across == 1 or columns < 2 else "columns" if down == 1 else "neither"
         kind, tiled = real(x) if columns else "f8", bool(self.gram) or layout != "rows"
         gram = "cpu.gram.library" if self.wide else "cpu.gram.registers"
+        shape = (sparse.slots * (sparse.slots <= 8), sparse.values is not None) if sparse else ()
         shared = (
             self.block if layout == "rows" else cpu.BLOCK, tiled,
             _address("cpu.tiles.loader", layout, tiled, kind=kind) if self.columns else 0,
@@ -125,20 +146,23 @@ class Sweep:
             _address("cpu.tiles.scorer", kind="f8" if tiled else kind),
             _address(gram, kind=self.kind) if self.gram and self.columns else 0,
             _syrk(self.kind) if self.wide else 0,
-            _address("cpu.sparse.predict") if sparse else 0,
-            _address("cpu.sparse.accumulate") if sparse else 0,
+            _address("cpu.sparse.predict", *shape) if sparse else 0,
+            _address("cpu.sparse.accumulate", *shape) if sparse else 0,
             x.ctypes.data, down, across, x.itemsize, columns,
             *sparse_args(block), *row_args(block, self.request), *self.constants,
         )  # fmt: skip
         entries = sparse.indices.size if sparse else 0
         cells = (block.rows * (self.width + 8) + entries) * (1 + self.width // 32 * bool(self.gram))
-        count, driver = min(self.threads, 1 + cells // LEAST_WORK), cpu.load(Code("cpu.sweep.driver"))
+        # More ranges than threads let a busy core fall behind without holding up the others, where their sums are small.
+        spare = 1 if self.threads == 1 or (self.gram and self.step > 150) or self.step > 5000 else 8
+        count = max(min(self.threads, 1 + cells // LEAST_WORK), min(spare * self.threads, cells // (40 * LEAST_WORK)))
+        driver = cpu.load(Code("cpu.sweep.driver"))
         self.spaces += [_Space(self) for _ in range(count - len(self.spaces))]
         self.used = max(self.used, count)
 
-        def run(thread: int) -> None:
-            start, stop = block.rows * thread // count, block.rows * (thread + 1) // count
-            driver(start, stop, *shared, *self.spaces[thread].addresses, score, curvature)
+        def run(index: int) -> None:
+            start, stop = block.rows * index // count, block.rows * (index + 1) // count
+            driver(start, stop, *shared, *self.spaces[index].addresses, score, curvature)
 
         parallel(run, range(count), self.threads)
 

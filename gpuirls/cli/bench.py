@@ -13,12 +13,21 @@ SUITES = ("race", "unkind", "scaling", "roofline", "paper", "gpu", "sketch", "rc
 @click.command("bench")
 @click.argument("suite", type=click.Choice(SUITES))
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object instead of tables.")
-@click.option("--plot", type=click.Path(file_okay=False, path_type=Path), metavar="FOLDER", help="Also draw each table, as PNG.")
+@click.option(
+    "--plot", type=click.Path(file_okay=False, path_type=Path), metavar="FOLDER", help="Also draw each table, as PNG."
+)
 @click.option("--full", is_flag=True, help="paper, rcm: the papers' real sizes.")
-@click.option("--only", multiple=True, metavar="WORD", help="Only the cases or tables whose names hold this. Repeatable.")
+@click.option(
+    "--only", multiple=True, metavar="WORD", help="Only the cases or tables whose names hold this. Repeatable."
+)
 @click.option("--repeats", type=click.IntRange(1), default=3, show_default=True, help="Timed runs of each contender.")
 @click.option("--shrink", type=click.FloatRange(1), default=1.0, help="Divide the sizes by this, for a trial run.")
-@click.option("--fremtpl", type=click.Path(exists=True, dir_okay=False), metavar="FILE", help="race: freMTPL2freq as CSV. Simulated if absent.")
+@click.option(
+    "--fremtpl",
+    type=click.Path(exists=True, dir_okay=False),
+    metavar="FILE",
+    help="race: freMTPL2freq as CSV. Simulated if absent.",
+)
 def command(suite: str, as_json: bool, plot: Path | None, **settings: object) -> int:
     """Run a benchmark SUITE. Run nothing else meanwhile."""
     from gpuirls_bench import report
@@ -34,5 +43,12 @@ def command(suite: str, as_json: bool, plot: Path | None, **settings: object) ->
     if not tables:
         raise click.UsageError(f"Nothing in the {suite} suite matches --only {', '.join(own.only)}.")
     if as_json:
-        flags.print_json({"suite": suite, "shrink": own.shrink, "environment": machine, "tables": [table.plain() for table in tables]})
+        flags.print_json(
+            {
+                "suite": suite,
+                "shrink": own.shrink,
+                "environment": machine,
+                "tables": [table.plain() for table in tables],
+            }
+        )
     return 0

@@ -44,8 +44,12 @@ def _compile(architectures: list[tuple[int, int]]) -> int:
             try:
                 used = catalog.usage(build(code, capability), capability)
             except Exception as error:
-                raise DeviceError(f"{catalog.label(code)} did not compile for {target}: {str(error).splitlines()[0]}") from None
-            click.echo(f"{target:<8}{catalog.label(code):<26}{used.registers:>10}{used.spilled:>8}{used.shared:>8}{used.occupancy:>11.0%}")
+                raise DeviceError(
+                    f"{catalog.label(code)} did not compile for {target}: {str(error).splitlines()[0]}"
+                ) from None
+            click.echo(
+                f"{target:<8}{catalog.label(code):<26}{used.registers:>10}{used.spilled:>8}{used.shared:>8}{used.occupancy:>11.0%}"
+            )
     return 0
 
 
@@ -90,11 +94,20 @@ def _check_gpus(world: Any, required: bool) -> int:
     from . import selfcheck
 
     library = nccl.library()
-    _say("NCCL", str(library.get_version()) if library else f"none, so several GPUs merge more slowly. {runtime.INSTALL}")
+    _say(
+        "NCCL", str(library.get_version()) if library else f"none, so several GPUs merge more slowly. {runtime.INSTALL}"
+    )
     _say("Topology", f"a fit with device='cuda' would use {placed.describe('MPI tree', tree=True)}")
     failed = sum(_run_checks(selfcheck.kernel_checks(runtime.gpu(index)), f"GPU {index}: ") for index in placed.indices)
-    failed = comm.share(lambda: failed, "the kernels to be checked") + _run_checks(selfcheck.collective_checks(world), "")
-    _say("Result", f"{failed} checks failed. Use device='cpu' here, and report this output." if failed else "every GPU check agrees with the CPU.")
+    failed = comm.share(lambda: failed, "the kernels to be checked") + _run_checks(
+        selfcheck.collective_checks(world), ""
+    )
+    _say(
+        "Result",
+        f"{failed} checks failed. Use device='cpu' here, and report this output."
+        if failed
+        else "every GPU check agrees with the CPU.",
+    )
     return int(failed > 0)
 
 
@@ -117,7 +130,9 @@ def command(targets: str | None, require_gpu: bool) -> int:
     except ImportError:
         lines = ["not listed, as nvidia-ml-py is missing. The cuda12 and cuda13 extras bring it."]
     except Exception as error:
-        lines = [f"none found ({error}). Install NVIDIA's driver, ask the scheduler for a GPU, or give a container --nv."]
+        lines = [
+            f"none found ({error}). Install NVIDIA's driver, ask the scheduler for a GPU, or give a container --nv."
+        ]
     for line in lines:
         _say("GPU", line)
     return _check_gpus(world, require_gpu)

@@ -65,7 +65,9 @@ option = click.option
 @option("--progress/--no-progress", default=None, help="A progress bar, on terminals.")
 @option("--json", "as_json", is_flag=True, help="Print one JSON object instead of the summary.")
 @option("--save", metavar="FILE", help="Save the fit, for gpuirls predict and gpuirls.load.")
-def command(files: tuple[str, ...], formula: str | None, model: str, as_json: bool, save: str | None, **options: Any) -> int:
+def command(
+    files: tuple[str, ...], formula: str | None, model: str, as_json: bool, save: str | None, **options: Any
+) -> int:
     """Fit a model to CSV, Parquet, Arrow or .npy FILES, folders or globs."""
     from ..comm import connect
 

@@ -15,14 +15,26 @@ from . import flags, launcher
 @click.command("predict")
 @click.argument("fit_file", metavar="FIT")
 @click.argument("files", nargs=-1, required=True)
-@click.option("--output", "-o", required=True, metavar="FILE", help="A .csv, .tsv, .csv.gz, .parquet or .arrow; - prints CSV.")
+@click.option(
+    "--output", "-o", required=True, metavar="FILE", help="A .csv, .tsv, .csv.gz, .parquet or .arrow; - prints CSV."
+)
 @click.option("--kind", default="mean", help="mean or link; for aft also quantile or survival.")
 @click.option("--q", type=float, help="With --kind quantile: the probability.")
 @click.option("--time", type=float, help="With --kind survival: the time.")
-@click.option("--interval", type=click.FloatRange(0, 1, True, True), metavar="LEVEL", help="Add limits for the mean, as at 0.95.")
+@click.option(
+    "--interval", type=click.FloatRange(0, 1, True, True), metavar="LEVEL", help="Add limits for the mean, as at 0.95."
+)
 @click.option("--offset", metavar="COLUMN", help="In place of the fit's offset.")
 @flags.reading
-def command(fit_file: str, files: tuple[str, ...], output: str, kind: str, interval: float | None, offset: str | None, **options: Any) -> int:
+def command(
+    fit_file: str,
+    files: tuple[str, ...],
+    output: str,
+    kind: str,
+    interval: float | None,
+    offset: str | None,
+    **options: Any,
+) -> int:
     """Predict every row of FILES from a saved FIT, in order. An incomplete row gets a gap."""
     import pyarrow as pa
 
@@ -36,7 +48,10 @@ def command(fit_file: str, files: tuple[str, ...], output: str, kind: str, inter
     if interval and kind != "mean":
         raise DataError("--interval goes with --kind mean.")
     if interval:
-        names, chunks = ["prediction", "lower", "upper"], rows.intervals(fit, list(files), 1 - interval, offset, options)
+        names, chunks = (
+            ["prediction", "lower", "upper"],
+            rows.intervals(fit, list(files), 1 - interval, offset, options),
+        )
     else:
         chunks, names = rows.predictions(fit, list(files), kind, offset, options), rows.prediction_names(fit)
     schema = pa.schema([(name, pa.float64()) for name in names])

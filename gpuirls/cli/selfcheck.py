@@ -26,17 +26,24 @@ def difference(found: np.ndarray, expected: np.ndarray) -> float:
     return float(np.abs(found - expected).max() / np.abs(expected).max())
 
 
-def sweep_error(gpu: runtime.Gpu, columns: int, order: str, gram: Gram, method: str, single: bool, rows: int = 333) -> float:
+def sweep_error(
+    gpu: runtime.Gpu, columns: int, order: str, gram: Gram, method: str, single: bool, rows: int = 333
+) -> float:
     rng = np.random.default_rng(columns)
     x = np.asarray(rng.standard_normal((rows, columns)) + 3, order=order)  # type: ignore[call-overload]
     block = Block(x, (rng.random(rows) < 0.4).astype(float), rng.random(rows), offset=rng.random(rows))
-    basis = Basis(Layout.plain(("",) * columns, True), np.append(0, np.full(columns, 3.0)), np.append(1, np.full(columns, 0.5)))
+    basis = Basis(
+        Layout.plain(("",) * columns, True), np.append(0, np.full(columns, 3.0)), np.append(1, np.full(columns, 0.5))
+    )
     request = Request(LOGIT, rng.standard_normal(columns + 1) / np.sqrt(columns), gram=gram, repeated=True)
     with gpu:
         sweeper = Sweeper(gpu, basis, method)
         sweeper.single_precision = single
         found = sweeper.sums(Share(block, slice(0, rows)).load().convert(gpu.put), request)
-    return difference(found, Cpu(basis, 1).sums(block, request if gram != Gram.ROUGH else Request(LOGIT, request.beta, gram=Gram.EXACT)))
+    return difference(
+        found,
+        Cpu(basis, 1).sums(block, request if gram != Gram.ROUGH else Request(LOGIT, request.beta, gram=Gram.EXACT)),
+    )
 
 
 def _factor_error(gpu: runtime.Gpu) -> float:

@@ -74,7 +74,9 @@ class Group:
                 for gpu, member, buffer in zip(self.gpus, self._members, buffers, strict=True):
                     with gpu:
                         address = buffer.data.ptr
-                        member.allReduce(address, address, buffer.size, nccl.NCCL_FLOAT64, nccl.NCCL_SUM, gpu.stream.ptr)
+                        member.allReduce(
+                            address, address, buffer.size, nccl.NCCL_FLOAT64, nccl.NCCL_SUM, gpu.stream.ptr
+                        )
             # Synchronizing would wait for ever on a lost peer, so this polls.
             for gpu, member in zip(self.gpus, self._members, strict=True):
                 with gpu:

@@ -121,7 +121,11 @@ def load_arrays(
         if keep.all():
             return block, own, 0
         kept = np.flatnonzero(keep)
-        return block.convert(on_host).take(kept), {name: values[kept] for name, values in own.items()}, len(keep) - len(kept)
+        return (
+            block.convert(on_host).take(kept),
+            {name: values[kept] for name, values in own.items()},
+            len(keep) - len(kept),
+        )
 
     block, labelled, dropped = comm.together(read, "the arrays to be checked")
     width = block.sparse.columns if block.sparse else block.x.shape[1]

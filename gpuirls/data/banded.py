@@ -17,7 +17,9 @@ class Banded:
 
     def __init__(self, diagonals: Any) -> None:
         try:
-            self.diagonals = tuple(np.array(on_host(d) if hasattr(d, "get") and hasattr(d, "device") else d, float) for d in diagonals)
+            self.diagonals = tuple(
+                np.array(on_host(d) if hasattr(d, "get") and hasattr(d, "device") else d, float) for d in diagonals
+            )
         except (TypeError, ValueError):
             raise DataError("Banded takes a list of diagonals, the main one first.") from None
         if not self.diagonals or any(d.ndim > 1 for d in self.diagonals):
@@ -39,7 +41,9 @@ class Banded:
         for k, diagonal in enumerate(self.diagonals):
             needed = max(min(rows, rows + following - k), 0)
             if diagonal.ndim and len(diagonal) not in (rows, needed):
-                raise DataError(f"Diagonal {k} of the weights has {len(diagonal):,} entries, but these {rows:,} rows need {needed:,}.")
+                raise DataError(
+                    f"Diagonal {k} of the weights has {len(diagonal):,} entries, but these {rows:,} rows need {needed:,}."
+                )
             table[k, :needed] = diagonal[:needed] if diagonal.ndim else diagonal
         return table
 

@@ -74,7 +74,9 @@ class Sparse:
 
     def take(self, rows: slice | np.ndarray) -> "Sparse":
         if self.indptr is None:
-            picked = [None if a is None else a.reshape(-1, self.slots)[rows].ravel() for a in (self.indices, self.values)]
+            picked = [
+                None if a is None else a.reshape(-1, self.slots)[rows].ravel() for a in (self.indices, self.values)
+            ]
             return Sparse(self.columns, picked[0], picked[1], slots=self.slots)
         if isinstance(rows, slice) and rows.step is None:
             start, stop, _ = rows.indices(len(self.indptr) - 1)
@@ -132,7 +134,9 @@ class Block:
 
         changes = {name: moved(getattr(self, name)) for name in ("x", *VECTORS)}
         if self.sparse:
-            parts: dict[str, Any] = {name: moved(getattr(self.sparse, name)) for name in ("indices", "values", "indptr")}
+            parts: dict[str, Any] = {
+                name: moved(getattr(self.sparse, name)) for name in ("indices", "values", "indptr")
+            }
             changes["sparse"] = replace(self.sparse, **parts, by_column=tuple(map(moved, self.sparse.by_column)))
         return replace(self, **changes, notes={})  # type: ignore[arg-type]
 
@@ -145,7 +149,9 @@ class Block:
 
         vectors: dict[str, Any] = {name: pick(getattr(self, name)) for name in (*VECTORS, "groups")}
         sparse = self.sparse and self.sparse.take(rows)
-        return Block(_rows(self.x, rows), **vectors, sparse=sparse, clustered=self.clustered, origin=self.origin.take(rows))
+        return Block(
+            _rows(self.x, rows), **vectors, sparse=sparse, clustered=self.clustered, origin=self.origin.take(rows)
+        )
 
     def cuts(self, pieces: int) -> Iterator[slice]:
         """Up to `pieces` ranges of about equal size, none empty, and none through a cluster."""
@@ -194,8 +200,10 @@ class Layout:
         """For a matrix that is all dense or all sparse."""
         position = np.arange(len(names) + intercept, dtype=np.int32)
         names = ("Intercept",) * intercept + names
-        return cls(names, intercept, 0, position) if sparse else cls(
-            names, intercept, len(names) - intercept, np.roll(position, -int(intercept))
+        return (
+            cls(names, intercept, 0, position)
+            if sparse
+            else cls(names, intercept, len(names) - intercept, np.roll(position, -int(intercept)))
         )
 
 

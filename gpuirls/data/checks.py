@@ -57,7 +57,15 @@ def _finite(vector: str, least: float = -np.inf) -> Rule:
 
 def enforce_finite(data: Dataset) -> None:
     known = Rule("y", lambda block: block.y == block.y, "", False)
-    enforce(data, [known if data.response == "bound" else _finite("y"), _finite("offset"), _finite("weights", 0), _finite("freq", 0)])
+    enforce(
+        data,
+        [
+            known if data.response == "bound" else _finite("y"),
+            _finite("offset"),
+            _finite("weights", 0),
+            _finite("freq", 0),
+        ],
+    )
     layout = data.layout
 
     def refuse(block: Block, row: int, column: int, value: float) -> DataError:

@@ -34,8 +34,7 @@ class Chunk:
                 if refuse:
                     where = self.origin.name(int(gaps.argmax()))
                     raise DataError(
-                        f"Column {name!r} is missing (NaN) in {where}. Use "
-                        "missing='drop' to leave out incomplete rows."
+                        f"Column {name!r} is missing (NaN) in {where}. Use missing='drop' to leave out incomplete rows."
                     )
                 keep &= ~gaps
         if keep.all():
@@ -105,4 +104,6 @@ def from_arrow(array: Any, name: str, declared: bool = False) -> Any:
 def relabelled(codes: np.ndarray, labels: list[Any], ordered: bool = False) -> pd.Categorical:
     """`labels` may repeat, and None marks a gap."""
     merged, unique = pd.factorize(pd.Index(labels))
-    return pd.Categorical.from_codes(np.append(merged, -1).astype(np.int32).take(codes), unique, ordered, validate=False)
+    return pd.Categorical.from_codes(
+        np.append(merged, -1).astype(np.int32).take(codes), unique, ordered, validate=False
+    )

@@ -37,7 +37,9 @@ class Counts:
             raise DataError(f"x has {len(covariates):,} rows, but there are {len(matrix):,} complete rows of counts.")
         self.names = column_names(self.covariates) or tuple(f"x{j + 1}" for j in range(covariates.shape[1]))
         for row, column in np.argwhere(~np.isfinite(covariates))[:1]:
-            raise DataError(f"Column {self.names[column]!r} of x is {covariates[row, column]} in row {row}: it must be finite.")
+            raise DataError(
+                f"Column {self.names[column]!r} of x is {covariates[row, column]} in row {row}: it must be finite."
+            )
         return block, matrix, covariates
 
     def arrange(self, data: Dataset, comm: Comm) -> Dataset:
@@ -50,14 +52,19 @@ class Counts:
 
         def pieces() -> Iterator[tuple[slice, np.ndarray]]:
             step = 1 + 2**18 // max(counts.shape[1], 1)
-            return ((rows := slice(start, start + step), counts[rows].astype(float, copy=False)) for start in range(0, len(counts), step))
+            return (
+                (rows := slice(start, start + step), counts[rows].astype(float, copy=False))
+                for start in range(0, len(counts), step)
+            )
 
         def first_pass() -> Any:
             totals, leaders, scalars = np.zeros(counts.shape[1]), np.zeros(counts.shape[1]), np.zeros(5)
             for rows, piece in pieces():
                 for row, column in np.argwhere((piece < 0) | (piece != np.floor(piece)))[:1]:
                     where = block.origin.name(rows.start + row)  # type: ignore[union-attr]
-                    raise DataError(f"Column {self.categories[column]!r} is {piece[row, column]:g} in {where}: a count must be whole and not negative.")
+                    raise DataError(
+                        f"Column {self.categories[column]!r} is {piece[row, column]:g} in {where}: a count must be whole and not negative."
+                    )
                 sizes, largest = piece.sum(axis=1), piece.max(axis=1)
                 own = weight[rows] * (sizes > 0)
                 ways = gammaln(sizes + 1) - _log_factorials(piece).sum(axis=1)
@@ -72,12 +79,21 @@ class Counts:
         if self.seen.sum() < 2:
             raise DataError("The counts fall in fewer than two categories, so there is nothing to estimate.")
         if not excess > 0:
-            raise DataError("Every cluster has one respondent (m = 1), so rho is not identified. The shares are the totals over n.")
-        self.totals, self.unanimous, self.centre = totals[self.seen], None if divided else leaders[self.seen], moments / total_weight
+            raise DataError(
+                "Every cluster has one respondent (m = 1), so rho is not identified. The shares are the totals over n."
+            )
+        self.totals, self.unanimous, self.centre = (
+            totals[self.seen],
+            None if divided else leaders[self.seen],
+            moments / total_weight,
+        )
         inverse = np.divide(totals.sum(), totals, out=np.zeros(len(totals)), where=self.seen)
 
         def second_pass() -> Any:
-            pearson = sum(weight[rows] @ ((piece**2 @ inverse) / np.maximum(sizes := piece.sum(axis=1), 1) - sizes) for rows, piece in pieces())
+            pearson = sum(
+                weight[rows] @ ((piece**2 @ inverse) / np.maximum(sizes := piece.sum(axis=1), 1) - sizes)
+                for rows, piece in pieces()
+            )
             centred = covariates - self.centre
             return pearson, (centred.T * weight) @ centred
 
@@ -109,11 +125,19 @@ class Counts:
         if not self.names:
             return replace(inner, layout=None, design=None, source=None)
         if not inner.design:
-            return replace(inner, layout=Layout.plain(self.names, intercept=True), source=replace(inner.source, data=self.covariates))
+            return replace(
+                inner,
+                layout=Layout.plain(self.names, intercept=True),
+                source=replace(inner.source, data=self.covariates),
+            )
         design = replace(inner.design, products=inner.design.products[len(self.categories) :])
         return replace(inner, layout=design.layout, design=design)
 
 
 def _log_factorials(counts: np.ndarray) -> np.ndarray:
     largest = int(counts.max(initial=0))
-    return gammaln(np.arange(1.0, largest + 2)).take(counts.astype(np.intp)) if largest < counts.size else gammaln(counts + 1)
+    return (
+        gammaln(np.arange(1.0, largest + 2)).take(counts.astype(np.intp))
+        if largest < counts.size
+        else gammaln(counts + 1)
+    )

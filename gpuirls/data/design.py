@@ -96,26 +96,31 @@ class Design:
         empty = len(layout.names) - layout.columns - self.intercept
         for product in self.products:
             numeric = [_columns(coding, chunk) for coding in product.codings if not coding.indicator]
-            cell = _cell(product, chunk) if product.sparse and product.size else None
             for choice, places in product.strands():
                 factors = [matrix[:, column] for matrix, column in zip(numeric, choice, strict=True)]
-                value = math.prod(factors[1:], start=factors[0].astype(float)) if len(factors) > 1 else next(iter(factors), None)
-                if cell is None:
-                    dense.append(value)
-                else:
-                    slots.append((np.where(cell < 0, np.int32(empty), cell + np.int32(first)), value))
+                value = (
+                    math.prod(factors[1:], start=factors[0].astype(float))
+                    if len(factors) > 1
+                    else next(iter(factors), None)
+                )
+                if product.sparse:
+                    slots.append((product, first, value))
                     first += len(places)
+                else:
+                    dense.append(value)
         single = bool(dense) and all(column.dtype == np.float32 for column in dense)
         x = np.empty((chunk.rows, len(dense)), np.float32 if single else np.float64, order="F")
         for j, column in enumerate(dense):
             x[:, j] = column
         sparse = None
         if slots:
-            values = None
-            if any(value is not None for _, value in slots):
-                values = np.column_stack([np.ones(chunk.rows) if value is None else value for _, value in slots])
-                values = values.astype(float, copy=False).ravel()
-            sparse = Sparse(empty, np.column_stack([index for index, _ in slots]).ravel(), values, slots=len(slots))
+            indices = np.empty((chunk.rows, len(slots)), np.int32)
+            values = np.ones(indices.shape) if any(value is not None for _, _, value in slots) else None
+            for slot, (product, first, value) in enumerate(slots):
+                indices[:, slot] = _cell(product, chunk, first, empty)
+                if values is not None and value is not None:
+                    values[:, slot] = value
+            sparse = Sparse(empty, indices.ravel(), None if values is None else values.ravel(), slots=len(slots))
         own: dict[str, Any] = {name: self._vector(name, text, chunk) for name, text in vectors.items()}
         return Block(x, **own, sparse=sparse, origin=chunk.origin)
 
@@ -135,9 +140,9 @@ def _numbers(text: str, chunk: Chunk) -> np.ndarray:
     return values
 
 
-def _codes(text: str, levels: pd.Index, chunk: Chunk) -> np.ndarray:
+def _codes(text: str, levels: pd.Index, chunk: Chunk, numbers: np.ndarray | None = None) -> np.ndarray:
     values = categorical(chunk.columns[text])
-    codes = recode(values, levels)
+    codes = recode(values, levels, numbers)
     if codes.min(initial=0) < 0:
         row = int(codes.argmin())
         level = np.asarray(values[row : row + 1]).tolist()[0]
@@ -155,13 +160,18 @@ def _columns(coding: Coding, chunk: Chunk) -> np.ndarray:
     return matrix if coding.base is None else np.delete(matrix, coding.base, axis=1)
 
 
-def _cell(product: Product, chunk: Chunk) -> np.ndarray:
-    """Which combination of the indicators each row has, or -1 if any of them is at its base level."""
-    cell: Any = None
-    for coding in (coding for coding in product.codings if coding.indicator):
-        columns = np.arange(len(coding.index), dtype=np.int32)
-        if coding.base is not None:
-            columns = np.insert(columns[:-1], coding.base, -1)
-        own = columns.take(_codes(coding.text, coding.index, chunk))
-        cell = own if cell is None else np.where((cell < 0) | (own < 0), np.int32(-1), cell * len(coding.names) + own)
-    return cell
+def _cell(product: Product, chunk: Chunk, first: int, empty: int) -> np.ndarray:
+    """Each row's column, counted from `first`, or `empty` if any of the indicators is at its base level."""
+    *outer, last = (coding for coding in product.codings if coding.indicator)
+
+    def columns(coding: Coding) -> np.ndarray:
+        own = np.arange(len(coding.index), dtype=np.int32)
+        return own if coding.base is None else np.insert(own[:-1], coding.base, -1)
+
+    if not outer:
+        return _codes(last.text, last.index, chunk, np.where(columns(last) < 0, empty, columns(last) + first))
+    cell = np.zeros(chunk.rows, np.int32)
+    for coding in (*outer, last):
+        own = columns(coding).take(_codes(coding.text, coding.index, chunk))
+        cell = np.where((cell < 0) | (own < 0), -1, cell * len(coding.names) + own)
+    return np.where(cell < 0, empty, cell + first)

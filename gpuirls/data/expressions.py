@@ -19,7 +19,12 @@ STATEFUL = ("center", "scale", "standardize", "poly", "bs", "cr", "cs", "cc")
 CONTRASTS = ("contr", "Treatment", "Sum", "Helmert", "Poly", "Diff")
 FUNCTIONS = {name: TRANSFORMS[name] for name in ("I", "log", "log2", "log10", "exp", "exp2", *STATEFUL, *CONTRASTS)}
 FUNCTIONS |= {"np": np, "abs": np.abs, "sqrt": np.sqrt, "log1p": np.log1p, "offset": TRANSFORMS["I"]}
-_NUMPY = {name for name in dir(np) if isinstance(vars(np).get(name), np.ufunc)} - {"matmul", "vecdot", "matvec", "vecmat"}
+_NUMPY = {name for name in dir(np) if isinstance(vars(np).get(name), np.ufunc)} - {
+    "matmul",
+    "vecdot",
+    "matvec",
+    "vecmat",
+}
 _NUMPY |= {"where", "clip", "round", "digitize", "isin", "pi", "e", "inf", "nan"}
 _ATTRIBUTES = {"np": _NUMPY, "contr": {"treatment", "SAS", "sum", "helmert", "diff", "poly"}}
 _PLAIN = (
@@ -130,7 +135,9 @@ class Expression:
             require(list(columns), [text])
         rewrite = _Rewrite(columns, scope)
         tree = rewrite.visit(tree)  # type: ignore[arg-type]
-        return cls(text, tuple(dict.fromkeys(rewrite.columns)), tree, rewrite.variables, rewrite.calls, tuple(rewrite.foreign))
+        return cls(
+            text, tuple(dict.fromkeys(rewrite.columns)), tree, rewrite.variables, rewrite.calls, tuple(rewrite.foreign)
+        )
 
     @property
     def is_label(self) -> bool:
@@ -164,7 +171,11 @@ class Expression:
                 few = self.run(self.tree, Chunk(columns, len(expected), chunk.origin), states)
                 got = np.asarray(Value.of(few, self.text, len(expected)).values)
                 numeric = got.dtype.kind == expected.dtype.kind == "f"
-                same = np.allclose(got, expected, 1e-12, 0, True) if numeric else pd.Series(got).equals(pd.Series(expected))
+                same = (
+                    np.allclose(got, expected, 1e-12, 0, True)
+                    if numeric
+                    else pd.Series(got).equals(pd.Series(expected))
+                )
             except (DataError, ValueError):
                 same = False
             if not same:
@@ -177,7 +188,11 @@ class Expression:
 def _series(column: Any, label: bool) -> pd.Series:
     if isinstance(column, np.ndarray):
         # Narrow types would overflow or round in the formula's arithmetic.
-        wide = {"i": np.int64, "u": np.int64, "f": np.float64}.get(column.dtype.kind) if column.itemsize < 8 and not label else None
+        wide = (
+            {"i": np.int64, "u": np.int64, "f": np.float64}.get(column.dtype.kind)
+            if column.itemsize < 8 and not label
+            else None
+        )
         column = column.astype(wide) if wide else column.view()
         column.flags.writeable = False
     return pd.Series(column, copy=False)
@@ -193,12 +208,17 @@ class Value:
     @classmethod
     def of(cls, result: Any, text: str, rows: int) -> "Value":
         if isinstance(result, Labels):
-            return cls(cls._checked(categorical(result.values), text, rows), labels=Labels(None, result.contrasts, result.levels))
+            return cls(
+                cls._checked(categorical(result.values), text, rows),
+                labels=Labels(None, result.contrasts, result.levels),
+            )
         metadata = getattr(result, "__formulaic_metadata__", None)
         result = getattr(result, "__wrapped__", result)
         if isinstance(result, dict | pd.DataFrame):
             matrix = np.column_stack([np.asarray(result[key], float) for key in result])
-            return cls(cls._checked(matrix, text, rows), tuple(map(str, result)), bool(metadata and metadata.spans_intercept))
+            return cls(
+                cls._checked(matrix, text, rows), tuple(map(str, result)), bool(metadata and metadata.spans_intercept)
+            )
         if isinstance(getattr(result, "dtype", None), pd.CategoricalDtype):
             return cls(cls._checked(categorical(result), text, rows))
         array = cls._checked(np.asarray(result), text, rows)

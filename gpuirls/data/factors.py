@@ -35,7 +35,9 @@ class Survey:
         survey = cls(text, example, counts[counts > 0], [values.categories.tolist()] if values.ordered else [])
         if plain and not values.ordered and len(counts) <= MOST_LEVELS:
             for code in (code for code in np.flatnonzero(counts) if not _is_number(values.categories[code])):
-                return replace(survey, first_word=(values.categories[code], origin.name(int((values.codes == code).argmax()))))
+                return replace(
+                    survey, first_word=(values.categories[code], origin.name(int((values.codes == code).argmax())))
+                )
         return survey
 
     def __add__(self, other: "Survey") -> "Survey":
@@ -61,7 +63,9 @@ class Survey:
             numeric = self.counts[[_is_number(level) for level in self.counts.index]]
             # Codes such as 1, 2 and 3+ are a factor. Numbers are many values with a rare word among them.
             if numeric.sum() > (0.5 if len(numeric) > 10 else 0.95) * self.counts.sum():
-                raise DataError(cells.stray(self.text, *self.first_word) + f" In a formula, C({self.text}) makes it a factor.")
+                raise DataError(
+                    cells.stray(self.text, *self.first_word) + f" In a formula, C({self.text}) makes it a factor."
+                )
 
     @property
     def levels(self) -> list[Any]:
@@ -78,7 +82,9 @@ class Survey:
         if self.counts is None:
             return Coding(text, [f"{text}[{name}]" for name in fields[reduced:]] or [text], base=0 if reduced else None)
         levels, contrasts = self.levels, self.example.labels and self.example.labels.contrasts
-        contrasts = TreatmentContrasts() if contrasts is None else contrasts() if isinstance(contrasts, type) else contrasts
+        contrasts = (
+            TreatmentContrasts() if contrasts is None else contrasts() if isinstance(contrasts, type) else contrasts
+        )
         try:
             contrasts = contrasts if isinstance(contrasts, Contrasts) else CustomContrasts(contrasts)
             form = contrasts.get_factor_format(levels, reduced)
@@ -86,8 +92,12 @@ class Survey:
             names = [form.format(name=text, field=name) for name in fields]
             if isinstance(contrasts, TreatmentContrasts):
                 kept = set(fields)
-                return Coding(text, names, levels, next((i for i, level in enumerate(levels) if level not in kept), None))
-            return Coding(text, names, levels, None, np.asarray(contrasts.get_coding_matrix(levels, reduced), float).tolist())
+                return Coding(
+                    text, names, levels, next((i for i, level in enumerate(levels) if level not in kept), None)
+                )
+            return Coding(
+                text, names, levels, None, np.asarray(contrasts.get_coding_matrix(levels, reduced), float).tolist()
+            )
         except (TypeError, ValueError) as error:
             raise DataError(f"{text} could not be coded: {error} The levels are {listing(levels)}.") from None
 

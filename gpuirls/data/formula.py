@@ -51,10 +51,16 @@ def full_rank(formula: Formula, spanning: Collection[str]) -> list[tuple[str, li
     if all(len(term) == 1 or not set(term) & set(spanning) for term in formula.terms):
         # Without interactions of factors the rule is simple, and formulaic's takes longer than a small fit.
         first = None if formula.intercept else next((term[0] for term in formula.terms if term[0] in spanning), None)
-        return [(":".join(term), [(text, text in spanning and text != first) for text in term]) for term in formula.terms]
-    keys = {text: f"f{index}" for index, text in enumerate(dict.fromkeys(text for term in formula.terms for text in term))}
+        return [
+            (":".join(term), [(text, text in spanning and text != first) for text in term]) for term in formula.terms
+        ]
+    keys = {
+        text: f"f{index}" for index, text in enumerate(dict.fromkeys(text for term in formula.terms for text in term))
+    }
     texts = {key: text for text, key in keys.items()}
-    stand_in = pd.DataFrame({key: pd.Categorical(["a", "b"]) if text in spanning else [0.0, 1.0] for text, key in keys.items()})
+    stand_in = pd.DataFrame(
+        {key: pd.Categorical(["a", "b"]) if text in spanning else [0.0, 1.0] for text, key in keys.items()}
+    )
     terms = [Term([Factor("1", eval_method="literal")])] * formula.intercept
     terms += [Term([Factor(keys[text], eval_method="lookup") for text in term]) for term in formula.terms]
     structure = SimpleFormula(terms, _ordering="none").get_model_matrix(stand_in, output="numpy").model_spec.structure

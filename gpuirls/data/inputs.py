@@ -43,13 +43,19 @@ class Input:
     reading: Reading
 
     @classmethod
-    def of(cls, x: Any, y: Any, given: Any, options: Options, own: dict[str, tuple[str, Any]], response: str) -> "Input":
+    def of(
+        cls, x: Any, y: Any, given: Any, options: Options, own: dict[str, tuple[str, Any]], response: str
+    ) -> "Input":
         formula = given.get("formula", x if isinstance(x, str) else None)
         named = {field: (option, getattr(options, option)) for field, option in OPTION_NAMES.items()} | own
         data = x if formula is None else given.get("data", y)
         if formula is None and response != "none":
             named["y"] = ("y", y)
-        if data is None or (formula is None and response != "none" and y is None) or not isinstance(formula, str | None):
+        if (
+            data is None
+            or (formula is None and response != "none" and y is None)
+            or not isinstance(formula, str | None)
+        ):
             raise DataError("A model takes a formula and a table, as in ('y ~ x', data), or a matrix and a response.")
         vectors = {field: value for field, (_, value) in named.items() if value is not None}
         missing = options.missing or ("raise" if formula is None else "drop")
@@ -76,7 +82,9 @@ class Input:
             comm.together(lambda: check_size(columns, needs_gram, memory, cause), "the model's size to be checked")
 
         if self.formula is None:
-            data = load_arrays(self.data, self.vectors, self.options, self.intercept, self.missing, comm, self.response == "classes")
+            data = load_arrays(
+                self.data, self.vectors, self.options, self.intercept, self.missing, comm, self.response == "classes"
+            )
             check(len(data.layout.names))
             return replace(data, response=self.response)
         from .tables import load_table

@@ -45,12 +45,13 @@ def merge_labels(comm: Comm, columns: Sequence[pd.Categorical]) -> pd.Index:
     return comm.share(lambda: union([present(column) for column in columns]), "the labels", lambda a, b: union([a, b]))
 
 
-def recode(values: pd.Categorical, levels: Any) -> np.ndarray:
-    """Each value's place among `levels`, or -1."""
+def recode(values: pd.Categorical, levels: Any, numbers: np.ndarray | None = None) -> np.ndarray:
+    """Each value's place among `levels`, or the one of `numbers` in that place; -1 if it has none."""
     own, levels = values.categories, pd.Index(levels)
     if levels.inferred_type == "string" and own.inferred_type != "string":
         own = pd.Index(plain_levels(own.tolist(), always=True))
-    return np.append(levels.get_indexer(own), -1).astype(np.int32).take(values.codes)
+    places = np.append(levels.get_indexer(own), -1)
+    return (places if numbers is None else np.append(numbers, -1)[places]).astype(np.int32).take(values.codes)
 
 
 def plain_levels(levels: list[Any], always: bool = False) -> list[Any]:

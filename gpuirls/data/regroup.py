@@ -39,7 +39,9 @@ def by_cluster(data: Dataset, comm: Comm) -> Dataset:
         if (block := in_one_block(data)) is None or (block.weights is None and block.freq is None):
             return block
         repeats = observed(block) * (1 if block.freq is None else block.freq.astype(np.int64))
-        return block if (repeats == 1).all() else replace(block.take(np.repeat(np.arange(block.rows), repeats)), freq=None)
+        return (
+            block if (repeats == 1).all() else replace(block.take(np.repeat(np.arange(block.rows), repeats)), freq=None)
+        )
 
     block = comm.together(own, "the rows to be checked")
     if comm.size > 1:

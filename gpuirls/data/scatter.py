@@ -11,7 +11,9 @@ def _rows(value: Any) -> int:
     if isinstance(value, Mapping):
         return max(map(_rows, value.values()), default=0)
     if isinstance(value, str) or not (hasattr(value, "shape") or hasattr(value, "__len__")):
-        raise DataError(f"scatter takes arrays and tables, not {type(value).__name__}. Ranks share files by themselves.")
+        raise DataError(
+            f"scatter takes arrays and tables, not {type(value).__name__}. Ranks share files by themselves."
+        )
     return value.shape[0] if hasattr(value, "shape") else len(value)
 
 
@@ -47,6 +49,10 @@ def scatter(*data: Any, comm: Any = None, root: int = 0, timeout: float | None =
     rows, own = link.share(count, "the data to scatter"), ()
     for rank in range(link.size):  # one at a time, so that the root holds only one copy in flight
         share = slice(rows * rank // link.size, rows * (rank + 1) // link.size)
-        parcel = {rank: tuple(None if value is None else _share(value, share) for value in data)} if link.rank == root else {}
+        parcel = (
+            {rank: tuple(None if value is None else _share(value, share) for value in data)}
+            if link.rank == root
+            else {}
+        )
         own = link.exchange(parcel, "this rank's rows").get(root, own)
     return own[0] if len(own) == 1 else own

@@ -103,7 +103,9 @@ def in_memory(data: Any, place: str = "") -> Columns:
         named = data.dtype.names
         data = {name: data[name] for name in named} if named else {f"x{j + 1}": x for j, x in enumerate(data.T)}
     if isinstance(data, Mapping):
-        lengths = {str(name): len(column) for name, column in data.items() if np.ndim(column) or hasattr(column, "__len__")}
+        lengths = {
+            str(name): len(column) for name, column in data.items() if np.ndim(column) or hasattr(column, "__len__")
+        }
         if len(set(lengths.values())) > 1:
             raise DataError(f"The columns differ in length: {listing(f'{k} has {n}' for k, n in lengths.items())}.")
 
@@ -114,16 +116,23 @@ def in_memory(data: Any, place: str = "") -> Columns:
         return Columns(list(lengths), max(lengths.values(), default=0), read, place)
     if type(data).__module__.startswith("polars"):
         frame = data.collect() if hasattr(data, "collect") else data
-        return Columns(frame.columns, frame.height, lambda name, rows: from_arrow(frame[name][rows].to_arrow(), name), place)
+        return Columns(
+            frame.columns, frame.height, lambda name, rows: from_arrow(frame[name][rows].to_arrow(), name), place
+        )
     if hasattr(data, "__arrow_c_stream__") or hasattr(data, "__arrow_c_array__"):
         import pyarrow as pa
 
         table = data if isinstance(data, pa.Table) else pa.table(data)
         declared = _declared(table.schema)
         return Columns(
-            table.column_names, table.num_rows, lambda name, rows: from_arrow(table[name][rows], name, name in declared), place
+            table.column_names,
+            table.num_rows,
+            lambda name, rows: from_arrow(table[name][rows], name, name in declared),
+            place,
         )
-    raise DataError(f"data must be a pandas, Polars or Arrow table, a dict of columns, or paths, not {type(data).__name__}.")
+    raise DataError(
+        f"data must be a pandas, Polars or Arrow table, a dict of columns, or paths, not {type(data).__name__}."
+    )
 
 
 class _Parquet:
@@ -265,5 +274,7 @@ class Files:
             )
             chunks = source.chunks(own)
             while chunk := self._guarded(path, next, chunks, None):
-                extra = {key: self._partition(key, keys[key], chunk.rows) for key in wanted.columns if key not in inside}
+                extra = {
+                    key: self._partition(key, keys[key], chunk.rows) for key in wanted.columns if key not in inside
+                }
                 yield replace(chunk, columns=chunk.columns | extra)

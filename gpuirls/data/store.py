@@ -34,7 +34,9 @@ class Spilled:
         """Maps the arrays. They leave this process's memory when the caller lets go of them."""
         length = max((stop for _, stop in self.spans), default=0)
         view = memoryview(
-            mmap.mmap(self.scratch.file.fileno(), length, offset=self.offset, access=mmap.ACCESS_READ) if length else b""
+            mmap.mmap(self.scratch.file.fileno(), length, offset=self.offset, access=mmap.ACCESS_READ)
+            if length
+            else b""
         )
         return pickle.loads(self.header, buffers=[view[start:stop] for start, stop in self.spans])
 

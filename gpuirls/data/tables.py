@@ -36,7 +36,10 @@ class Table:
             self.source, self.rank, self.size = in_memory(given.data, f" on rank {comm.rank}" * (comm.size > 1)), 0, 1
         else:
             self.source, self.rank, self.size = Files(paths, given.reading, hints, warn), comm.rank, comm.size
-        self.texts = {name: value if isinstance(value, str) else f"{given.options[name]}=" for name, value in given.vectors.items()}
+        self.texts = {
+            name: value if isinstance(value, str) else f"{given.options[name]}="
+            for name, value in given.vectors.items()
+        }
         self.arrays = {
             self.texts[name]: as_series(value, given.options[name])
             for name, value in given.vectors.items()
@@ -58,7 +61,9 @@ class Table:
                 raise DataError(f"{name[:-1]} has {len(array):,} values, but the table has {seen:,} rows.")
 
 
-def evaluated(chunk: Chunk, expressions: Collection[Expression], states: dict[str, Any]) -> tuple[Chunk, dict[str, Value]]:
+def evaluated(
+    chunk: Chunk, expressions: Collection[Expression], states: dict[str, Any]
+) -> tuple[Chunk, dict[str, Value]]:
     values = {expression.text: expression.evaluate(chunk, states) for expression in expressions}
     return replace(chunk, columns={text: value.values for text, value in values.items()}), values
 
@@ -71,7 +76,11 @@ class _Loader:
         self.formula = Formula.parse(given.formula, self.table.source.names, mentioned("", *named))
         self.vectors = dict(self.table.texts)
         if (self.formula.response is None) != (given.response == "none"):
-            raise DataError(f"The formula {given.formula!r} needs a response, as in 'y ~ x'." if given.response != "none" else "This formula takes no response.")
+            raise DataError(
+                f"The formula {given.formula!r} needs a response, as in 'y ~ x'."
+                if given.response != "none"
+                else "This formula takes no response."
+            )
         if self.formula.response:
             self.vectors["y"] = self.formula.response
         if self.formula.offset:
@@ -101,7 +110,12 @@ class _Loader:
         return kept
 
     def read(self, chunk_bytes: int, bar: Any) -> Iterator[Chunk]:
-        labels = {name for e in self.expressions.values() if e.is_label or e.text == self.vectors.get("groups") for name in e.columns}
+        labels = {
+            name
+            for e in self.expressions.values()
+            if e.is_label or e.text == self.vectors.get("groups")
+            for name in e.columns
+        }
         wanted = Wanted(self.columns, chunk_bytes, frozenset(labels), advance=lambda share: bar.update(100 * share))
         for chunk in self.table.chunks(wanted):
             if (chunk := self._complete(chunk)).rows:
@@ -133,7 +147,10 @@ class _Loader:
             survey.refuse_strays()
         coding = functools.cache(lambda text, reduced: surveys[text].coding(reduced))
         spanning = [text for text in self.factors if surveys[text].spans_intercept]
-        products = [Product(term, [coding(*factor) for factor in factors]) for term, factors in full_rank(self.formula, spanning)]
+        products = [
+            Product(term, [coding(*factor) for factor in factors])
+            for term, factors in full_rank(self.formula, spanning)
+        ]
         meanings = {
             name: surveys[text].meaning(self.given.response if name == "y" else "number")
             for name, text in self.vectors.items()
@@ -183,7 +200,11 @@ def load_table(
     dropped, text_columns = comm.share(lambda: (loader.dropped, sorted(loader.text_columns)), "the rows to be counted")
     if not surveys:
         raise DataError("There are no rows to fit" + (f": all {dropped:,} are incomplete." if dropped else "."))
-    groups = comm.share(lambda: union(loader.groups), "the groups", lambda a, b: union([a, b])) if "groups" in loader.vectors else None
+    groups = (
+        comm.share(lambda: union(loader.groups), "the groups", lambda a, b: union([a, b]))
+        if "groups" in loader.vectors
+        else None
+    )
     design = comm.together(lambda: loader.design(surveys, sorted(set(text_columns)), states), "the design")
     largest = max(design.products, key=lambda product: product.size, default=None)
     cause = f", {largest.size:,} of them from {largest.term}" if largest else ""
@@ -192,15 +213,23 @@ def load_table(
         encoded = loader.encode(store.drain(parts), design, groups, bar, sum(part.rows for part in parts))
         blocks = comm.together(lambda: store.keep(encoded), "the data to be encoded")
     classes = design.meanings["y"][0] if given.response == "classes" else None
-    labels = {name: text[:-1] if text in loader.table.arrays else f"Column {text!r}" for name, text in loader.vectors.items()}
-    return Dataset(blocks, design.layout, labels, design, dropped, groups, classes, given.response, loader.table.size > 1)
+    labels = {
+        name: text[:-1] if text in loader.table.arrays else f"Column {text!r}" for name, text in loader.vectors.items()
+    }
+    return Dataset(
+        blocks, design.layout, labels, design, dropped, groups, classes, given.response, loader.table.size > 1
+    )
 
 
-def encode_table(design: Design, given: Input, warn: Callable[[Warning], None]) -> Iterator[tuple[Block | None, np.ndarray]]:
+def encode_table(
+    design: Design, given: Input, warn: Callable[[Warning], None]
+) -> Iterator[tuple[Block | None, np.ndarray]]:
     """New data under a fit's design: each chunk's complete rows, and a mask of which they are."""
     named = [value for value in given.vectors.values() if isinstance(value, str)]
     table = Table(given, design.columns + named, Comm(), warn)
-    texts = dict.fromkeys([*(coding.text for product in design.products for coding in product.codings), *table.texts.values()])
+    texts = dict.fromkeys(
+        [*(coding.text for product in design.products for coding in product.codings), *table.texts.values()]
+    )
     known = list(dict.fromkeys(design.columns + table.names))
     own = [*design.columns, *table.arrays]
     expressions = [Expression.parse(text, known if text in named else own, design.variables) for text in texts]

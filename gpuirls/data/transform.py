@@ -44,7 +44,11 @@ def transformed(data: Dataset, comm: Comm, transform: Any, weights: Any) -> Data
 
     def checked() -> Any:
         try:
-            matrix = scipy.sparse.csr_array(transform, dtype=float) if scipy.sparse.issparse(transform) else np.asarray(transform, float)
+            matrix = (
+                scipy.sparse.csr_array(transform, dtype=float)
+                if scipy.sparse.issparse(transform)
+                else np.asarray(transform, float)
+            )
         except (TypeError, ValueError):
             matrix = np.zeros(0)
         if matrix.ndim != 2 or matrix.shape[1] not in (starts[-1], counts[comm.rank]):
@@ -57,17 +61,34 @@ def transformed(data: Dataset, comm: Comm, transform: Any, weights: Any) -> Data
     used = np.unique(matrix.indices) if scipy.sparse.issparse(matrix) else np.arange(matrix.shape[1])
     needed = used + (0 if matrix.shape[1] == starts[-1] else starts[comm.rank])
     owners = np.searchsorted(starts, needed, side="right") - 1
-    asked = comm.exchange({int(rank): needed[owners == rank] - starts[rank] for rank in np.unique(owners)}, "the rows that R needs")
+    asked = comm.exchange(
+        {int(rank): needed[owners == rank] - starts[rank] for rank in np.unique(owners)}, "the rows that R needs"
+    )
     own = _matrix(data.parts[0].load() if data.parts else None, data.layout)
-    sent = comm.exchange({rank: own if len(rows) == len(own) else own[rows] for rank, rows in asked.items()}, "the rows that R needs")
+    sent = comm.exchange(
+        {rank: own if len(rows) == len(own) else own[rows] for rank, rows in asked.items()}, "the rows that R needs"
+    )
 
     def build() -> Dataset:
         pieces = list(sent.values()) or [own[:0]]
-        product = (matrix if len(used) == matrix.shape[1] else matrix[:, used]) @ (pieces[0] if len(pieces) == 1 else np.vstack(pieces))
+        product = (matrix if len(used) == matrix.shape[1] else matrix[:, used]) @ (
+            pieces[0] if len(pieces) == 1 else np.vstack(pieces)
+        )
         given = data.parts[0].load().weights if isinstance(weights, str) and data.parts else weights
         diagonal = None if given is None or not len(product) else on_host(as_vector(given, "weights", len(product)))
-        block = Block(product[:, :-2], product[:, -2].copy(), diagonal, offset=product[:, -1].copy(), origin=Origin(" of the transformed data", range(len(product))))
+        block = Block(
+            product[:, :-2],
+            product[:, -2].copy(),
+            diagonal,
+            offset=product[:, -1].copy(),
+            origin=Origin(" of the transformed data", range(len(product))),
+        )
         labels = data.labels | ({} if given is None else {"weights": "weights"})
-        return replace(data, parts=[block] if block.rows else [], layout=Layout.plain(data.layout.names, intercept=False), labels=labels)
+        return replace(
+            data,
+            parts=[block] if block.rows else [],
+            layout=Layout.plain(data.layout.names, intercept=False),
+            labels=labels,
+        )
 
     return comm.together(build, "the transform")

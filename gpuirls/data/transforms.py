@@ -21,7 +21,9 @@ def _moments(total: Total, center: Any = True, scale: Any = True, ddof: float = 
     count, summed = total(lambda x: (len(x), x.sum(axis=0)))
     middle = summed / count if center is True else None if center is False else np.array(center)
     if scale is True:
-        scale = np.sqrt(total(lambda x: ((x - (0 if middle is None else middle)) ** 2).sum(axis=0)) / max(count - ddof, 1))
+        scale = np.sqrt(
+            total(lambda x: ((x - (0 if middle is None else middle)) ** 2).sum(axis=0)) / max(count - ddof, 1)
+        )
         scale = np.where(scale > 0, scale, 1.0)  # a constant column is then reported as aliased
     return {"center": middle, "scale": None if scale is False else np.array(scale), "ddof": ddof}
 

@@ -42,7 +42,9 @@ def aft(
             raise DataError("aft needs event= (1 observed, 0 censored) or upper=, and not both.")
         events = upper is None
         extra = {"extra": ("event", event) if events else ("upper", upper)}
-        return Model("aft", {"dist": dist}, lambda engine: _fit(engine, dist, events), extra, "bound", _rules(logged, events))
+        return Model(
+            "aft", {"dist": dist}, lambda engine: _fit(engine, dist, events), extra, "bound", _rules(logged, events)
+        )
 
     return run(describe, X, y, options)
 
@@ -57,7 +59,11 @@ def _rules(logged: bool, events: bool) -> list[Rule]:
         return [
             *rules,
             rule("extra", lambda _, event: (event == 0) | (event == 1), "an event is 1 (observed) or 0 (censored)"),
-            rule("y", lambda y, event: (y > least) | ((y == 0) & (event == 0)), f"a time must be {'positive' if logged else 'finite'}"),
+            rule(
+                "y",
+                lambda y, event: (y > least) | ((y == 0) & (event == 0)),
+                f"a time must be {'positive' if logged else 'finite'}",
+            ),
         ]
     return [
         *rules,

@@ -23,7 +23,9 @@ def _resumed(path: str, identity: dict[str, Any], fingerprint: np.ndarray, basis
         advice = "Delete it to start afresh, or name another."
         for name in (name for name in identity | saved["options"] if identity.get(name) != saved["options"].get(name)):
             then, now = (f"{side.get(name)!r:.80}" for side in (saved["options"], identity))
-            raise DataError(f"The checkpoint {path} is from other options: {name} was {then} and is now {now}. {advice}")
+            raise DataError(
+                f"The checkpoint {path} is from other options: {name} was {then} and is now {now}. {advice}"
+            )
         if saved["names"] != list(basis.layout.names) or not same_rows(saved["fingerprint"], fingerprint):
             raise DataError(f"The checkpoint {path} is from other data. {advice}")
         if (beta := saved["beta"]) is None:
@@ -41,11 +43,20 @@ def checkpointing(engine: Engine, identity: dict[str, Any], fingerprint: np.ndar
     path, basis, options = engine.options.checkpoint, engine.basis, engine.options
     assert path is not None
     own = {name: value for name, value in identity.items() if name != "the kind of data"}
-    identity = json.loads(json.dumps(own | {"tol": options.tol, "start": None if options.start is None else str(options.start.tolist())}))
+    identity = json.loads(
+        json.dumps(own | {"tol": options.tol, "start": None if options.start is None else str(options.start.tolist())})
+    )
     if os.path.exists(path):
         engine.resume = _resumed(path, identity, fingerprint, basis)
         engine.log("resume")
-    content = {"options": identity, "fingerprint": fingerprint, "names": basis.layout.names, "shift": basis.shift, "scale": basis.scale, "beta": engine.resume}
+    content = {
+        "options": identity,
+        "fingerprint": fingerprint,
+        "names": basis.layout.names,
+        "shift": basis.shift,
+        "scale": basis.scale,
+        "beta": engine.resume,
+    }
     due = 0.0
 
     def write() -> None:

@@ -43,7 +43,9 @@ class Independence:
             assert block.groups is not None
             bounds = run_bounds(block.groups)
             own = {"bounds": bounds} | self.index(block, bounds)
-            block.notes.update({name: value if name.startswith("host") else device.put(value) for name, value in own.items()})
+            block.notes.update(
+                {name: value if name.startswith("host") else device.put(value) for name, value in own.items()}
+            )
         return block.notes
 
     def census(self, block: Block, bounds: np.ndarray) -> Any:
@@ -152,7 +154,9 @@ class Autoregressive(Independence):
         factor = xp.empty((block.rows, 2))
         factor[:, 1] = 1 / xp.sqrt(1 - carried**2)
         factor[:, 0] = -carried * factor[:, 1]
-        return Inverse(0.0, 1.0, len(index["bounds"]) - 1, index["bounds"], index["pairs"], index["members"], factor.ravel())
+        return Inverse(
+            0.0, 1.0, len(index["bounds"]) - 1, index["bounds"], index["pairs"], index["members"], factor.ravel()
+        )
 
 
 @dataclass(frozen=True)
@@ -170,12 +174,20 @@ class Unstructured(Independence):
     def index(self, block: Block, bounds: np.ndarray) -> dict[str, Any]:
         cluster, place, seen = self._visits(block, bounds)
         packed = np.packbits(seen, axis=1)
-        _, example, pattern = np.unique(packed.view(f"V{packed.shape[1]}").ravel(), return_index=True, return_inverse=True)
+        _, example, pattern = np.unique(
+            packed.view(f"V{packed.shape[1]}").ravel(), return_index=True, return_inverse=True
+        )
         lines, row = np.append(0, np.cumsum(place + 1)), np.repeat(np.arange(block.rows), place + 1)
         earlier, size = np.arange(len(row)) - lines[row], len(self.times)
         cells = (pattern[cluster[row]] * size + place[row]) * size + earlier
         members = bounds[cluster[row]] + earlier
-        return {"host_patterns": seen[example], "filled": np.flatnonzero(seen), "lines": lines, "members": members, "cells": cells}
+        return {
+            "host_patterns": seen[example],
+            "filled": np.flatnonzero(seen),
+            "lines": lines,
+            "members": members,
+            "cells": cells,
+        }
 
     def census(self, block: Block, bounds: np.ndarray) -> Any:
         seen = self._visits(block, bounds)[2].astype(float)
@@ -196,7 +208,9 @@ class Unstructured(Independence):
     def check(self, parameter: Any, census: Any) -> Any:
         matrix, size = np.array(parameter, float), len(self.times)
         if matrix.shape != (size, size) or not np.allclose(matrix, matrix.T) or not np.allclose(matrix.diagonal(), 1):
-            raise DataError(f"corr_param must be a {size} x {size} correlation matrix, with a row for each time, in order.")
+            raise DataError(
+                f"corr_param must be a {size} x {size} correlation matrix, with a row for each time, in order."
+            )
         return matrix
 
     def inverse(self, device: Device, block: Block, parameter: Any) -> Inverse:
@@ -204,7 +218,9 @@ class Unstructured(Independence):
         # Each pattern's visits move to the front, and the identity pads the rest.
         order = np.argsort(~index["host_patterns"], axis=1, kind="stable")
         real = np.take_along_axis(index["host_patterns"], order, axis=1)
-        matrices = np.where(real[:, :, None] & real[:, None, :], parameter[order[:, :, None], order[:, None, :]], np.eye(size))
+        matrices = np.where(
+            real[:, :, None] & real[:, None, :], parameter[order[:, :, None], order[:, None, :]], np.eye(size)
+        )
         try:
             whiteners = np.linalg.inv(np.linalg.cholesky(matrices))
         except np.linalg.LinAlgError:

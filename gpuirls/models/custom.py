@@ -103,7 +103,9 @@ class _UserTerms:
             working, weight = _unpacked(xp, answer, eta.shape)
             negative = on_host(weight < 0) & observed(block) if (weight < 0).any() else ()
             for row in np.flatnonzero(negative)[:1]:
-                raise DataError(f"reweight gave the negative weight {float(weight[row]):g} to {block.origin.name(row)}.")
+                raise DataError(
+                    f"reweight gave the negative weight {float(weight[row]):g} to {block.origin.name(row)}."
+                )
             for prior in (block.weights, block.freq):
                 weight = weight if prior is None else xp.where(prior > 0, weight * prior, 0.0)
             residual = xp.where(weight == 0, 0.0, working - eta)

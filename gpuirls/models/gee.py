@@ -55,7 +55,10 @@ def gee(
             raise DataError("gee needs groups=, which says which rows form a cluster.")
         if family == "negative_binomial" and theta is None:
             raise DataError("gee needs theta= for the negative binomial. A glm fit estimates one.")
-        settings = chosen.settings | {"corr": corr, "corr_param": None if corr_param is None else np.asarray(corr_param).tolist()}
+        settings = chosen.settings | {
+            "corr": corr,
+            "corr_param": None if corr_param is None else np.asarray(corr_param).tolist(),
+        }
         vectors = {"groups": ("groups", groups), "extra": ("time", time if timed else None)}
 
         def arrange(data: Dataset, comm: Comm) -> Dataset:
@@ -66,7 +69,9 @@ def gee(
             comm.together(lambda: _refuse_repeated_times(data, corr), "the times to be checked")
             return data
 
-        return Model("gee", settings, lambda e: _fit(e, chosen, corr, corr_param), vectors, chosen.response, arrange=arrange)
+        return Model(
+            "gee", settings, lambda e: _fit(e, chosen, corr, corr_param), vectors, chosen.response, arrange=arrange
+        )
 
     return run(describe, X, y, options)
 
@@ -164,7 +169,9 @@ def _fit(engine: Engine, family: Family, corr: str, corr_param: Any) -> Fit:
     if corr == "unstructured":
         details["times"] = np.unique(np.concatenate(engine.each(_times))).astype(float)
         if len(details["times"]) > _MOST_TIMES:
-            raise DataError(f"corr='unstructured' takes up to {_MOST_TIMES} distinct times, and there are more. Use 'ar1'.")
+            raise DataError(
+                f"corr='unstructured' takes up to {_MOST_TIMES} distinct times, and there are more. Use 'ar1'."
+            )
     structure = Unstructured(details["times"]) if details else _STRUCTURES[corr]()
     details["clusters"], census = engine.each(_census, structure)
     problem = _Equations(glm, structure, census, corr_param)
@@ -173,7 +180,11 @@ def _fit(engine: Engine, family: Family, corr: str, corr_param: Any) -> Fit:
         solution = irls(problem, point, engine.options.tol, engine.options.max_iter)
     clusters = details["clusters"]
     if clusters <= problem.rank:
-        engine.warn(UserWarning(f"{clusters} clusters are too few for the sandwich standard errors of {problem.rank} coefficients."))
+        engine.warn(
+            UserWarning(
+                f"{clusters} clusters are too few for the sandwich standard errors of {problem.rank} coefficients."
+            )
+        )
     cov = np.full((problem.basis.size,) * 2, np.nan)
     if clusters > 1:
         cov = sandwich(engine, "cluster", problem.terms(solution.beta), solution.factor, 0) * (clusters - 1) / clusters

@@ -56,9 +56,22 @@ def glm(
 
     def describe() -> Model:
         if choice("family", family, [*DEFAULT_LINKS, "multinomial"]) == "multinomial":
-            refuse({"link": None if link == "logit" else link, "power": power, "theta": theta, **options}, family, "link", "power", "theta", "offset")
+            refuse(
+                {"link": None if link == "logit" else link, "power": power, "theta": theta, **options},
+                family,
+                "link",
+                "power",
+                "theta",
+                "offset",
+            )
         if solver != "sketch":
-            refuse({"sampling": sampling, "sample_size": sample_size, "refine": refine}, f"solver={solver!r}", "sampling", "sample_size", "refine")
+            refuse(
+                {"sampling": sampling, "sample_size": sample_size, "refine": refine},
+                f"solver={solver!r}",
+                "sampling",
+                "sample_size",
+                "refine",
+            )
         plan = Plan(
             None if family == "multinomial" else Family.of(family, link, power, theta),
             cov, solver, Penalties.of(alpha, l1_ratio, standardize, penalty_factors, folds),
@@ -79,7 +92,11 @@ class Plan:
 
     def model(self, name: str, groups: Any, seed: int) -> Model:
         family, penalties, vectors = self.family, self.penalties, covariance_vectors(self.cov, groups)
-        choice("solver", self.solver, ["auto", "cholesky", "lbfgs", *(["qr", "sketch"] if family and not penalties else [])])
+        choice(
+            "solver",
+            self.solver,
+            ["auto", "cholesky", "lbfgs", *(["qr", "sketch"] if family and not penalties else [])],
+        )
         approximate = self.sketching and not self.sketching.refine
         if self.cov != "model" and (penalties or approximate or not family):
             raise DataError(f"cov={self.cov!r} is not offered for a penalized, approximate or multinomial fit.")
@@ -105,23 +122,33 @@ class Plan:
         if isinstance(problem, Multinomial):
             return _fit_multinomial(problem, start)
         problem.force_qr, earlier = self.solver == "qr", 0
-        if self.sketching and (start is None or not self.sketching.refine) and (found := sample_estimate(problem, self.sketching)):
+        if (
+            self.sketching
+            and (start is None or not self.sketching.refine)
+            and (found := sample_estimate(problem, self.sketching))
+        ):
             if not self.sketching.refine:
                 return _report_sampled(problem, found)
-            start, earlier = refined(problem, found.solution.beta, found.solution.factor, found.solution.point.spread) or (None, 0)
+            start, earlier = refined(
+                problem, found.solution.beta, found.solution.factor, found.solution.point.spread
+            ) or (None, 0)
         solution = solve(problem, start, self.solver == "auto", earlier)
         if problem.family.free_theta:
             return report_glm(*estimate_theta(problem, solution), self.cov, free_theta=True)
         return report_glm(problem, solution, self.cov)
 
 
-def report_glm(problem: Scoring, solution: Solution, cov: str, free_theta: bool = False, extra: np.ndarray | None = None) -> Fit:
+def report_glm(
+    problem: Scoring, solution: Solution, cov: str, free_theta: bool = False, extra: np.ndarray | None = None
+) -> Fit:
     """`extra` is added to the covariance."""
     engine, family, census, sums = problem.engine, problem.family, problem.census, solution.point.sums
     scale = 1.0 if family.fixed_dispersion else sums.a / residual_df(problem, solution)
     deviance, rank = problem.deviance(sums.loss), problem.allowed(problem.basis.size).sum()
     llf = family.loglikelihood(deviance, census.constant, census.weight, census.count)
-    covariance = scale if cov == "model" else sandwich(engine, cov, problem.terms(solution.beta), solution.factor, census.count)
+    covariance = (
+        scale if cov == "model" else sandwich(engine, cov, problem.terms(solution.beta), solution.factor, census.count)
+    )
     fit = report(
         problem,
         solution,
@@ -135,7 +162,9 @@ def report_glm(problem: Scoring, solution: Solution, cov: str, free_theta: bool 
         **criteria(llf, rank + (free_theta or not family.fixed_dispersion), census.count),
     )
     if fit.theta == np.inf and fit.converged:
-        engine.warn(ConvergenceWarning("theta goes to infinity: the counts are not overdispersed. This is the Poisson fit."))
+        engine.warn(
+            ConvergenceWarning("theta goes to infinity: the counts are not overdispersed. This is the Poisson fit.")
+        )
         return replace(fit, converged=False)
     return fit
 

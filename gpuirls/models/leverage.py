@@ -29,7 +29,11 @@ def leverage_scores(
 
     def describe() -> Model:
         refuse(options, "leverage_scores", "offset", "start", "checkpoint", "freq_weights")
-        settings = {"method": choice("method", method, ("exact", "srht", "sparse")), "epsilon": number("epsilon", epsilon), "seed": whole("seed", seed, 0)}
+        settings = {
+            "method": choice("method", method, ("exact", "srht", "sparse")),
+            "epsilon": number("epsilon", epsilon),
+            "seed": whole("seed", seed, 0),
+        }
 
         def solve(engine: Engine) -> None:
             terms = RowTerms(Request(PREDICTOR, np.zeros(engine.basis.size)))

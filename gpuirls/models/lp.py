@@ -32,7 +32,9 @@ def lp(X: Any = None, y: Any = None, *, p: float = 1.0, **options: Unpack[Common
 
     def describe() -> Model:
         power = number("p", p)
-        solve = (lambda engine: fit_quantile(engine, 0.5, gain=2.0)) if power == 1 else lambda engine: _fit(engine, power)
+        solve = (
+            (lambda engine: fit_quantile(engine, 0.5, gain=2.0)) if power == 1 else lambda engine: _fit(engine, power)
+        )
         return Model("lp", {"p": power}, solve, rules=[WHOLE_REPEATS])
 
     return run(describe, X, y, options)

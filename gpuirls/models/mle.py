@@ -47,7 +47,14 @@ def mle(
             raise DataError("mle needs a function loglik(params), and a start.")
         own = _Likelihood(loglik, gradient, choice("parallel", parallel, ("rows", "gradient")) == "rows")
         settings = {"parallel": parallel, "gradient": "given" if gradient else "numerical"}
-        return Model("mle", settings, lambda engine: _fit(engine, own, names, cov), response="none", context=own, standardize=False)
+        return Model(
+            "mle",
+            settings,
+            lambda engine: _fit(engine, own, names, cov),
+            response="none",
+            context=own,
+            standardize=False,
+        )
 
     # The data is inside the user's function, so the engine gets one row, which gives each rank its device.
     return run(describe, np.zeros((1, 1)), None, {**options, "start": values})
@@ -57,7 +64,10 @@ def _call(local: Local, function: Callable[[Any], Any], points: Any) -> list[np.
     def own(device: Device) -> list[np.ndarray]:
         with np.errstate(all="ignore"):
             results = (function(device.put(point.copy())) for point in points)
-            return [np.asarray(result.get() if hasattr(result, "__cuda_array_interface__") else result, float) for result in results]
+            return [
+                np.asarray(result.get() if hasattr(result, "__cuda_array_interface__") else result, float)
+                for result in results
+            ]
 
     return local.backends[1].alone(own)
 
@@ -128,7 +138,14 @@ def _fit(engine: Engine, likelihood: _Likelihood, names: tuple[str, ...], with_c
         before, units = units, _units(engine, params, value, units / 30)
         reach = max(1e-15 * abs(value), 1e-14) ** (1 / 3)
         enough = max(engine.options.tol, 0 if likelihood.gradient else reach**2 * np.sqrt(len(params)))
-        found = lbfgs(evaluate, params, units, lambda: enough, min(limit - iterations, 50 + iterations), log=lambda loss, at: engine.log("l-bfgs", loss, at))  # noqa: B023
+        found = lbfgs(
+            evaluate,
+            params,
+            units,
+            lambda: enough,
+            min(limit - iterations, 50 + iterations),
+            log=lambda loss, at: engine.log("l-bfgs", loss, at),
+        )  # noqa: B023
         params, iterations = found.beta, iterations + max(found.iterations, 1)
         value, steady = engine.call(_value, params)[0], np.abs(np.log(units / before)).max() < 1
         if (steady and (found.converged or found.iterations < 50)) or iterations >= limit:
@@ -142,10 +159,22 @@ def _fit(engine: Engine, likelihood: _Likelihood, names: tuple[str, ...], with_c
         factor = cholesky(hessian, np.ones(len(params), bool), 3e-4 / units)
         cov = factor.inverse if factor.keep.all() else np.full(hessian.shape, np.nan)
         if not factor.keep.all():
-            converged, cause = False, f"the log-likelihood is flat or has no maximum along {np.array(names)[~factor.keep][0]}"
+            converged, cause = (
+                False,
+                f"the log-likelihood is flat or has no maximum along {np.array(names)[~factor.keep][0]}",
+            )
         elif converged:
             params = params + factor.solve(slope(params))
         engine.log("hessian")
     if not converged:
         engine.warn(ConvergenceWarning(f"The fit did not converge: {cause}."))
-    return plain_fit(names, params, cov, nobs=count, df_resid=count - len(names), converged=converged, n_iter=iterations, **criteria(value, len(names), count))
+    return plain_fit(
+        names,
+        params,
+        cov,
+        nobs=count,
+        df_resid=count - len(names),
+        converged=converged,
+        n_iter=iterations,
+        **criteria(value, len(names), count),
+    )

@@ -31,7 +31,9 @@ def _weight(device: Device, block: Block, fold: Fold) -> Array:
     return weight if fold is None else weight * (((fold[0] <= block.extra) & (block.extra < fold[1])) == bool(fold[2]))
 
 
-def _sums(context: Any, device: Device, block: Block, table: np.ndarray, gram: Gram, fold: Fold) -> tuple[float, np.ndarray]:
+def _sums(
+    context: Any, device: Device, block: Block, table: np.ndarray, gram: Gram, fold: Fold
+) -> tuple[float, np.ndarray]:
     """The loss, and a packed sweep for each class and then, with the Gram, for each pair of classes."""
     xp, weight, eta = device.xp, _weight(device, block, fold), _predictors(device, block, table)
     request = Request(GIVEN, table[0], gram=gram, repeated=True)
@@ -41,11 +43,15 @@ def _sums(context: Any, device: Device, block: Block, table: np.ndarray, gram: G
         total = chance.sum(axis=0)
         chance /= total
         own = [block.y == index for index in range(len(eta))]
-        loss = float((weight * (xp.log(total) - sum(xp.where(mine, eta[index], 0.0) for index, mine in enumerate(own)))).sum())
+        loss = float(
+            (weight * (xp.log(total) - sum(xp.where(mine, eta[index], 0.0) for index, mine in enumerate(own)))).sum()
+        )
         vectors = [(weight * (own[a] - chance[a]), weight * chance[a] * (1 - chance[a])) for a in range(1, len(eta))]
         pairs = itertools.combinations(range(1, len(eta)), 2) if gram else ()
         every = itertools.chain(vectors, ((None, weight * chance[a] * chance[b]) for a, b in pairs))
-        return loss, np.array([device.sums(Block(block.x, y, extra=extra, sparse=block.sparse), request) for y, extra in every])
+        return loss, np.array(
+            [device.sums(Block(block.x, y, extra=extra, sparse=block.sparse), request) for y, extra in every]
+        )
 
 
 def _class_weights(context: Any, device: Device, block: Block, count: int) -> np.ndarray:
@@ -89,7 +95,11 @@ class Multinomial(Problem):
         return 2 * loss
 
     def null_deviance(self) -> float:
-        shares = self.totals / self.weight if self.basis.layout.intercept else np.full(len(self.totals), 1 / len(self.totals))
+        shares = (
+            self.totals / self.weight
+            if self.basis.layout.intercept
+            else np.full(len(self.totals), 1 / len(self.totals))
+        )
         return float(-2 * self.totals[self.totals > 0] @ np.log(shares[self.totals > 0]))
 
     def allowed(self, size: int) -> np.ndarray:
@@ -101,7 +111,9 @@ class Multinomial(Problem):
         parts, square = [Sums.unpack(one, self.basis) for one in packed], None
         if gram:
             blocks = np.zeros((count, size, count, size))
-            for (a, b), part in zip([*((a, a) for a in range(count)), *itertools.combinations(range(count), 2)], parts, strict=True):
+            for (a, b), part in zip(
+                [*((a, a) for a in range(count)), *itertools.combinations(range(count), 2)], parts, strict=True
+            ):
                 blocks[a, :, b] = blocks[b, :, a] = part.gram if a == b else -part.gram  # type: ignore[operator]
             square = blocks.reshape(len(beta), len(beta))
         score = np.concatenate([part.score for part in parts[:count]])
@@ -122,7 +134,10 @@ class Multinomial(Problem):
         allowed, basis = self.allowed(len(solution.beta)), self.basis
         explain(self.engine, solution, allowed, self.names)
         params = np.where(allowed, self.to_user(solution.beta), np.nan)
-        root = solution.factor.colour(np.eye(len(solution.factor.root))).reshape(self.equations, basis.size, -1) * basis.scale[:, None]
+        root = (
+            solution.factor.colour(np.eye(len(solution.factor.root))).reshape(self.equations, basis.size, -1)
+            * basis.scale[:, None]
+        )
         root[:, 0] -= basis.shift @ root
         root = root.reshape(len(params), -1)
         cov = root @ root.T

@@ -42,7 +42,9 @@ class Curve:
         with np.errstate(all="ignore"):
             values = xp.asarray(function(x[:, 0] if self.flat else x, params.copy()), dtype=float)
         if values.shape not in ((len(x), *columns), (len(x), 1)[: 2 * (not columns)]):
-            raise DataError(f"{'jac' if columns else 'model'} must return shape {(len(x), *columns)}, not {values.shape}.")
+            raise DataError(
+                f"{'jac' if columns else 'model'} must return shape {(len(x), *columns)}, not {values.shape}."
+            )
         return values.reshape(len(x), *columns) if values.ndim else values
 
     def jacobian(self, device: Device, x: Array, params: np.ndarray, steps: np.ndarray) -> Array:
@@ -50,7 +52,10 @@ class Curve:
             return self.call(self.jac, device.xp, x, device.put(params), len(params))
         out = device.xp.empty((len(x), len(params)), order="F")
         for j, step in enumerate(steps):
-            at = (self.call(self.model, device.xp, x, device.put(params + k * step * np.eye(len(params))[j])) for k in (-2, -1, 1, 2))
+            at = (
+                self.call(self.model, device.xp, x, device.put(params + k * step * np.eye(len(params))[j]))
+                for k in (-2, -1, 1, 2)
+            )
             far_below, below, above, far_above = at
             out[:, j] = (8 * (above - below) - (far_above - far_below)) / (12 * step)
         return out
@@ -82,7 +87,15 @@ def nls(
         if robust and robust.scale == "huber":
             raise DataError("nls takes scale='mad' or a number.")
         settings = robust.settings if robust else {}
-        return Model("nls", settings, lambda e: _fit(e, names, robust), rules=[WHOLE_REPEATS], context=curve, needs_gram=False, standardize=False)
+        return Model(
+            "nls",
+            settings,
+            lambda e: _fit(e, names, robust),
+            rules=[WHOLE_REPEATS],
+            context=curve,
+            needs_gram=False,
+            standardize=False,
+        )
 
     curve = Curve(model, jac, len(getattr(x, "shape", None) or np.shape(x)) == 1)
     fit = run(describe, x, y, {**options, "intercept": False, "start": start})
@@ -118,7 +131,9 @@ def _refuse_gaps(curve: Curve, device: Device, block: Block, params: np.ndarray)
             raise DataError(f"The model returns {word} in {piece.origin.name(row)} at the start, {params.tolist()}.")
 
 
-def _triangle(curve: Curve, device: Device, block: Block, params: np.ndarray, steps: np.ndarray, request: Request) -> Any:
+def _triangle(
+    curve: Curve, device: Device, block: Block, params: np.ndarray, steps: np.ndarray, request: Request
+) -> Any:
     """The R of the weighted Jacobian, residuals and fitted values."""
     xp, triangle = device.xp, None
     for piece, fitted in _chunks(curve, device, block, params):
@@ -127,14 +142,19 @@ def _triangle(curve: Curve, device: Device, block: Block, params: np.ndarray, st
         weighted = xp.concatenate(columns, axis=1) * root[:, None]
         if not xp.isfinite(weighted).all():
             row = int(np.argwhere(~np.isfinite(on_host(weighted)))[0, 0])
-            raise DataError(f"The model's Jacobian is NaN or infinite in {piece.origin.name(row)}, at {params.tolist()}.")
+            raise DataError(
+                f"The model's Jacobian is NaN or infinite in {piece.origin.name(row)}, at {params.tolist()}."
+            )
         triangle = stack_triangle(xp, triangle, weighted)
     return None if triangle is None else on_host(triangle)
 
 
 def _sizes(curve: Curve, device: Device, block: Block, params: np.ndarray) -> list[tuple[np.ndarray, ...]]:
     return [
-        (on_host(abs(piece.y - fitted) * (1 if piece.weights is None else piece.weights**0.5)), None if piece.freq is None else on_host(piece.freq))
+        (
+            on_host(abs(piece.y - fitted) * (1 if piece.weights is None else piece.weights**0.5)),
+            None if piece.freq is None else on_host(piece.freq),
+        )
         for piece, fitted in _chunks(curve, device, block, params)
     ]  # type: ignore[misc]
 
@@ -142,7 +162,9 @@ def _sizes(curve: Curve, device: Device, block: Block, params: np.ndarray) -> li
 def _histogram(local: Local, params: np.ndarray, low: int, shift: int, fresh: bool) -> np.ndarray:
     curve = local.context
     if fresh:
-        curve.sizes = local.backends[1].each(lambda device, block: _sizes(curve, device, block, params), add, False) or []
+        curve.sizes = (
+            local.backends[1].each(lambda device, block: _sizes(curve, device, block, params), add, False) or []
+        )
     return histogram_of([(sizes, None, freq) for sizes, freq in curve.sizes], low, shift)
 
 
@@ -196,25 +218,52 @@ def _fit(engine: Engine, names: tuple[str, ...], norm: Norm | None) -> Fit:
             size = norm.scale
             if size == "mad":
                 guess = bracket(robust.k[0] * MAD / 2, robust.k[0] * MAD * 2)
-                size = sum(select(lambda *args: engine.call(_histogram, params, *args, combine=merge_histograms), 0.5, guess)) / 2 / MAD
+                size = (
+                    sum(
+                        select(
+                            lambda *args: engine.call(_histogram, params, *args, combine=merge_histograms), 0.5, guess
+                        )
+                    )
+                    / 2
+                    / MAD
+                )
             robust.k = (max(float(size), 1e-15 * at.fitted / np.sqrt(count), 1e-150), *norm.tuning)
             return robust.linearize(params)
 
         found = marquardt(engine, robust.loss, rescaled, found.params, count, options.limit(1000))
         sums, bends = robust.sums(found.params), robust.sums(found.params, Code("rows.robust.bread", (norm.name,)))
         dispersion, scale = huber_dispersion(sums[1], sums[2], bends[1], count, len(names)), robust.k[0]
-        iterations, at, statistics = iterations + found.iterations, surface.linearize(found.params), {"objective": sums[0]}
+        iterations, at, statistics = (
+            iterations + found.iterations,
+            surface.linearize(found.params),
+            {"objective": sums[0]},
+        )
 
     factor = from_triangle(at.triangle, np.ones(len(names), bool), 1e-10 * np.linalg.norm(at.triangle, axis=0))
     cov = dispersion * factor.inverse
     if not factor.keep.all():
         cov[:] = np.nan
         lost = listing(np.array(names)[~factor.keep])
-        engine.warn(RankWarning(f"The Jacobian is singular here, so the data do not determine {lost}. Try another start, or fewer parameters."))
+        engine.warn(
+            RankWarning(
+                f"The Jacobian is singular here, so the data do not determine {lost}. Try another start, or fewer parameters."
+            )
+        )
     elif not found.converged:
         engine.warn(ConvergenceWarning(f"The fit did not converge in {iterations} iterations. Try another start."))
     converged = found.converged and bool(factor.keep.all())
-    return plain_fit(names, found.params, cov, student=True, nobs=count, df_resid=df, converged=converged, n_iter=iterations, scale=scale, **statistics)
+    return plain_fit(
+        names,
+        found.params,
+        cov,
+        student=True,
+        nobs=count,
+        df_resid=df,
+        converged=converged,
+        n_iter=iterations,
+        scale=scale,
+        **statistics,
+    )
 
 
 def _likelihood(engine: Engine, squares: float, count: float, size: int) -> dict[str, Any]:

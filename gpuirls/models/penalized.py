@@ -44,20 +44,28 @@ class Penalties:
             factors = {name: number("penalty_factors", value, closed=True) for name, value in factors.items()}
         elif factors is not None:
             factors = [number("penalty_factors", value, closed=True) for value in np.ravel(factors).tolist()]
-        return None if alphas == (0.0,) else cls(alphas, share, bool(standardize), factors, folds and whole("folds", folds, 2))
+        return (
+            None
+            if alphas == (0.0,)
+            else cls(alphas, share, bool(standardize), factors, folds and whole("folds", folds, 2))
+        )
 
     @property
     def settings(self) -> dict[str, Any]:
         alpha = "auto" if self.alphas is None else self.alphas[0] if len(self.alphas) == 1 else list(self.alphas)
         own = {"alpha": alpha, "l1_ratio": self.l1_ratio, "standardize": self.standardize}
-        return own | {name: value for name, value in (("penalty_factors", self.factors), ("folds", self.folds)) if value}
+        return own | {
+            name: value for name, value in (("penalty_factors", self.factors), ("folds", self.folds)) if value
+        }
 
     def by_column(self, names: tuple[str, ...]) -> np.ndarray:
         """For the columns but the intercept. As in glmnet, they are rescaled to a mean of one."""
         factors = np.ones(len(names)) if self.factors is None else self.factors
         if isinstance(factors, dict):
             for name in factors.keys() - set(names):
-                raise DataError(f"penalty_factors names {name!r}, which is not a penalized column.{suggestion(name, names)}")
+                raise DataError(
+                    f"penalty_factors names {name!r}, which is not a penalized column.{suggestion(name, names)}"
+                )
             factors = [factors.get(name, 1.0) for name in names]
         if len(factors) != len(names) or (len(names) and not np.any(factors)):
             raise DataError(f"penalty_factors needs {len(names)} numbers, not all zero, for {listing(names)}.")
@@ -71,7 +79,9 @@ class _Path:
         self.with_gram = solver == "cholesky" or (solver != "lbfgs" and size <= _WIDEST_GRAM)
         self.first = problem.evaluate(problem.flat_start(), Gram.EXACT if self.with_gram else Gram.NONE)
         if not self.first.valid:
-            raise DataError("The model with no predictors is out of the link's range. Use an intercept, or another link.")
+            raise DataError(
+                "The model with no predictors is out of the link's range. Use an intercept, or another link."
+            )
         sums, squares = self._moments()
         variances = np.maximum(squares / problem.weight - (sums / problem.weight) ** 2, 0.0)
         deviations = np.sqrt(variances * (variances > 1e-13 * squares / problem.weight))
@@ -83,7 +93,9 @@ class _Path:
         self.frozen = np.tile((deviations == 0) & intercept & (np.arange(basis.size) > 0), problem.equations)
         if isinstance(problem, Scoring) and problem.family.name == "gaussian":
             self.l2 /= problem.response_deviation() or 1.0
-        self.diagonal = np.zeros(0) if self.with_gram else np.tile(squares, problem.equations) * problem.typical_curvature()
+        self.diagonal = (
+            np.zeros(0) if self.with_gram else np.tile(squares, problem.equations) * problem.typical_curvature()
+        )
 
     def _moments(self) -> np.ndarray:
         engine, gram = self.engine, self.first.sums.gram
@@ -96,7 +108,9 @@ class _Path:
 
     def penalty(self, alpha: float, weight: float) -> Penalty:
         share = self.penalties.l1_ratio
-        return Penalty(np.where(self.frozen, _FORBIDDING, alpha * weight * share * self.l1), alpha * weight * (1 - share) * self.l2)
+        return Penalty(
+            np.where(self.frozen, _FORBIDDING, alpha * weight * share * self.l1), alpha * weight * (1 - share) * self.l2
+        )
 
     def solver(self, problem: Scoring | Multinomial, share: float = 1.0) -> ProximalNewton | QuasiNewton:
         if not self.with_gram:
@@ -115,7 +129,11 @@ class _Path:
     def follow(self, problem: Scoring | Multinomial, weight: float, alphas: np.ndarray) -> Iterator[Optimum]:
         whole_data, solver = problem is self.problem, self.solver(problem, weight / self.problem.weight)
         start = given_start(self.engine, problem.equations) if whole_data and len(alphas) == 1 else None
-        point = self.first if whole_data and start is None else problem.evaluate(self.first.beta if start is None else start * ~self.frozen, Gram.NONE)
+        point = (
+            self.first
+            if whole_data and start is None
+            else problem.evaluate(self.first.beta if start is None else start * ~self.frozen, Gram.NONE)
+        )
         for alpha in alphas:
             optimum = solver.solve(self.penalty(alpha, weight), point if point.valid else self.first, len(alphas) == 1)
             point = optimum.point
@@ -130,7 +148,9 @@ class _Path:
                 continue
             held_out, rest = (self.problem.folded(low, high, inside) for inside in (True, False))
             optima = list(self.follow(rest, self.problem.weight - weight, alphas))
-            losses.append([held_out.deviance(held_out.evaluate(optimum.beta, Gram.NONE).sums.loss) / weight for optimum in optima])
+            losses.append(
+                [held_out.deviance(held_out.evaluate(optimum.beta, Gram.NONE).sums.loss) / weight for optimum in optima]
+            )
             weights.append(weight)
             converged &= all(optimum.converged for optimum in optima)
         if len(losses) < 2:
@@ -151,15 +171,26 @@ def fit_penalized(problem: Scoring | Multinomial, penalties: Penalties, solver: 
     converged, chosen, details = all(optimum.converged for optimum in optima), len(alphas) - 1, dict[str, Any]()
     if penalties.folds:
         details["cv_deviance"], details["cv_error"], all_converged = path.cross_validate(alphas, penalties.folds)
-        chosen, converged = int(np.argmin(np.nan_to_num(details["cv_deviance"], nan=np.inf))), converged and all_converged
+        chosen, converged = (
+            int(np.argmin(np.nan_to_num(details["cv_deviance"], nan=np.inf))),
+            converged and all_converged,
+        )
     if len(alphas) > 1:
-        details |= {"alpha": float(alphas[chosen]), "alphas": alphas, "path": np.array([problem.to_user(o.beta) for o in optima])}
+        details |= {
+            "alpha": float(alphas[chosen]),
+            "alphas": alphas,
+            "path": np.array([problem.to_user(o.beta) for o in optima]),
+        }
     best, iterations = optima[chosen], sum(optimum.iterations for optimum in optima)
     if not converged:
-        problem.engine.warn(ConvergenceWarning(f"The fit did not converge in {iterations} iterations. Raise max_iter or alpha."))
+        problem.engine.warn(
+            ConvergenceWarning(f"The fit did not converge in {iterations} iterations. Raise max_iter or alpha.")
+        )
     deviance, count = problem.deviance(best.point.sums.loss), best.point.sums.count
     penalty, nonzero = path.penalty(alphas[chosen], problem.weight)(best.beta), int(np.count_nonzero(best.beta))
-    details |= {"nonzero_coefficients": nonzero} | ({"classes": problem.classes} if isinstance(problem, Multinomial) else {})
+    details |= {"nonzero_coefficients": nonzero} | (
+        {"classes": problem.classes} if isinstance(problem, Multinomial) else {}
+    )
     free = isinstance(problem, Scoring) and not problem.family.fixed_dispersion
     return plain_fit(
         problem.names, problem.to_user(best.beta), None, problem.basis.layout,

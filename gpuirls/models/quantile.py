@@ -60,7 +60,14 @@ def minimize_checks(linear: Problem, ordinary: Solution, tau: float) -> tuple[So
         problem.k = (tau, smoothing)
         # A stage need only come within the smoothing term of its own optimum, until that term is all but gone.
         enough = smoothing * min(1.0, len(beta) / 20) * weight / engine.rows * (1e-6 if tries else 1.0)
-        stage = irls(problem, problem.evaluate(beta, Gram.EXACT), 1e-12, 30, "smoothed", pause=lambda _, decrement: decrement <= enough)  # noqa: B023
+        stage = irls(
+            problem,
+            problem.evaluate(beta, Gram.EXACT),
+            1e-12,
+            30,
+            "smoothed",
+            pause=lambda _, decrement: decrement <= enough,
+        )  # noqa: B023
         beta, iterations, sums = stage.point.beta, iterations + stage.iterations, stage.point.sums
         # Where many rows are tied there is no small program, but the smoothed score is itself a dual point.
         objective, gap = sums.c, sums.b + abs(sums.score @ stage.factor.solve(sums.score))
@@ -83,7 +90,9 @@ def _covariance(linear: Problem, beta: np.ndarray, tau: float) -> np.ndarray:
     # Selection takes no negative numbers, and both quartiles lie above this.
     lift, quartiles = 4 * np.sqrt(sums.b / count), []
     for share in (0.25, 0.75):
-        lower, upper = order_statistics(engine, Request(_DENSITY, beta, (lift, 1.0)), share, bracket(lift / 2, 2 * lift))
+        lower, upper = order_statistics(
+            engine, Request(_DENSITY, beta, (lift, 1.0)), share, bracket(lift / 2, 2 * lift)
+        )
         quartiles.append(lower + (upper - lower) * (share * (count - 1) % 1))
     kernel = (ndtri(tau + width) - ndtri(tau - width)) * min(deviation, (quartiles[1] - quartiles[0]) / 1.34)
     density = Problem(engine, _DENSITY, (0.0, kernel))

@@ -40,8 +40,12 @@ def rcm(counts: Any, x: Any = None, **options: Unpack[Common]) -> Fit:
     def describe() -> Model:
         refuse(options, "rcm", "offset", "formula")
         if not options.get("intercept", True) or (formula is not None and "~" not in formula):
-            raise DataError("rcm takes counts, or a formula such as 'a + b + c ~ 1'. logit(rho) always has an intercept.")
-        return Model("rcm", {}, lambda engine: _fit(engine, table), response="none", arrange=table.arrange, standardize=False)
+            raise DataError(
+                "rcm takes counts, or a formula such as 'a + b + c ~ 1'. logit(rho) always has an intercept."
+            )
+        return Model(
+            "rcm", {}, lambda engine: _fit(engine, table), response="none", arrange=table.arrange, standardize=False
+        )
 
     fit = run(describe, counts, None, given)
     return replace(fit, formula=formula, _inner=table.for_prediction(fit._inner))
@@ -70,11 +74,22 @@ def _starts(engine: Engine, table: Counts, problem: Clumped) -> list[np.ndarray]
         return [engine.resume]
     if given is not None:
         slopes = given[k:] if table.centre.size else np.log(given[k:] / (1 - given[k:]))
-        if len(given) != k + 1 + table.centre.size or not np.isfinite(slopes).all() or not (given[:k][table.seen] > 0).all():
+        if (
+            len(given) != k + 1 + table.centre.size
+            or not np.isfinite(slopes).all()
+            or not (given[:k][table.seen] > 0).all()
+        ):
             raise DataError(f"start needs {k} positive probabilities, then rho or the coefficients of its logit.")
-        return [problem.pack(given[:k][table.seen], np.append(slopes[0] + slopes[1:] @ table.centre, slopes[1:] * table.spread))]
+        return [
+            problem.pack(
+                given[:k][table.seen], np.append(slopes[0] + slopes[1:] @ table.centre, slopes[1:] * table.spread)
+            )
+        ]
     rhos = [float(np.clip(np.sqrt(max(table.overdispersion, 0)), 0.05, 0.95))]
-    return [problem.pack(table.totals, np.append(np.log(rho / (1 - rho)), 0 * table.centre)) for rho in rhos + [0.4] * (rhos[0] < 0.15)]
+    return [
+        problem.pack(table.totals, np.append(np.log(rho / (1 - rho)), 0 * table.centre))
+        for rho in rhos + [0.4] * (rhos[0] < 0.15)
+    ]
 
 
 def _fit(engine: Engine, table: Counts) -> Fit:
@@ -87,10 +102,23 @@ def _fit(engine: Engine, table: Counts) -> Fit:
     found, iterations = [], 0
     for start in _starts(engine, table, problem):
         point = problem.evaluate(start, Gram.EXACT)
-        found.append(irls(problem, point, options.tol, options.max_iter, "newton", pause=lambda at, _: problem.reach(at.beta) < -_EDGE))
+        found.append(
+            irls(
+                problem,
+                point,
+                options.tol,
+                options.max_iter,
+                "newton",
+                pause=lambda at, _: problem.reach(at.beta) < -_EDGE,
+            )
+        )
         iterations += found[-1].iterations
     solution = min(found, key=lambda own: own.point.sums.loss)
-    if solution.outcome == Outcome.PAUSED or -solution.point.sums.loss < table.loglikelihood(table.totals) - 1e-9 * table.weight and solution.outcome == Outcome.CONVERGED:
+    if (
+        solution.outcome == Outcome.PAUSED
+        or -solution.point.sums.loss < table.loglikelihood(table.totals) - 1e-9 * table.weight
+        and solution.outcome == Outcome.CONVERGED
+    ):
         return _boundary(engine, table, 0.0, iterations)
     return _interior(engine, table, problem, replace(solution, iterations=iterations), k)
 
@@ -110,11 +138,19 @@ def _interior(engine: Engine, table: Counts, problem: Clumped, solution: Solutio
     cov = jacobian @ solution.factor.inverse @ jacobian.T
     own[~allowed], cov[k:][~allowed] = np.nan, np.nan
     if not allowed.all():
-        engine.warn(RankWarning(f"Aliased with earlier columns, and so not estimated: {listing(np.array(table.slope_names)[~allowed])}."))
+        engine.warn(
+            RankWarning(
+                f"Aliased with earlier columns, and so not estimated: {listing(np.array(table.slope_names)[~allowed])}."
+            )
+        )
     runaway = np.sqrt(solution.factor.inverse.diagonal()[k - 1 :].max()) > 1e3 and table.centre.size
     converged = solution.outcome == Outcome.CONVERGED and problem.concave and not runaway
     if runaway:
-        engine.warn(SeparationWarning("rho goes to 0 or 1 for some values of x, so its logit's coefficients have no finite estimate."))
+        engine.warn(
+            SeparationWarning(
+                "rho goes to 0 or 1 for some values of x, so its logit's coefficients have no finite estimate."
+            )
+        )
     elif not converged:
         engine.warn(ConvergenceWarning(f"The fit did not converge in {solution.iterations} iterations."))
     return _report(table, np.append(pi, own), cov, -solution.point.sums.loss, bool(converged), solution.iterations)
@@ -128,7 +164,11 @@ def _boundary(engine: Engine, table: Counts, rho: float, iterations: int) -> Fit
     cov[:k, :k] -= np.outer(pi, pi) / totals.sum()
     cause = "every cluster is unanimous" if rho else "the counts are no more dispersed than a multinomial's"
     if table.centre.size:
-        engine.warn(SeparationWarning(f"rho is {rho:g} throughout, as {cause}. Its logit's coefficients have no finite estimate."))
+        engine.warn(
+            SeparationWarning(
+                f"rho is {rho:g} throughout, as {cause}. Its logit's coefficients have no finite estimate."
+            )
+        )
     else:
         engine.warn(UserWarning(f"rho is {rho:g}, on the boundary, as {cause}. It has no standard error."))
     own = np.append(np.inf if rho else -np.inf, 0 * table.centre) if table.centre.size else rho
@@ -141,4 +181,13 @@ def _report(table: Counts, estimates: np.ndarray, cov: np.ndarray, llf: float, c
     params, full = np.zeros(len(names)), np.full((len(names),) * 2, np.nan)
     params[present], full[np.ix_(present, present)] = estimates, cov
     free = int((~np.isnan(estimates)).sum()) - 1
-    return plain_fit(names, params, full, nobs=table.count, df_resid=table.count - free, converged=converged, n_iter=iterations, **criteria(llf, free, table.count))
+    return plain_fit(
+        names,
+        params,
+        full,
+        nobs=table.count,
+        df_resid=table.count - free,
+        converged=converged,
+        n_iter=iterations,
+        **criteria(llf, free, table.count),
+    )

@@ -43,8 +43,15 @@ class _System:
         rank = np.count_nonzero(sizes > 1e-12 * sizes[0])
         inside = system[:, -1] @ left[:, :rank]
         if not rank or np.linalg.norm(left[:, :rank] @ inside - system[:, -1]) > 1e-9 * np.linalg.norm(system[:, -1]):
-            raise DataError("No x satisfies Ax = b: the equations contradict each other. For noisy data, use the lasso.")
-        self.a, self.b, self.names, self.measurements = right[:rank], inside / sizes[:rank], data.layout.names, len(system)
+            raise DataError(
+                "No x satisfies Ax = b: the equations contradict each other. For noisy data, use the lasso."
+            )
+        self.a, self.b, self.names, self.measurements = (
+            right[:rank],
+            inside / sizes[:rank],
+            data.layout.names,
+            len(system),
+        )
         rows = range(self.a.shape[1] * comm.rank // comm.size, self.a.shape[1] * (comm.rank + 1) // comm.size)
         block = Block(self.a.T[rows.start : rows.stop], origin=Origin(rows=rows))
         return replace(data, parts=[block] if rows else [], layout=Layout.plain(("",) * rank, intercept=False))
@@ -58,7 +65,14 @@ def sparse_recovery(A: Any, b: Any, *, p: float = 1.0, **options: Unpack[Common]
         power, system = number("p", p), _System()
         if power > 2:
             raise DataError(f"p must be at most 2, not {p!r}.")
-        return Model("sparse_recovery", {"p": power}, lambda engine: _fit(engine, system, power), needs_gram=False, arrange=system.transposed, standardize=False)
+        return Model(
+            "sparse_recovery",
+            {"p": power},
+            lambda engine: _fit(engine, system, power),
+            needs_gram=False,
+            arrange=system.transposed,
+            standardize=False,
+        )
 
     return run(describe, A, b, {**options, "intercept": False})
 
@@ -88,7 +102,12 @@ def _exact_l1(engine: Engine, system: _System, x: np.ndarray) -> tuple[np.ndarra
     unit, chosen = np.abs(x).max(), np.argsort(-np.abs(x))[: 2 * len(system.b)]
     for _ in range(100):
         columns = system.a[:, chosen]
-        program = linprog(np.ones(2 * len(chosen)), A_eq=np.hstack([columns, -columns]), b_eq=system.b / unit, options={"presolve": False, "dual_feasibility_tolerance": 1e-10, "primal_feasibility_tolerance": 1e-10})
+        program = linprog(
+            np.ones(2 * len(chosen)),
+            A_eq=np.hstack([columns, -columns]),
+            b_eq=system.b / unit,
+            options={"presolve": False, "dual_feasibility_tolerance": 1e-10, "primal_feasibility_tolerance": 1e-10},
+        )
         if program.status:
             if len(chosen) == len(x):
                 return None

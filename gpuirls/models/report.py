@@ -26,7 +26,9 @@ def given_start(engine: Engine, equations: int = 1) -> np.ndarray | None:
     if engine.resume is not None or start is None:
         return engine.resume
     if start.shape != (equations * len(names),) or np.isinf(start).any():
-        raise DataError(f"start needs {equations * len(names)} finite numbers, for {listing(names)}; it has {start.size}.")
+        raise DataError(
+            f"start needs {equations * len(names)} finite numbers, for {listing(names)}; it has {start.size}."
+        )
     # An earlier fit's aliased coefficients are NaN.
     return np.concatenate([engine.basis.from_user(own) for own in np.nan_to_num(start).reshape(equations, -1)])
 
@@ -113,11 +115,26 @@ def report(
 
 
 def plain_fit(
-    names: tuple[str, ...], params: np.ndarray, cov: np.ndarray | None, layout: Any = None, student: bool = False, family: Any = None, **fields: Any
+    names: tuple[str, ...],
+    params: np.ndarray,
+    cov: np.ndarray | None,
+    layout: Any = None,
+    student: bool = False,
+    family: Any = None,
+    **fields: Any,
 ) -> Fit:
     """For parameters that are not simply the coefficients of the engine's columns."""
     known = np.zeros(len(names), bool) if cov is None else np.isfinite(cov.diagonal())
-    inner = Inner(layout, np.zeros(len(names)), None, cov if cov is None else np.nan_to_num(cov), None if cov is None else 1.0, known, student, family)
+    inner = Inner(
+        layout,
+        np.zeros(len(names)),
+        None,
+        cov if cov is None else np.nan_to_num(cov),
+        None if cov is None else 1.0,
+        known,
+        student,
+        family,
+    )
     return Fit(names=names, params=params, _inner=inner, **fields)
 
 

@@ -43,7 +43,9 @@ class Norm:
         own = usual if tuning is None else tuple(number("tuning", value) for value in np.atleast_1d(tuning).tolist())
         if len(own) != len(usual) or (len(own) == 3 and not own[0] <= own[1] < own[2]):
             raise DataError(f"tuning for {norm} is {'three rising numbers' if len(usual) == 3 else 'one number'}.")
-        return cls(norm, own, choice("scale", scale, ("mad", "huber")) if isinstance(scale, str) else number("scale", scale))
+        return cls(
+            norm, own, choice("scale", scale, ("mad", "huber")) if isinstance(scale, str) else number("scale", scale)
+        )
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -147,12 +149,16 @@ def _fit(engine: Engine, norm: Norm, cov: str, solver: str) -> Fit:
     if "freq" in engine.labels and isinstance(norm.scale, str):
         engine.check_rules()
     df = residual_df(linear, ordinary)
-    problem = Reweighting(engine, norm, np.sqrt(ordinary.point.spread / ordinary.point.sums.count), df if df > 0 else 1.0)
+    problem = Reweighting(
+        engine, norm, np.sqrt(ordinary.point.spread / ordinary.point.sums.count), df if df > 0 else 1.0
+    )
     problem.aliased, problem.force_qr = linear.aliased, linear.force_qr
 
     start = given_start(engine)
     solution = replace(ordinary, beta=ordinary.beta if start is None else start, outcome=Outcome.PAUSED, iterations=0)
-    worthwhile = engine.rows * engine.basis.size >= LEAST_CELLS and (NORMS[norm.name].convex or engine.backend.costs()[1] > 1.2)
+    worthwhile = engine.rows * engine.basis.size >= LEAST_CELLS and (
+        NORMS[norm.name].convex or engine.backend.costs()[1] > 1.2
+    )
     if solver == "auto" and worthwhile and norm.scale != "huber":
         solution = _accelerated(problem, solution.beta * linear.allowed(engine.basis.size), ordinary)
     if solution.outcome == Outcome.PAUSED:
@@ -184,5 +190,10 @@ def _report(problem: Reweighting, solution: Solution, ordinary: Solution, cov: s
     exact = isinstance(problem.norm.scale, str) and problem.scale <= problem.rounding(beta)
     final = replace(solution, factor=ordinary.factor) if solution.outcome != Outcome.SINGULAR else solution
     return report(
-        problem, final, covariance, hat=ordinary.factor.inverse, scale=0.0 if exact else problem.scale, objective=sums.loss
+        problem,
+        final,
+        covariance,
+        hat=ordinary.factor.inverse,
+        scale=0.0 if exact else problem.scale,
+        objective=sums.loss,
     )

@@ -54,7 +54,9 @@ def agree(comm: Comm, own: dict[str, Any]) -> None:
     for rank, other in enumerate(others, 1):
         for name in (name for name in first | other if first.get(name) != other.get(name)):
             values = [side.get(name, ("absent",))[0] for side in (first, other)]
-            raise DataError(f"The ranks disagree on {name}: it is {values[0]} on rank 0 and {values[1]} on rank {rank}.")
+            raise DataError(
+                f"The ranks disagree on {name}: it is {values[0]} on rank 0 and {values[1]} on rank {rank}."
+            )
 
 
 @dataclass(frozen=True)
@@ -98,7 +100,9 @@ def execute(describe: Callable[[], Model], x: Any, y: Any, given: Any) -> Execut
         rows = _require_rows(data, comm)
         basis = Basis.fitted(data, comm) if model.standardize else Basis.centred_at(data.layout)
         backend, topology = open_backend(data, basis, options, comm, node)
-        engine = Engine(Local(comm, data, {1: backend}, model.context, model.rules), basis, options, rows, node.memory, record)
+        engine = Engine(
+            Local(comm, data, {1: backend}, model.context, model.rules), basis, options, rows, node.memory, record
+        )
         result, record = engine.lead(lambda engine: _solve(model, engine, guard))
     if data.dropped:
         count = f"{data.dropped:,} incomplete row{'s were' if data.dropped > 1 else ' was'}"

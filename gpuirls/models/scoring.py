@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from gpuirls_kernels.code import Code
-from gpuirls_kernels.rows.families import FAMILIES
+from gpuirls_kernels.rows.families import FAMILIES, binomial_saturated
 from gpuirls_kernels.rows.links import LINKS
 
 from ..backends.protocol import Gram, Request
@@ -17,7 +17,7 @@ from ..solvers.factor import Factor
 from ..solvers.irls import Outcome, Solution, irls
 from ..solvers.problem import Point, Problem
 from ..solvers.refine import refine
-from ..solvers.shortcut import approach, sample_start
+from ..solvers.shortcut import LEAST_CELLS, approach, sample_start
 from .families import DEFAULT_LINKS, Family
 from .report import require_rows
 
@@ -31,16 +31,17 @@ class Census:
     mean: float
     constant: float  # of the log-likelihood
     omitted: float  # from the row function's loss, to make it half the deviance
+    from_one: float  # the deviance from a mean of one
 
     @classmethod
     def take(cls, engine: Engine, family: Family) -> "Census":
         for constants in (False, True) if family.kernel == "binomial" else (True,):
             row = Code("rows.glm.census", (family.kernel, constants))
-            if not (sums := engine.sweep(Request(row, np.zeros(1), family.k, columns=False))).loss:
+            if not (sums := engine.sweep(Request(row, np.zeros(1), family.k, Gram.EXACT, columns=False))).loss:
                 break
         if sums.score[0]:
             engine.check_rules()
-        return cls(require_rows(sums.count), sums.a, sums.b / sums.a, sums.loss, sums.c)
+        return cls(require_rows(sums.count), sums.a, sums.b / sums.a, sums.loss, sums.c, sums.gram[0, 0])  # type: ignore[index]
 
 
 class Scoring(Problem):
@@ -50,7 +51,10 @@ class Scoring(Problem):
         super().__init__(engine, family.row("fit"), family.k, columns)
         self.family, self.census = family, census
         self.linear = self.monotone = (family.kernel, family.link) == ("gaussian", "identity")
-        self.newton = DEFAULT_LINKS.get(family.kernel) == family.link and family.kernel not in ("tweedie", "negative_binomial")
+        self.newton = DEFAULT_LINKS.get(family.kernel) == family.link and family.kernel not in (
+            "tweedie",
+            "negative_binomial",
+        )
         self.unit, self.mean_weight = float(LINKS[family.link].vanishes), census.weight / census.count
         if self.unit and FAMILIES[family.kernel].touches and family.kernel != "gaussian":
             self.recession = Code("rows.glm.recession", (family.kernel,))
@@ -80,7 +84,9 @@ class Scoring(Problem):
         for candidate in (beta, *(flat + share * (beta - flat) for share in (0.5, 0.1, 0.0))):
             if np.isfinite(candidate).all() and (point := self.evaluate(candidate, gram)).valid:
                 return point
-        raise DataError(f"No start was found that keeps the mean in range under the {self.family.link} link. Give start=.")
+        raise DataError(
+            f"No start was found that keeps the mean in range under the {self.family.link} link. Give start=."
+        )
 
     @property
     def weight(self) -> float:
@@ -108,7 +114,9 @@ class Scoring(Problem):
         part.row, part.k = Code("rows.generic.folded", (self.row,)), k
         if self.census.omitted:
             census = Code("rows.generic.folded", (Code("rows.glm.census", (self.family.kernel, True)),))
-            part.census = replace(self.census, omitted=self.engine.sweep(Request(census, np.zeros(1), k, columns=False)).c)
+            part.census = replace(
+                self.census, omitted=self.engine.sweep(Request(census, np.zeros(1), k, columns=False)).c
+            )
         return part
 
     def typical_curvature(self) -> float:
@@ -116,7 +124,12 @@ class Scoring(Problem):
         return float(flat.evaluate(self.flat_start()[:1], Gram.EXACT).sums.gram[0, 0]) / self.weight  # type: ignore[index]
 
     def response_deviation(self) -> float:
-        request = Request(Code("rows.glm.fit", ("gaussian", "identity")), np.array([self.census.mean]), columns=False, offset=self.linear)
+        request = Request(
+            Code("rows.glm.fit", ("gaussian", "identity")),
+            np.array([self.census.mean]),
+            columns=False,
+            offset=self.linear,
+        )
         sums = self.engine.sweep(request)
         return float(np.sqrt(max(sums.a / self.weight - (sums.score[0] / self.weight) ** 2, 0.0)))
 
@@ -126,12 +139,25 @@ class Scoring(Problem):
         if not self.basis.layout.intercept:
             point = flat.evaluate(np.zeros(1), Gram.NONE)
             return self.deviance(point.sums.loss) if point.valid else np.nan
-        if "offset" not in self.engine.labels:
-            point = flat.evaluate(flat.flat_start(), Gram.EXACT)
-            if point.valid and point.sums.score[0] ** 2 <= 1e-14 * point.sums.gram[0, 0] * point.spread:  # type: ignore[index]
-                return self.deviance(point.sums.loss)
+        family, census, start = FAMILIES[self.family.kernel], self.census, flat.flat_start()
+        if (
+            "offset" not in self.engine.labels
+            and family.lowest < census.mean < family.highest
+            and np.isfinite(start[0])
+        ):
+            if self.family.kernel == "binomial":
+                return self.deviance(-self.weight * binomial_saturated(census.mean))
+            # Deviances add like sums of squares: from any one mean to the rows' mean, and from that to the rows.
+            deviance = census.from_one - self.weight * family.deviance(census.mean, 1.0, self.k[0])
+            if deviance > 1e-5 * census.from_one and (census.mean > 0 or self.family.link in ("identity", "inverse")):
+                return deviance
         try:
-            solution = irls(flat, flat.begin(), 1e-6, 100, stage=None)
+            if (self.family.kernel, self.family.link) == ("poisson", "log") and census.mean > 0:
+                expected = flat.evaluate(start, Gram.EXACT).sums.gram
+                point = flat.evaluate(start + np.log(self.weight * census.mean / expected[0]), Gram.EXACT)  # type: ignore[index]
+            else:
+                point = flat.begin()
+            solution = irls(flat, point, 1e-6, 100, stage=None)
         except DataError:
             return np.nan
         usable = solution.outcome in (Outcome.CONVERGED, Outcome.SEPARATED)
@@ -190,22 +216,42 @@ def refined(problem: Scoring, beta: np.ndarray, factor: Factor, spread: float) -
         return None
     # Past this rate, three more Grams would be quicker than the sweeps still to come.
     slowest = max(0.1, 1e-8 ** (1 / (3 * (1 + problem.engine.backend.costs()[1]))))
-    tol = options.tol * (3 if problem.newton else 1)
-    found = approach(problem, lambda at: problem.score(at, spread), point, factor, tol, options.max_iter, slowest, unverified=True)
+    tol = options.tol * (10 if problem.newton else 1)
+    found = approach(
+        problem, lambda at: problem.score(at, spread), point, factor, tol, options.max_iter, slowest, unverified=True
+    )
     return found.beta, found.iterations
 
 
 def solve(problem: Scoring, start: np.ndarray | None, shortcut: bool, earlier: int = 0) -> Solution:
     """`earlier` counts the score sweeps that gave `start`."""
-    engine = problem.engine
-    if start is None and shortcut and not problem.linear:
-        sampled = sample_start(lambda part: Scoring(part, problem.family, problem.census), Scoring.begin, engine)
+    engine, options = problem.engine, problem.engine.options
+    shortcut &= not problem.linear and engine.rows * problem.basis.size >= LEAST_CELLS
+    if start is None and shortcut:
+        mean = problem.census.mean
+        events = {"binomial": min(mean, 1 - mean), "poisson": mean}.get(problem.family.kernel, 1.0)
+        share = min(1.0, max(4 * events, 1e-9))
+        sampled = sample_start(lambda part: Scoring(part, problem.family, problem.census), Scoring.begin, engine, share)
         start, earlier = (sampled and refined(problem, *sampled)) or (None, 0)
-    point = None if start is None else problem.evaluate(start, Gram.EXACT)
-    if point is None or (earlier and not point.valid):
-        point = problem.begin()
-    # A head start aims under the tolerance. A near miss is not worth a second Gram when one Newton step mends it.
-    tol = engine.options.tol * (10 if earlier and problem.newton else 1)
-    solution = irls(problem, point, tol, max(engine.options.max_iter - earlier, 0))
+
+    def near(point: Point, decrement: float) -> bool:
+        """Within a few standard errors the Gram hardly changes, but one exact Newton step is still far from enough."""
+        return 1e-5 < decrement * point.sums.count / point.spread < 10 * problem.basis.size
+
+    # Where no sample could stand in for the rows, one of their own Grams can still serve several steps.
+    for pause in (near, None) if shortcut and engine.backend.costs()[1] > 0.75 else (None,):
+        point = None if start is None else problem.evaluate(start, Gram.EXACT)
+        if point is None or (earlier and not point.valid):
+            point = problem.begin()
+        # Score sweeps aim under this. It leaves the standard errors within `tol`, and a Newton step finishes the rest.
+        tol = options.tol * (30 if earlier and problem.newton else 1)
+        solution = irls(problem, point, tol, max(options.max_iter - earlier, 0), pause=pause)
+        if solution.outcome != Outcome.PAUSED:
+            break
+        start, sweeps = refined(problem, solution.beta, solution.factor, solution.point.spread) or (
+            solution.point.beta,
+            0,
+        )
+        earlier += solution.iterations + sweeps
     solution = refine(engine, solution) if problem.linear else solution
     return replace(solution, iterations=solution.iterations + earlier)

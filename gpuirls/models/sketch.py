@@ -62,7 +62,9 @@ def _draw(local: Local, even: float, gain: float) -> int:
     """Each row is taken with probability even + gain * influence, and then stands for the inverse of that."""
     parts, at = [], 0
     for block in (part.load() for part in local.data.parts):
-        chance = np.minimum(even + (gain * local.context["influence"][at : at + block.rows] if gain else np.zeros(block.rows)), 1.0)
+        chance = np.minimum(
+            even + (gain * local.context["influence"][at : at + block.rows] if gain else np.zeros(block.rows)), 1.0
+        )
         rows, at = np.flatnonzero(block.extra < chance), at + block.rows
         if len(rows):
             piece = block.take(rows)
@@ -83,7 +85,9 @@ class _Sampler:
         terms = RowTerms(Request(PREDICTOR, np.zeros(columns))) if beta is None else self.problem.terms(beta)
         matrix = leverage.sketched_projection(engine, terms, "sparse", 8 * columns + 200, 12, self.settings.seed, 2)
         working = beta is not None and self.settings.sampling == "working"
-        self.total = engine.call(_measure, terms, matrix, self.problem.evaluate(beta, Gram.NONE).sums.a if working else None)  # type: ignore[arg-type]
+        self.total = engine.call(
+            _measure, terms, matrix, self.problem.evaluate(beta, Gram.NONE).sums.a if working else None
+        )  # type: ignore[arg-type]
         engine.log("influence")
 
     def fit(self) -> Sampled | None:

@@ -23,7 +23,11 @@ class Weighting:
 
     @property
     def settings(self) -> dict[str, Any]:
-        own: dict[str, Any] = {"decomposition": choice("decomposition", self.decomposition, ("rows", "columns"))} if self.decomposition != "rows" else {}
+        own: dict[str, Any] = (
+            {"decomposition": choice("decomposition", self.decomposition, ("rows", "columns"))}
+            if self.decomposition != "rows"
+            else {}
+        )
         own |= {"diagonals": len(self.weights.diagonals)} if isinstance(self.weights, Banded) else {}
         return own | ({} if self.transform is None else {"transform": "given"})
 
@@ -31,7 +35,11 @@ class Weighting:
         """Weights that do not belong to the data's own rows are kept from the loader."""
         apart = isinstance(self.weights, Banded) or (self.transform is not None and not isinstance(self.weights, str))
         coupled = self.banded or self.transform is not None
-        return {**options, "weights": None if apart else self.weights, "missing": options.get("missing") or ("raise" if coupled else None)}
+        return {
+            **options,
+            "weights": None if apart else self.weights,
+            "missing": options.get("missing") or ("raise" if coupled else None),
+        }
 
     def refuse_sandwich(self, cov: str) -> None:
         if (self.banded and cov != "model") or (self.transform is not None and cov == "cluster"):
@@ -48,5 +56,7 @@ class Weighting:
             data, counts = in_order(data, comm, "A banded weight matrix")
             coupling.following = sum(counts[comm.rank + 1 :])
             prior = data.parts[0].load().weights if data.parts else None
-            coupling.prior = self.weights if isinstance(self.weights, Banded) else Banded([1.0 if prior is None else prior])
+            coupling.prior = (
+                self.weights if isinstance(self.weights, Banded) else Banded([1.0 if prior is None else prior])
+            )
         return data

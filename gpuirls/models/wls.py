@@ -46,16 +46,35 @@ def wls(
     weighting = Weighting(options.get("weights"), transform, decomposition)
 
     def describe() -> Model:
-        plan = Plan(Family("gaussian", "identity"), cov, solver, Penalties.of(alpha, l1_ratio, standardize, penalty_factors, folds))
+        plan = Plan(
+            Family("gaussian", "identity"),
+            cov,
+            solver,
+            Penalties.of(alpha, l1_ratio, standardize, penalty_factors, folds),
+        )
         model, coupling = plan.model("wls", groups, seed), Coupling(_residuals)
-        settings = {name: value for name, value in model.settings.items() if name not in ("family", "link")} | weighting.settings
+        settings = {
+            name: value for name, value in model.settings.items() if name not in ("family", "link")
+        } | weighting.settings
         weighting.refuse_sandwich(cov)
         if not weighting.banded and transform is None:
-            return replace(model, settings=settings, solve=lambda engine: _fit_diagonal(engine, plan, alpha is not None))
+            return replace(
+                model, settings=settings, solve=lambda engine: _fit_diagonal(engine, plan, alpha is not None)
+            )
         if plan.penalties or solver not in ("auto", "cholesky", *["qr"] * (not weighting.banded)):
             raise DataError("A weight matrix that is not diagonal takes no penalty, and needs a Gram.")
-        solve = (lambda engine: _fit_banded(engine, decomposition)) if weighting.banded else lambda engine: _fit_transformed(engine, plan)
-        return replace(model, settings=settings, solve=solve, context=coupling, arrange=lambda data, comm: weighting.arrange(data, comm, coupling))
+        solve = (
+            (lambda engine: _fit_banded(engine, decomposition))
+            if weighting.banded
+            else lambda engine: _fit_transformed(engine, plan)
+        )
+        return replace(
+            model,
+            settings=settings,
+            solve=solve,
+            context=coupling,
+            arrange=lambda data, comm: weighting.arrange(data, comm, coupling),
+        )
 
     return run(describe, X, y, weighting.for_loading(options))
 
@@ -67,7 +86,9 @@ def _residuals(eta: np.ndarray, y: np.ndarray, prior: Banded) -> tuple[np.ndarra
 def _fit_diagonal(engine: Engine, plan: Plan, as_spark: bool) -> Fit:
     said, fit = len(engine.record.warnings), plan.fit(engine)
     if as_spark and np.isnan(fit.params).any():
-        engine.record.warnings[said:] = [RankWarning("The columns are dependent, so this is one of many equally good solutions.")]
+        engine.record.warnings[said:] = [
+            RankWarning("The columns are dependent, so this is one of many equally good solutions.")
+        ]
         return replace(plan, cov="model", penalties=Penalties((0.0,))).fit(engine)
     return fit
 
@@ -82,7 +103,16 @@ def _fit_transformed(engine: Engine, plan: Plan) -> Fit:
 def _fit_banded(engine: Engine, decomposition: str) -> Fit:
     problem = BandedProblem(engine, decomposition)
     problem.linear = problem.monotone = True
-    solution = irls(problem, problem.evaluate(np.zeros(engine.basis.size), Gram.EXACT), engine.options.tol, engine.options.max_iter)
+    solution = irls(
+        problem, problem.evaluate(np.zeros(engine.basis.size), Gram.EXACT), engine.options.tol, engine.options.max_iter
+    )
     squares = solution.point.sums.a
-    fit = report(problem, solution, scale := squares / residual_df(problem, solution), student=True, scale=scale, deviance=squares)
+    fit = report(
+        problem,
+        solution,
+        scale := squares / residual_df(problem, solution),
+        student=True,
+        scale=scale,
+        deviance=squares,
+    )
     return replace(fit, _inner=replace(fit._inner, cov=fit._inner.inverse, inverse=None))

@@ -22,7 +22,9 @@ def figure(columns: int) -> tuple[Any, Any]:
 def convergence(fit: Fit) -> Any:
     drawing, (progress, time) = figure(2)
     last = next((stage for stage in reversed(fit.history) if stage.objective is not None), None)
-    objectives = np.array([s.objective for s in fit.history if last and s.name == last.name and s.objective is not None])
+    objectives = np.array(
+        [s.objective for s in fit.history if last and s.name == last.name and s.objective is not None]
+    )
     changes = np.abs(np.diff(objectives)) / np.maximum(np.abs(objectives[1:]), 1e-300)
     if len(changes):
         progress.semilogy(np.arange(2, len(objectives) + 1), np.maximum(changes, 1e-16), "o-")
@@ -33,7 +35,10 @@ def convergence(fit: Fit) -> Any:
     stages: dict[str, list[float]] = {}
     for stage in fit.history:
         stages.setdefault(stage.name, []).append(stage.seconds)
-    time.barh([f"{name} ({len(times)})" if len(times) > 1 else name for name, times in stages.items()], [sum(times) for times in stages.values()])
+    time.barh(
+        [f"{name} ({len(times)})" if len(times) > 1 else name for name, times in stages.items()],
+        [sum(times) for times in stages.values()],
+    )
     time.invert_yaxis()
     time.set(title="Time by stage", xlabel="Seconds")
     return drawing
@@ -59,7 +64,11 @@ def diagnostics(fit: Fit, data: Any, y: Any, given: dict[str, Any]) -> Any:
                 kept.append(np.column_stack([few.linked(few.eta), residuals[np.sort(chosen)], leverage]))
         return residuals.astype(np.float32)
 
-    ordered = np.sort(np.concatenate([part[~np.isnan(part)].astype(np.float32) for part in observed_values(fit, data, y, compute, given)]))
+    ordered = np.sort(
+        np.concatenate(
+            [part[~np.isnan(part)].astype(np.float32) for part in observed_values(fit, data, y, compute, given)]
+        )
+    )
     outliers = np.concatenate(extreme or [np.zeros((0, 3))])
     sample, outliers = np.concatenate(usual), outliers[_largest(np.abs(outliers[:, 1]))]
     count = len(ordered)
@@ -69,7 +78,14 @@ def diagnostics(fit: Fit, data: Any, y: Any, given: dict[str, Any]) -> Any:
     drawing, axes = figure(2 + has_leverage)
     label = "Deviance residual" if fit.model in ("glm", "gee") else "Residual"
     for axis, column, name in [(axes[0], 0, "Fitted mean"), *[(axes[-1], 2, "Leverage")] * has_leverage]:
-        axis.scatter(sample[:, column], sample[:, 1], s=8, alpha=0.3 if count > 1000 else 0.8, linewidths=0, label=f"{len(sample):,} of {count:,} rows")
+        axis.scatter(
+            sample[:, column],
+            sample[:, 1],
+            s=8,
+            alpha=0.3 if count > 1000 else 0.8,
+            linewidths=0,
+            label=f"{len(sample):,} of {count:,} rows",
+        )
         axis.scatter(outliers[:, column], outliers[:, 1], s=8, linewidths=0, label="largest residuals")
         axis.axhline(0, color="grey", linewidth=0.8)
         axis.set(title=f"Residuals against {name.lower()}", xlabel=name, ylabel=label)

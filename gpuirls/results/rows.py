@@ -40,7 +40,9 @@ class Rows:
         size, params = self.cpu.basis.size, np.nan_to_num(self.fit.params)
         if "classes" not in self.fit.details:
             return predictor(self.cpu, self.block, params[-size:])
-        return np.column_stack([np.zeros(self.block.rows), *(predictor(self.cpu, self.block, own) for own in params.reshape(-1, size))])
+        return np.column_stack(
+            [np.zeros(self.block.rows), *(predictor(self.cpu, self.block, own) for own in params.reshape(-1, size))]
+        )
 
     def linked(self, eta: np.ndarray) -> np.ndarray:
         link = "logit" if self.fit.model == "rcm" else self.fit.settings.get("link", "identity")
@@ -61,7 +63,10 @@ class Rows:
 
     def quadratic(self, matrix: np.ndarray) -> np.ndarray:
         """x' M x for each centred row."""
-        centred, out = Cpu(Basis.centred_at(self.fit._inner.layout, self.fit._inner.shift), 1), np.empty(self.block.rows)
+        centred, out = (
+            Cpu(Basis.centred_at(self.fit._inner.layout, self.fit._inner.shift), 1),
+            np.empty(self.block.rows),
+        )
         for rows, piece in lines(centred, self.block):
             out[rows] = np.einsum("ij,ij->i", piece @ matrix, piece)
         return np.maximum(out, 0.0)
@@ -82,7 +87,10 @@ class Rows:
 
 def _input(fit: Fit, data: Any, fields: tuple[str, ...], given: dict[str, Any], y: Any) -> Input:
     inner, given = fit._inner, dict(given)
-    reading, explicit = Reading.take(given), {field: given.pop(OPTION_NAMES.get(field, field), None) for field in fields}
+    reading, explicit = (
+        Reading.take(given),
+        {field: given.pop(OPTION_NAMES.get(field, field), None) for field in fields},
+    )
     for name in (name for name, value in given.items() if value is not None):
         raise TypeError(f"There is no option {name!r} here.")
     if inner.layout is None:
@@ -150,10 +158,15 @@ def predictions(fit: Fit, data: Any, kind: str, offset: Any, options: dict[str, 
     if fit.model == "nls":
         return iter([_curve(fit, data, options.get("model"))])
     finish = None
-    if choice("kind", kind, ("mean", "link", "quantile", "survival")[: 4 if fit.model == "aft" else 2]) in ("quantile", "survival"):
+    if choice("kind", kind, ("mean", "link", "quantile", "survival")[: 4 if fit.model == "aft" else 2]) in (
+        "quantile",
+        "survival",
+    ):
         from .survival import predictor
 
-        finish, shape = predictor(fit.settings["dist"], fit.scale, kind, options.pop("q", None), options.pop("time", None))
+        finish, shape = predictor(
+            fit.settings["dist"], fit.scale, kind, options.pop("q", None), options.pop("time", None)
+        )
 
     def compute(rows: Rows) -> np.ndarray:
         return finish(rows.eta) if finish else rows.eta if kind == "link" else rows.linked(rows.eta)
@@ -165,7 +178,9 @@ def _curve(fit: Fit, x: Any, model: Any) -> np.ndarray:
     model, source = model or fit._inner.curve, fit._inner.source
     if model is None or (x is None and source is None):
         raise DataError("A saved nls fit holds no code and no data. Call predict(x, model=your_function).")
-    return np.asarray(model(on_host(as_array(source.data if x is None else x, "x")).astype(float), fit.params.copy()), float)
+    return np.asarray(
+        model(on_host(as_array(source.data if x is None else x, "x")).astype(float), fit.params.copy()), float
+    )
 
 
 def prediction_names(fit: Fit) -> list[str]:
@@ -186,7 +201,9 @@ def intervals(fit: Fit, data: Any, alpha: float, offset: Any, options: dict[str,
         margin = critical * np.sqrt(rows.quadratic(cov))
         mean, one, other = (rows.linked(rows.eta + sign * margin) for sign in (0, -1, 1))
         if fit.settings.get("link", "").startswith(("inverse", "sqrt")):  # past eta = 0 the mean is at its limit
-            one = np.where((rows.eta > 0) & (rows.eta <= margin), 0.0 if fit.settings["link"] == "sqrt" else np.inf, one)
+            one = np.where(
+                (rows.eta > 0) & (rows.eta <= margin), 0.0 if fit.settings["link"] == "sqrt" else np.inf, one
+            )
         return np.column_stack([mean, np.minimum(one, other), np.maximum(one, other)])
 
     return stream(fit, data, compute, ("offset",), options | {"offset": offset}, shape=(3,))
@@ -199,7 +216,14 @@ def predict_interval(fit: Fit, data: Any, alpha: float, offset: Any, options: di
     return pd.DataFrame(values, data.index if isinstance(data, pd.DataFrame) else None, ["mean", "lower", "upper"])
 
 
-def observed_values(fit: Fit, data: Any, y: Any, compute: Callable[[Rows], np.ndarray], given: dict[str, Any], shape: tuple[int, ...] = ()) -> Iterator[np.ndarray]:
+def observed_values(
+    fit: Fit,
+    data: Any,
+    y: Any,
+    compute: Callable[[Rows], np.ndarray],
+    given: dict[str, Any],
+    shape: tuple[int, ...] = (),
+) -> Iterator[np.ndarray]:
     if fit.model in ("aft", "rcm") or "classes" in fit.details:
         raise DataError("This model has no residuals or leverage: its response is not one observed number.")
     return stream(fit, data, compute, _OBSERVED, given, y, shape)
@@ -208,8 +232,12 @@ def observed_values(fit: Fit, data: Any, y: Any, compute: Callable[[Rows], np.nd
 def residuals(fit: Fit, data: Any, y: Any, kind: str | None, given: dict[str, Any]) -> np.ndarray:
     if fit.model == "nls":
         fitted = _curve(fit, data, given.get("model"))
-        return on_host(as_array(fit._inner.source.vectors["y"] if data is None else y, "y")).reshape(fitted.shape) - fitted
-    chosen = choice("kind", kind or ("deviance" if fit.model == "glm" else "response"), ("response", "pearson", "deviance"))
+        return (
+            on_host(as_array(fit._inner.source.vectors["y"] if data is None else y, "y")).reshape(fitted.shape) - fitted
+        )
+    chosen = choice(
+        "kind", kind or ("deviance" if fit.model == "glm" else "response"), ("response", "pearson", "deviance")
+    )
     return np.concatenate(list(observed_values(fit, data, y, lambda rows: rows.residuals(chosen), given)))
 
 

@@ -46,7 +46,11 @@ def _design(document: dict[str, Any]) -> Any:
 
 def save(fit: Fit, path: str | os.PathLike[str]) -> None:
     inner, layout = fit._inner, fit._inner.layout
-    matrix = layout and {"names": layout.names[layout.intercept :], "intercept": layout.intercept, "sparse": not layout.columns}
+    matrix = layout and {
+        "names": layout.names[layout.intercept :],
+        "intercept": layout.intercept,
+        "sparse": not layout.columns,
+    }
     content = {
         "fit": _values(fit, _FIT) | {"names": fit.names, "history": fit.history},
         "inference": _values(inner, _INNER),
@@ -61,7 +65,11 @@ def load(path: str | os.PathLike[str]) -> Fit:
     with archive.reading(path, "fit") as content:
         own, matrix = content["fit"], content["matrix"]
         design = content["design"] and _design(content["design"])
-        layout = design.layout if design else matrix and Layout.plain(tuple(matrix["names"]), bool(matrix["intercept"]), matrix["sparse"])
+        layout = (
+            design.layout
+            if design
+            else matrix and Layout.plain(tuple(matrix["names"]), bool(matrix["intercept"]), matrix["sparse"])
+        )
         inner = Inner(layout, **_values(content["inference"], _INNER), design=design)
         size = len(own["names"])
         vectors = own["params"], inner.shift

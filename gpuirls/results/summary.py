@@ -50,7 +50,15 @@ def _table(fit: Fit) -> list[list[str]]:
     letter, numbers = "t" if fit._inner.student else "z", _aligned(np.concatenate([fit.params, fit.bse]))
     rows = [["", "Estimate", "Std. Error", f"{letter} value", f"Pr(>|{letter}|)", ""]]
     for index, (statistic, pvalue) in enumerate(zip(fit.tvalues, fit.pvalues, strict=True)):
-        chance = "NA" if math.isnan(pvalue) else "< 2e-16" if pvalue < 2e-16 else f"{pvalue:.4f}" if pvalue >= 1e-3 else f"{pvalue:.1e}"
+        chance = (
+            "NA"
+            if math.isnan(pvalue)
+            else "< 2e-16"
+            if pvalue < 2e-16
+            else f"{pvalue:.4f}"
+            if pvalue >= 1e-3
+            else f"{pvalue:.1e}"
+        )
         stars = next((mark for limit, mark in _STARS if pvalue < limit), "")
         shown = "NA" if math.isnan(statistic) else f"{statistic:.2f}" if abs(statistic) < 1e6 else f"{statistic:.2e}"
         rows.append([names[index], numbers[index], numbers[size + index], shown, chance, stars])
@@ -59,13 +67,19 @@ def _table(fit: Fit) -> list[list[str]]:
 
 def _heading(fit: Fit) -> list[str]:
     hidden = ("cov", "solver", "theta", "corr_param")
-    settings = ", ".join(f"{name} {_number(value)}" for name, value in fit.settings.items() if name not in hidden and isinstance(value, str | int | float) or name == "tuning")
+    settings = ", ".join(
+        f"{name} {_number(value)}"
+        for name, value in fit.settings.items()
+        if name not in hidden and isinstance(value, str | int | float) or name == "tuning"
+    )
     lines = [_TITLES.get(fit.model, fit.model) + (f": {settings}" if settings else "")]
     if fit.formula:
         lines.append(f"Formula: {fit.formula}")
     levels, values = (fit._inner.design.meanings.get("y") if fit._inner.design else None) or ([], [])
     if levels and "classes" not in fit.details:
-        lines.append("Response: " + ", ".join(f"{level} = {value:g}" for level, value in zip(levels, values, strict=True)))
+        lines.append(
+            "Response: " + ", ".join(f"{level} = {value:g}" for level, value in zip(levels, values, strict=True))
+        )
     if fit.approximate:
         lines.append("APPROXIMATE: fitted to a sample of the rows. The standard errors include the sampling error.")
     if not fit.converged:
@@ -85,13 +99,24 @@ def _footing(fit: Fit) -> list[str]:
     lines.append(f"Observations: {_number(fit.nobs)}{dropped}   Residual df: {_number(fit.df_resid)}" * (fit.nobs > 0))
     scale = None if fit.model in ("rcm", "mle", "lp", "quantile", "sparse_recovery") else fit.scale
     groups: list[dict[str, Any]] = [
-        {"Dispersion" if fit.model in ("glm", "gee", "wls") else "Scale": scale, "Theta": fit.theta, "Objective": fit.objective},
+        {
+            "Dispersion" if fit.model in ("glm", "gee", "wls") else "Scale": scale,
+            "Theta": fit.theta,
+            "Objective": fit.objective,
+        },
         {"Correlation": None if fit.corr_param is None or np.ndim(fit.corr_param) else fit.corr_param},
         {"Deviance": fit.deviance, "Null deviance": fit.null_deviance},
         {"Log-likelihood": fit.llf, "AIC": fit.aic, "BIC": fit.bic},
-        {name.replace("_", " ").capitalize(): value for name, value in fit.details.items() if np.isscalar(value) and name != "approximate"},
+        {
+            name.replace("_", " ").capitalize(): value
+            for name, value in fit.details.items()
+            if np.isscalar(value) and name != "approximate"
+        },
     ]
-    lines += ["   ".join(f"{name}: {_number(value)}" for name, value in group.items() if value is not None) for group in groups]
+    lines += [
+        "   ".join(f"{name}: {_number(value)}" for name, value in group.items() if value is not None)
+        for group in groups
+    ]
     seconds = sum(stage.seconds for stage in fit.history)
     state = "Converged" if fit.converged else "Stopped"
     lines.append(f"{state} in {fit.n_iter} iteration{'s' * (fit.n_iter != 1)} and {seconds:.3g} s, on {fit.topology}.")
@@ -111,7 +136,9 @@ class Summary(str):
 
         def row(cells: list[str], tag: str) -> str:
             align = {"<": "left", ">": "right"}
-            return "".join(f'<{tag} style="text-align:{align[sides[j]]}">{html.escape(c)}</{tag}>' for j, c in enumerate(cells))
+            return "".join(
+                f'<{tag} style="text-align:{align[sides[j]]}">{html.escape(c)}</{tag}>' for j, c in enumerate(cells)
+            )
 
         rows = "".join(f"<tr>{row(cells, 'td')}</tr>" for cells in table[1:])
         top, bottom = ("<br>".join(map(html.escape, lines)) for lines in (heading, legend[1:] + footing))

@@ -58,7 +58,9 @@ def _free(fit: Fit) -> int:
 def lr_test(restricted: Fit, full: Fit) -> TestResult:
     """Compares two nested fits to the same rows. A quasi-likelihood uses the deviance over the full fit's dispersion."""
     if abs(restricted.nobs - full.nobs) > 0:
-        raise DataError(f"The fits have {restricted.nobs:,} and {full.nobs:,} observations; they must have the same rows.")
+        raise DataError(
+            f"The fits have {restricted.nobs:,} and {full.nobs:,} observations; they must have the same rows."
+        )
     if restricted.model != full.model:
         raise DataError(f"A fit of {restricted.model} is not nested in one of {full.model}.")
     if restricted.llf is not None and full.llf is not None:
@@ -71,9 +73,13 @@ def lr_test(restricted: Fit, full: Fit) -> TestResult:
         raise DataError(f"These fits of {full.model} have no likelihood. Use wald_test.")
     df = _free(full) - _free(restricted)
     if df <= 0:
-        raise DataError(f"The restricted fit has {_free(restricted)} parameters and the full one {_free(full)}: give the smaller first.")
+        raise DataError(
+            f"The restricted fit has {_free(restricted)} parameters and the full one {_free(full)}: give the smaller first."
+        )
     if statistic < -1e-7 * (size + 1):
-        raise DataError("The restricted fit is the better one, so the models are not nested, or the full fit has not converged.")
+        raise DataError(
+            "The restricted fit is the better one, so the models are not nested, or the full fit has not converged."
+        )
     if not (restricted.converged and full.converged):
         warn(ConvergenceWarning("A fit in this test has not converged."))
     statistic = max(float(statistic), 0.0)

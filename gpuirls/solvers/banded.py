@@ -48,7 +48,9 @@ class Run:
         across = self.tail.T @ corner @ later.head[:, -right:] + later.head.T @ corner.T @ self.tail[:, -right:]
         head, tail = np.vstack([self.head, later.head])[:band], np.vstack([self.tail, later.tail])
         last = max(len(tail) - band, 0)
-        return Run(self.product + later.product + across, head, tail[last:], np.hstack([self.reach, later.reach])[:, last:])
+        return Run(
+            self.product + later.product + across, head, tail[last:], np.hstack([self.reach, later.reach])[:, last:]
+        )
 
 
 def _weighed(local: Local, beta: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -65,7 +67,9 @@ def _weighed(local: Local, beta: np.ndarray) -> tuple[np.ndarray, np.ndarray, np
         try:
             scipy.linalg.cholesky_banded(np.vstack([table[:1] * (1 + 1e-9) + 1e-300, table[1:]]), lower=True)
         except (ValueError, np.linalg.LinAlgError):
-            raise DataError("The banded weight matrix must be finite and positive definite, and this one is not.") from None
+            raise DataError(
+                "The banded weight matrix must be finite and positive definite, and this one is not."
+            ) from None
     return residual * np.sqrt(weight), weight, table
 
 
@@ -79,7 +83,9 @@ def _by_rows(local: Local, beta: np.ndarray, gram: Gram) -> Run | None:
             piece = device.xp.concatenate([piece, device.put(residual[own][rows])[:, None]], axis=1)
             near, last = table[:, own][:, rows], max(len(piece) - band, 0)
             product = piece.T @ multiply(device.put(near), piece if gram else piece[:, -1:])
-            total = add(total, Run(*(on_host(part).copy() for part in (product, piece[:band], piece[last:])), near[:, last:]))
+            total = add(
+                total, Run(*(on_host(part).copy() for part in (product, piece[:band], piece[last:])), near[:, last:])
+            )
         return total  # type: ignore[return-value]
 
     return local.backends[1].each(runs, add)
@@ -105,10 +111,16 @@ def _distribute_columns(local: Local) -> None:
                     columns[block.origin.rows[0] :][rows] = host[:, group[0] : group[-1] + 1]
 
         backend.each(fill, add)
-        return {rank: {g: own[g] for block in blocks[rank :: comm.size] for g in block} for rank in range(comm.size) if own}
+        return {
+            rank: {g: own[g] for block in blocks[rank :: comm.size] for g in block} for rank in range(comm.size) if own
+        }
 
     received = list(comm.exchange(comm.together(parcels, "the columns"), "the columns").values())
-    local.context.columns = received[0] if len(received) == 1 else {g: np.vstack([parcel.pop(g) for parcel in received]) for g in list(received[0])}
+    local.context.columns = (
+        received[0]
+        if len(received) == 1
+        else {g: np.vstack([parcel.pop(g) for parcel in received]) for g in list(received[0])}
+    )
 
 
 def _by_columns(local: Local, beta: np.ndarray, gram: Gram) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
@@ -120,7 +132,10 @@ def _by_columns(local: Local, beta: np.ndarray, gram: Gram) -> list[tuple[np.nda
     last, band = np.array([size]), len(table) - 1
 
     def product(device: Device, left: np.ndarray, right: np.ndarray, right_weight: bool) -> np.ndarray:
-        total, step = device.xp.zeros((left.shape[1], right.shape[1])), max(1024, device.scratch_bytes // (8 * right.shape[1]))
+        total, step = (
+            device.xp.zeros((left.shape[1], right.shape[1])),
+            max(1024, device.scratch_bytes // (8 * right.shape[1])),
+        )
         for start in range(0, len(left), step):
             wide, rows = slice(max(start - band, 0), start + step + band), slice(start, start + step)
             piece = right[wide] * np.sqrt(weight[wide, None]) if right_weight else right[wide]
@@ -159,4 +174,6 @@ class BandedProblem(Problem):
         squares, square = float(product[-1, -1]), (product[:-1, :-1] + product[:-1, :-1].T) / 2 if gram else None
         if squares < 0 and self.linear and not beta.any():
             raise DataError("The banded weight matrix must be positive definite, and this one is not.")
-        return Point(beta, Sums(squares / 2, squares, 0, 0, self.count, 0, product[:-1, -1], square), None, abs(squares))
+        return Point(
+            beta, Sums(squares / 2, squares, 0, 0, self.count, 0, product[:-1, -1], square), None, abs(squares)
+        )

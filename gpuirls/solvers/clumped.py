@@ -68,7 +68,9 @@ class Clumped(Problem):
             own, outer, cross, corner = second
             inner = outer - np.diag(own)
             rows = inner.sum(axis=1)
-            inner += np.outer(pi, (rows.sum() - slope.sum()) * pi - rows) - np.outer(rows, pi) + np.diag(slope.sum() * pi)
+            inner += (
+                np.outer(pi, (rows.sum() - slope.sum()) * pi - rows) - np.outer(rows, pi) + np.diag(slope.sum() * pi)
+            )
             information = np.empty((len(free),) * 2)
             information[:k, :k], information[k:, k:] = inner, -corner
             information[k:, :k] = np.outer(cross.sum(axis=1), pi) - cross

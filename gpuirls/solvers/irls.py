@@ -49,7 +49,9 @@ def irls(
     factor, decrements = problem.factorize(point), []
     for iteration in range(1, max_iter + 2):
         allowed = problem.allowed(len(point.beta))
-        if problem.aliased is not None and point.beta[~allowed].any():  # an aliased column's coefficient is zero, whatever the start said
+        if (
+            problem.aliased is not None and point.beta[~allowed].any()
+        ):  # an aliased column's coefficient is zero, whatever the start said
             point = problem.evaluate(point.beta * allowed, gram)
             factor = problem.factorize(point)
         if stage:

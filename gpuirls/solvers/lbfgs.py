@@ -74,7 +74,9 @@ def lbfgs(
             step, (trial_loss, trial_score) = trial - x, at(trial)
             slope, noise = pull @ step, 1e-13 * abs(loss) + 1e-300
             overshot = (score - trial_score) @ step > 1.8 * slope
-            if loss - trial_loss >= 1e-4 * slope > noise or (loss - trial_loss >= -noise and slope > 0 and not overshot):
+            if loss - trial_loss >= 1e-4 * slope > noise or (
+                loss - trial_loss >= -noise and slope > 0 and not overshot
+            ):
                 break
             length *= 0.3 if np.isfinite(trial_loss) else 0.1
         else:

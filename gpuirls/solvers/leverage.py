@@ -71,11 +71,17 @@ def projection(engine: Engine, terms: Terms, method: str, factor: float, seed: i
     return sketched_projection(engine, terms, method, tall, narrow, seed, _COPIES)
 
 
-def sketched_projection(engine: Engine, terms: Terms, method: str, tall: int, narrow: int, seed: int, copies: int) -> np.ndarray:
+def sketched_projection(
+    engine: Engine, terms: Terms, method: str, tall: int, narrow: int, seed: int, copies: int
+) -> np.ndarray:
     embedding = _hadamard_embedding if method == "srht" else _sparse_embedding
     whitener = _whitener(engine, np.linalg.qr(engine.each(embedding, terms, tall, copies), mode="r"))
     rank = whitener.shape[1]
-    return whitener if narrow >= rank else whitener @ np.random.default_rng(seed).standard_normal((rank, narrow)) / np.sqrt(narrow)
+    return (
+        whitener
+        if narrow >= rank
+        else whitener @ np.random.default_rng(seed).standard_normal((rank, narrow)) / np.sqrt(narrow)
+    )
 
 
 def _whitener(engine: Engine, triangle: np.ndarray) -> np.ndarray:

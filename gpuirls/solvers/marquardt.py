@@ -58,7 +58,9 @@ def marquardt(
         # Bates and Watts's relative offset: the Gauss-Newton step, in standard errors.
         error, rounding = at.residual / np.sqrt(count), 1e-15 * at.fitted
         offsets.append(float(np.linalg.norm(along[sizes > 1e-12 * sizes[0]])))
-        stalled = len(offsets) > 3 and min(offsets[-3:]) >= min(offsets[:-3]) and offsets[-1] <= 1e-5 * error + 10 * rounding
+        stalled = (
+            len(offsets) > 3 and min(offsets[-3:]) >= min(offsets[:-3]) and offsets[-1] <= 1e-5 * error + 10 * rounding
+        )
         if offsets[-1] <= engine.options.tol * error + rounding or stalled:
             return Minimum(params, at, True, iteration)
 

@@ -16,7 +16,9 @@ def bracket(low: float, high: float) -> tuple[int, int]:
     return first, last
 
 
-def select(histogram: Callable[[int, int, bool], np.ndarray], share: float, guess: tuple[int, int]) -> tuple[float, float]:
+def select(
+    histogram: Callable[[int, int, bool], np.ndarray], share: float, guess: tuple[int, int]
+) -> tuple[float, float]:
     """The two values either side of the `share` quantile. They are not negative, and `guess` only saves passes."""
     (low, high), fresh = guess, True
     while True:

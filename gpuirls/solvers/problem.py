@@ -30,7 +30,9 @@ class Point:
     @functools.cached_property
     def valid(self) -> bool:
         sums = self.sums
-        return math.isfinite(sums.loss + sums.probe + sums.score.sum() + (0.0 if sums.gram is None else sums.gram.trace()))
+        return math.isfinite(
+            sums.loss + sums.probe + sums.score.sum() + (0.0 if sums.gram is None else sums.gram.trace())
+        )
 
 
 @dataclass(frozen=True)
@@ -77,7 +79,9 @@ class Problem:
 
         Under separation the steps stay long while the gain vanishes. A sweep then tests the step on every row.
         """
-        if not (self.recession and decrement < 1e-9 * self.mean_weight and np.abs(step).max() > 1e-3 and self.recedes(step)):
+        if not (
+            self.recession and decrement < 1e-9 * self.mean_weight and np.abs(step).max() > 1e-3 and self.recedes(step)
+        ):
             return None
         direction = np.where(np.abs(step) > 1e-6 * np.abs(step).max(), step, 0.0)
         for column in np.argsort(np.abs(step))[-20:]:  # name no more columns than it takes
@@ -87,7 +91,9 @@ class Problem:
 
     def recedes(self, direction: np.ndarray) -> bool:
         assert self.recession
-        sums = self.engine.sweep(Request(self.recession, direction[: self.basis.size], columns=self.columns, offset=False))
+        sums = self.engine.sweep(
+            Request(self.recession, direction[: self.basis.size], columns=self.columns, offset=False)
+        )
         return sums.b < 1e-15 * sums.a
 
     def allowed(self, size: int) -> np.ndarray:
@@ -103,7 +109,11 @@ class Problem:
         assert gram is not None
         if not point.valid:
             raise DataError("The sums of squares overflow. Rescale the columns, the weights or the response.")
-        floor, invert, allowed = alias_floor(gram, self.basis), self.engine.backend.inverse_root, self.allowed(len(gram))
+        floor, invert, allowed = (
+            alias_floor(gram, self.basis),
+            self.engine.backend.inverse_root,
+            self.allowed(len(gram)),
+        )
         factor = cholesky(gram, allowed, floor, invert)
         if not (self.force_qr or _doubtful(factor, allowed)):
             return factor

@@ -33,7 +33,9 @@ class Optimum:
     iterations: int
 
 
-def minimize_quadratic(gram: np.ndarray, score: np.ndarray, beta: np.ndarray, penalty: Penalty, enough: float) -> np.ndarray:
+def minimize_quadratic(
+    gram: np.ndarray, score: np.ndarray, beta: np.ndarray, penalty: Penalty, enough: float
+) -> np.ndarray:
     """Of the penalty plus the quadratic that has this Gram, and this score at `beta`.
 
     Coordinate descent finds which coefficients are zero, and a Cholesky solve then finishes the others exactly.
@@ -41,7 +43,9 @@ def minimize_quadratic(gram: np.ndarray, score: np.ndarray, beta: np.ndarray, pe
     target, left, gain = beta.copy(), score.copy(), np.zeros(1)
     for _ in range(300):
         if penalty.l1.any():
-            cpu.load(Code("cpu.descent.cycles"))(len(beta), gram, penalty.l1, penalty.l2, target, left, 20, 1e-4 * enough**2, gain)
+            cpu.load(Code("cpu.descent.cycles"))(
+                len(beta), gram, penalty.l1, penalty.l2, target, left, 20, 1e-4 * enough**2, gain
+            )
         active = np.flatnonzero((target != 0) | (penalty.l1 == 0))
         system = gram[np.ix_(active, active)] + np.diag(penalty.l2[active])
         pull = (left - penalty.l2 * target - penalty.l1 * np.sign(target))[active]
@@ -54,7 +58,11 @@ def minimize_quadratic(gram: np.ndarray, score: np.ndarray, beta: np.ndarray, pe
         length = shares.min(initial=1.0)
         target[active] = np.where(crossing & (shares == length), 0.0, own + length * step)
         left = score - gram @ (target - beta)
-        exact = factor.keep.all() and not crossing.any() and not (np.abs(left) > penalty.l1)[(target == 0) & (penalty.l1 > 0)].any()
+        exact = (
+            factor.keep.all()
+            and not crossing.any()
+            and not (np.abs(left) > penalty.l1)[(target == 0) & (penalty.l1 > 0)].any()
+        )
         if exact or (penalty.l1.any() and gain[0] <= 1e-4 * enough**2 and not crossing.any()):
             break
     return target
@@ -95,10 +103,19 @@ class ProximalNewton:
             enough = _resolution(point, norms, options.tol)
             target = minimize_quadratic(self.gram, point.sums.score, point.beta, penalty, enough)
             sizes.append(float(np.abs(norms * (target - point.beta)).max()))
-            if sizes[-1] <= enough or (len(sizes) > 6 and sizes[-1] <= 1e3 * enough and min(sizes[-4:]) >= min(sizes[:-4])):
+            if sizes[-1] <= enough or (
+                len(sizes) > 6 and sizes[-1] <= 1e3 * enough and min(sizes[-4:]) >= min(sizes[:-4])
+            ):
                 return Optimum(target, point, True, iteration)
             fresh = self.cheap or (not problem.linear and sizes[-1] > 0.2 * sizes[-2])
-            if (trial := self._advance(penalty, point, target, Gram.ROUGH if fresh and not self.cheap else Gram.EXACT if fresh else Gram.NONE)) is None:
+            if (
+                trial := self._advance(
+                    penalty,
+                    point,
+                    target,
+                    Gram.ROUGH if fresh and not self.cheap else Gram.EXACT if fresh else Gram.NONE,
+                )
+            ) is None:
                 break
             self._learn(point, trial)
             point = trial
@@ -112,7 +129,9 @@ class ProximalNewton:
             fall, noise = before - trial.sums.loss - penalty(trial.beta), 1e-11 * abs(before) + 1e-300
             bend = (point.sums.score - trial.sums.score) @ step / length
             overshot = length * bend > 1.8 * step @ self.gram @ step
-            if trial.valid and (self.problem.linear or fall >= 0.05 * length * promised > noise or (fall >= -noise and not overshot)):
+            if trial.valid and (
+                self.problem.linear or fall >= 0.05 * length * promised > noise or (fall >= -noise and not overshot)
+            ):
                 return trial
         return None
 
@@ -123,7 +142,11 @@ class ProximalNewton:
             step, change = trial.beta - point.beta, point.sums.score - trial.sums.score
             expected = self.gram @ step
             if 0.1 * (step @ expected) < step @ change < 10 * (step @ expected):
-                self.gram = self.gram + np.outer(change, change / (step @ change)) - np.outer(expected, expected / (step @ expected))
+                self.gram = (
+                    self.gram
+                    + np.outer(change, change / (step @ change))
+                    - np.outer(expected, expected / (step @ expected))
+                )
 
 
 class QuasiNewton:

@@ -59,27 +59,30 @@ def approach(
     return Solution(point.beta, point, factor, Outcome.PAUSED, iteration)
 
 
-def _sampling_step(engine: Engine) -> int:
+def _sampling_step(engine: Engine, share: float) -> int:
     """The cheapest prime step by a count of sweeps, or 1 if plain IRLS is cheaper. A prime dodges periodic layouts."""
     size, (rough, exact) = engine.basis.size, engine.backend.costs()
 
     def sweeps(step: int) -> float:
-        rate = 2 * math.sqrt(size * step / engine.rows)  # how far a sample's Gram is from the whole one
+        rate = 2 * math.sqrt(size * step / (share * engine.rows))  # how far a sample's Gram is from the whole one
         steps = math.log(1e-8) / math.log(rate) if rate < 0.75 else math.inf
         return 6 * (2 + rough) / step + steps + 1 + exact
 
-    step = min((11, 13, 17, 23, 31, 47, 67, 97, 149, 211, 307, 457, 701, 1009), key=sweeps)
-    return step if engine.rows * size >= LEAST_CELLS and sweeps(step) < 7 * (1 + exact) + 4 else 1
+    step = min((7, 11, 13, 17, 23, 31, 47, 67, 97, 149, 211, 307, 457, 701, 1009), key=sweeps)
+    # A sample says little about a factor's rare levels, and a Gram of factors is cheap.
+    cheap_factors = engine.basis.dense < size and exact < 3
+    return step if not cheap_factors and sweeps(step) < 7 * (1 + exact) + 4 else 1
 
 
 def sample_start(
-    pose: Callable[[Engine], P], begin: Callable[[P, Gram], Point], engine: Engine
+    pose: Callable[[Engine], P], begin: Callable[[P, Gram], Point], engine: Engine, share: float
 ) -> tuple[np.ndarray, Factor, float] | None:
     """A sample's estimate, with its factor and spread scaled up to all the rows.
 
+    `share` is the part of the rows that carry information, as with rare events.
     None means that no sample is worth it, or that it cannot stand in for the rows, as when it lacks a rare level.
     """
-    step, options = _sampling_step(engine), engine.options
+    step, options = _sampling_step(engine, share), engine.options
     if step == 1:
         return None
     sample = pose(engine.sample(step))
@@ -92,6 +95,10 @@ def sample_start(
         rough = irls(sample, begin(sample, Gram.ROUGH), options.tol, 10, "sample", Gram.ROUGH, within_its_error)
     except DataError:  # if the fault is in the data, the full fit will meet it too
         return None
-    if rough.outcome != Outcome.PAUSED or not rough.factor.keep.all() or rough.factor.inflation > TRUSTED_INFLATION / 100:
+    if (
+        rough.outcome != Outcome.PAUSED
+        or not rough.factor.keep.all()
+        or rough.factor.inflation > TRUSTED_INFLATION / 100
+    ):
         return None
     return rough.beta, rough.factor.scaled(step), rough.point.spread * step

@@ -38,7 +38,9 @@ def band(engine: Engine, beta: np.ndarray, rows: int) -> float:
     return float(sizes[:_PROBES][-1])
 
 
-def _collect(context: Any, device: Device, block: Block, path: list[np.ndarray], width: float, most: int) -> tuple[int, list[Any]]:
+def _collect(
+    context: Any, device: Device, block: Block, path: list[np.ndarray], width: float, most: int
+) -> tuple[int, list[Any]]:
     """The rows within `width` of path[0] or, given later points, those that first change sides at the last."""
     xp, residual, weights = device.xp, _residuals(device, block, path[0]), total_weight(device, block)
     taken, new = xp.zeros(block.rows, bool), abs(residual) <= width

@@ -20,7 +20,9 @@ FUNCTIONS = {
 def unwrapped(value):
     if isinstance(value, ndarray):
         if value.device.id != State.machine.current:
-            raise ValueError(f"The array is on device {value.device.id}, but the current one is {State.machine.current}")
+            raise ValueError(
+                f"The array is on device {value.device.id}, but the current one is {State.machine.current}"
+            )
         return value.host
     if isinstance(value, np.ndarray) and value.ndim:
         raise TypeError("Unsupported type <class 'numpy.ndarray'>")
@@ -44,7 +46,10 @@ def on_device(function):
     def call(*args, **kwargs):
         with np.errstate(all="ignore"):
             result = function(*unwrapped(args), **{name: unwrapped(value) for name, value in kwargs.items()})
-        return wrapped(result, [*args, *kwargs.get("out", ())] if isinstance(kwargs.get("out", ()), tuple) else [*args, kwargs["out"]])
+        return wrapped(
+            result,
+            [*args, *kwargs.get("out", ())] if isinstance(kwargs.get("out", ()), tuple) else [*args, kwargs["out"]],
+        )
 
     call.__wrapped__ = function
     return call
@@ -130,7 +135,12 @@ class ndarray(np.lib.mixins.NDArrayOperatorsMixin):
         return np.array(self.host, order=order)
 
     def set(self, arr, stream=None):
-        if not isinstance(arr, np.ndarray) or arr.dtype != self.dtype or arr.shape != self.shape or not self.host.flags.forc:
+        if (
+            not isinstance(arr, np.ndarray)
+            or arr.dtype != self.dtype
+            or arr.shape != self.shape
+            or not self.host.flags.forc
+        ):
             raise TypeError("set needs a NumPy array of the same type and shape, and a contiguous target")
         target = unwrapped(self)
         State.machine.moved["to device"] += self.nbytes

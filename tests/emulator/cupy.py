@@ -128,7 +128,9 @@ class RawKernel:
 
     def __call__(self, grid, block, args):
         machine = State.machine
-        if len(args) != self._parameters or not all(isinstance(a, ndarray | np.generic) and a.itemsize == 8 or isinstance(a, ndarray) for a in args):
+        if len(args) != self._parameters or not all(
+            isinstance(a, ndarray | np.generic) and a.itemsize == 8 or isinstance(a, ndarray) for a in args
+        ):
             raise TypeError("a launch takes device arrays and 64-bit NumPy scalars, one for each parameter")
         if not (0 < grid[0] < 2**31 and 0 < block[0] <= int(re.search(r"\.maxntid (\d+)", self._ptx)[1])):
             raise CUDARuntimeError("CUDA_ERROR_INVALID_VALUE: invalid argument")

@@ -45,7 +45,10 @@ class Machine:
         self.blocks.pop(address, None)
 
     def holder(self, address, size):
-        return next((device for start, (length, device) in self.blocks.items() if start <= address <= start + length - size), None)
+        return next(
+            (device for start, (length, device) in self.blocks.items() if start <= address <= start + length - size),
+            None,
+        )
 
 
 class State:

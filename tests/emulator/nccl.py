@@ -56,7 +56,9 @@ def _allreduce(calls):
         for member, *_ in calls:
             member.stream.stuck = member.failed = True
         return
-    ranks = _everyone([(member.rank, member.identity, member.gpu, send.copy()) for member, send, *_ in calls], first.size)
+    ranks = _everyone(
+        [(member.rank, member.identity, member.gpu, send.copy()) for member, send, *_ in calls], first.size
+    )
     if len({identity for _, identity, _, _ in ranks}) > 1 or len({len(data) for *_, data in ranks}) > 1:
         raise NcclError("NCCL_ERROR_INVALID_USAGE: the ranks differ in id or in count")
     if len({gpu for _, _, gpu, _ in ranks}) < len(ranks):

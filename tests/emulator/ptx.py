@@ -3,7 +3,18 @@
 import re
 from dataclasses import dataclass
 
-COMPARISONS = {"eq": "==", "ne": "!=", "lt": "<", "le": "<=", "gt": ">", "ge": ">=", "lo": "<", "ls": "<=", "hi": ">", "hs": ">="}
+COMPARISONS = {
+    "eq": "==",
+    "ne": "!=",
+    "lt": "<",
+    "le": "<=",
+    "gt": ">",
+    "ge": ">=",
+    "lo": "<",
+    "ls": "<=",
+    "hi": ">",
+    "hs": ">=",
+}
 OPERATORS = {"add": "+", "sub": "-", "mul": "*", "and": "&", "or": "|", "xor": "^"}
 ROUNDINGS = {"rzi": "trunc", "rni": "rint", "rmi": "floor", "rpi": "ceil"}
 SPECIAL = {"%tid.x": "self->index", "%ctaid.x": "self->block->index", "%ntid.x": "threads", "%nctaid.x": "blocks"}
@@ -37,7 +48,9 @@ class Translator:
         header, self.body = re.search(r"\.entry[^(]*\((.*?)\)[^{]*\{(.*)\}", ptx, re.S).groups()
         self.symbols = {name.split()[-1]: f"(u64)&arguments[{i}]" for i, name in enumerate(header.split(","))}
         self.registers, self.sites, self.barriers, self.arrays, self.tables, self.shared = {}, [], 0, [], [], 0
-        for space, name, size, values in re.findall(r"\.(shared|global|const) \.align \d+ \.b8 ([\w$]+)\[(\d+)\](?: = (\{.*?\}))?", ptx):
+        for space, name, size, values in re.findall(
+            r"\.(shared|global|const) \.align \d+ \.b8 ([\w$]+)\[(\d+)\](?: = (\{.*?\}))?", ptx
+        ):
             if space == "shared":
                 self.symbols[name] = str(self.shared)
                 self.arrays.append(f"{{{self.shared}, {size}}}")
@@ -78,7 +91,9 @@ class Translator:
         lines = [f"{kind} *at = ({kind} *){self.address(where, modifiers, len(items) * bits(kind) // 8, text)};"]
         wide = kind if kind[0] == "f" else kind[0] + "64"  # a narrow load fills its register
         for i, item in enumerate(items):
-            lines.append(f"{self.value(item, wide)} = at[{i}];" if name == "ld" else f"at[{i}] = {self.value(item, kind)};")
+            lines.append(
+                f"{self.value(item, wide)} = at[{i}];" if name == "ld" else f"at[{i}] = {self.value(item, kind)};"
+            )
         return " ".join(lines)
 
     def collective(self, name, modifiers, args):
@@ -92,7 +107,9 @@ class Translator:
         elif modifiers == ["sync", "aligned", "m8n8k4", "row", "col", *["f64"] * 4]:
             d0, d1, a, b, c0, c1 = (self.value(item, "f64") for arg in args for item in split(arg.strip("{}")))
             post = f"POSTED(self->index, 0).f64 = {a}; POSTED(self->index, 1).f64 = {b};"
-            read = f"{{ f64 first = tensor(self, 0, {c0}), second = tensor(self, 1, {c1}); {d0} = first; {d1} = second; }}"
+            read = (
+                f"{{ f64 first = tensor(self, 0, {c0}), second = tensor(self, 1, {c1}); {d0} = first; {d1} = second; }}"
+            )
         else:
             raise NotImplementedError(f"{name}.{'.'.join(modifiers)}")
         return f"{post} {self.barrier('WARP')} {read} {self.barrier('WARP')}"
@@ -177,7 +194,9 @@ class Translator:
             return self.move(kind, args)
         if name == "atom" and kind in ("u64", "s64"):  # there is none for floating point, on purpose
             where = self.address(args[1], modifiers, 8, text)
-            return f"{self.value(args[0], 's64')} = atomic_{modifiers[-2]}((s64 *){where}, {self.value(args[2], 's64')});"
+            return (
+                f"{self.value(args[0], 's64')} = atomic_{modifiers[-2]}((s64 *){where}, {self.value(args[2], 's64')});"
+            )
         result, expression = self.arithmetic(name, modifiers, kind, args)
         if expression is None:
             raise NotImplementedError(text)

@@ -53,7 +53,9 @@ class Launch:
         accesses, used = np.zeros((trace, 3), np.uint64), ctypes.c_uint64(trace)
         pointers = [ctypes.c_void_p(array.ctypes.data) for array in (words, spans, accesses)]
         count = ctypes.c_uint64(len(spans))
-        fault = library(self.ptx).launch(self.blocks, self.threads, *pointers[:2], count, pointers[2], ctypes.byref(used))
+        fault = library(self.ptx).launch(
+            self.blocks, self.threads, *pointers[:2], count, pointers[2], ctypes.byref(used)
+        )
         if fault:
             raise KernelFault(fault.decode())
         return accesses[: used.value].astype(np.int64)
@@ -66,7 +68,11 @@ class Launch:
         parts.append(struct.pack("Q", len(self.args)))
         for arg in self.args:
             held = isinstance(arg, np.ndarray) and arg.size
-            parts.append(struct.pack("2Q", extents.index(span(arg)) + 1 if held else 0, word(arg) - (span(arg)[0] if held else 0)))
+            parts.append(
+                struct.pack(
+                    "2Q", extents.index(span(arg)) + 1 if held else 0, word(arg) - (span(arg)[0] if held else 0)
+                )
+            )
         return b"".join(parts)
 
 
@@ -88,6 +94,10 @@ def sanitize(ptx, recording, sanitizer):
     program = build(translate(ptx).source, "-DSANITIZED", f"-fsanitize={sanitizer}")
     settings = {"TSAN_OPTIONS": "halt_on_error=1 symbolize=0", "ASAN_OPTIONS": "detect_leaks=0 symbolize=0"}
     # The sanitizers' fixed address ranges collide with the widest address randomization.
-    fixed = ["setarch", "-R"] if subprocess.run("setarch -R true", shell=True, capture_output=True).returncode == 0 else []
-    done = subprocess.run([*fixed, program], input=recording, capture_output=True, env=os.environ | settings, timeout=300)
+    fixed = (
+        ["setarch", "-R"] if subprocess.run("setarch -R true", shell=True, capture_output=True).returncode == 0 else []
+    )
+    done = subprocess.run(
+        [*fixed, program], input=recording, capture_output=True, env=os.environ | settings, timeout=300
+    )
     return done.stderr.decode() or (f"exit status {done.returncode}" if done.returncode else "")

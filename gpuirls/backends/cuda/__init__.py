@@ -145,7 +145,9 @@ def device_inverse_root(gpu: runtime.Gpu, gram: np.ndarray) -> np.ndarray | None
     return inverse if np.isfinite(inverse).all() else None
 
 
-def open_cuda(data: Dataset, basis: Basis, options: Options, comm: Comm, merging: str) -> tuple[CudaBackend, str] | None:
+def open_cuda(
+    data: Dataset, basis: Basis, options: Options, comm: Comm, merging: str
+) -> tuple[CudaBackend, str] | None:
     """None if the device is "auto" and some rank has no GPU."""
     matrices = [part.x for part in data.parts if isinstance(part, Block)]
     holder = next((x.device.id for x in matrices if not isinstance(x, np.ndarray)), None)
@@ -159,4 +161,6 @@ def open_cuda(data: Dataset, basis: Basis, options: Options, comm: Comm, merging
     tree, merged = options.reduce == "tree", sum(map(len, placement.layout)) > 1 and not placement.obstacle
     group = nccl.connect(comm, gpus, placement.layout, tree) if merged else None
     setup = Setup(gpus, basis, comm, group, placement.tenants, options.timeout)
-    return comm.together(lambda: CudaBackend(data.parts, setup), "the rows to be placed"), placement.describe(merging, tree)
+    return comm.together(lambda: CudaBackend(data.parts, setup), "the rows to be placed"), placement.describe(
+        merging, tree
+    )

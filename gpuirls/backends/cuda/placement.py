@@ -36,7 +36,9 @@ def _offer(device: str, holder: int | None) -> Offer:
     visible, listed = runtime.count(), device.partition(":")[2]
     indices = tuple(dict.fromkeys(map(int, listed.split(",")))) if listed else tuple(range(visible))
     if max(indices) >= visible:
-        raise DeviceError(f"device={device!r} asks for GPU {max(indices)}, but the visible ones are 0 to {visible - 1}.")
+        raise DeviceError(
+            f"device={device!r} asks for GPU {max(indices)}, but the visible ones are 0 to {visible - 1}."
+        )
     if holder is not None and holder not in indices:
         raise DeviceError(f"X is on GPU {holder}, which device={device!r} leaves out.")
     indices = indices if holder is None else (holder,)

@@ -23,7 +23,9 @@ def library() -> Any:
     try:
         import cupy
     except ImportError as error:
-        raise DeviceError(f"The CUDA backend needs CuPy, which did not load ({_first_line(error)}). {INSTALL}") from None
+        raise DeviceError(
+            f"The CUDA backend needs CuPy, which did not load ({_first_line(error)}). {INSTALL}"
+        ) from None
     return cupy
 
 

@@ -34,7 +34,7 @@ def looks_numeric(cell: str) -> bool:
 
 
 def kind(cells: Iterable[str], gaps: Iterable[str], label: bool) -> str | None:
-    """"integer", "number", "truth" or "text"; None if all are gaps. A `label` may mix words and numbers."""
+    """ "integer", "number", "truth" or "text"; None if all are gaps. A `label` may mix words and numbers."""
     absent = set(gaps)
     filled = [cell for cell in cells if cell not in absent]
     if not filled:

@@ -59,7 +59,9 @@ class TextFile:
             self._settle(name, self._sample(name), wanted)
         numeric = (cell for name in wanted.columns if self.kinds.get(name) == "number" for cell in self._sample(name))
         everything = (cell for row in self.dialect.sample[:200] for cell in row)
-        self.decimal = self.reading.decimal or cells.decimal_mark(numeric, everything, self.dialect.delimiter, f" in {self.path}")
+        self.decimal = self.reading.decimal or cells.decimal_mark(
+            numeric, everything, self.dialect.delimiter, f" in {self.path}"
+        )
         for text, offset, last in self._pieces(wanted):
             origin = Origin(self.place, lines_before=functools.partial(self._lines_before, offset))
             chunk = self._parse(text, origin, wanted)
@@ -77,10 +79,16 @@ class TextFile:
         """This rank's runs of whole lines, each with its offset and whether it ends the file."""
         size, at, stop = self.path.stat().st_size, self.dialect.start, float("inf")
         split = wanted.size > 1 and self.stream.seekable and size >= _SPLIT_FROM and not self.dialect.multiline
-        length = wanted.chunk_bytes // 2 if split or wanted.size == 1 else min(wanted.chunk_bytes // 2, size // wanted.size + 1)
+        length = (
+            wanted.chunk_bytes // 2
+            if split or wanted.size == 1
+            else min(wanted.chunk_bytes // 2, size // wanted.size + 1)
+        )
         with self.stream.open() as (file, raw):
             if split:
-                at, stop = (self._line_start(file, at + (size - at) * r // wanted.size) for r in (wanted.rank, wanted.rank + 1))
+                at, stop = (
+                    self._line_start(file, at + (size - at) * r // wanted.size) for r in (wanted.rank, wanted.rank + 1)
+                )
                 file.seek(at)
             else:
                 file.read(at)
@@ -90,7 +98,9 @@ class TextFile:
                 more = file.read(min(length, stop - at - len(text)))
                 cut = self._last_break(text) if more else len(text)
                 if not more and split and text.count(b'"') % 2:
-                    raise DataError(f"{self.path} has line breaks inside quotes, so ranks cannot share it. Use Parquet.")
+                    raise DataError(
+                        f"{self.path} has line breaks inside quotes, so ranks cannot share it. Use Parquet."
+                    )
                 if cut and (split or index % wanted.size == wanted.rank):
                     yield text[:cut], at, not more and at + cut >= (size if split else 0)
                 rest, at = text[cut:], at + cut
@@ -128,9 +138,14 @@ class TextFile:
         table = csv.read_csv(
             pa.py_buffer(text),
             csv.ReadOptions(column_names=keys, block_size=max(2**21, 64 * len(keys) * 32)),
-            csv.ParseOptions(delimiter=self.dialect.delimiter, newlines_in_values=b'"' in text, invalid_row_handler=on_ragged),
+            csv.ParseOptions(
+                delimiter=self.dialect.delimiter, newlines_in_values=b'"' in text, invalid_row_handler=on_ragged
+            ),
             csv.ConvertOptions(
-                column_types=own, include_columns=list(own) or keys[:1], null_values=self.number_gaps, decimal_point=self.decimal
+                column_types=own,
+                include_columns=list(own) or keys[:1],
+                null_values=self.number_gaps,
+                decimal_point=self.decimal,
             ),
         )
         for row in ragged[:1]:
@@ -153,7 +168,9 @@ class TextFile:
         if not text.strip():
             return Chunk({name: np.zeros(0) for name in wanted.columns}, 0, origin)
         try:
-            table = self._table(text, {name: _TYPES.get(self.kinds.get(name, ""), _WORDS) for name in wanted.columns}, origin)
+            table = self._table(
+                text, {name: _TYPES.get(self.kinds.get(name, ""), _WORDS) for name in wanted.columns}, origin
+            )
         except pa.ArrowInvalid:
             table = self._table(text, dict.fromkeys(wanted.columns, _WORDS), origin)
         columns = {name: self._column(name, table[name], origin, wanted) for name in wanted.columns}
@@ -177,16 +194,30 @@ class TextFile:
             return from_arrow(column, name)
         array = column.combine_chunks()
         codes, words = array.indices.to_numpy(), [tidy(word.decode()) for word in array.dictionary.to_pylist()]
-        self._settle(name, [words[code] for code in codes[:2000]] if name in self.kinds else [words[code] for code in codes], wanted)
+        self._settle(
+            name,
+            [words[code] for code in codes[:2000]] if name in self.kinds else [words[code] for code in codes],
+            wanted,
+        )
         kind = self.kinds.get(name, "number")
         if kind == "text":
             return relabelled(codes, [None if word in self.gaps else word for word in words])
-        parse = (lambda word: cells.TRUTHS.get(word.lower())) if kind == "truth" else (lambda word: cells.number(word, self.decimal))
+        parse = (
+            (lambda word: cells.TRUTHS.get(word.lower()))
+            if kind == "truth"
+            else (lambda word: cells.number(word, self.decimal))
+        )
         parsed = [np.nan if word in self.number_gaps else parse(word) for word in words]
         if None in parsed:
             row = int(np.isin(codes, [code for code, value in enumerate(parsed) if value is None]).argmax())
-            raise DataError(cells.stray(name, words[codes[row]], origin.name(row), "true and false" if kind == "truth" else "numbers"))
-        if kind == "integer" and all(word in self.number_gaps or re.fullmatch(r"[+-]?\d{1,18}", word, re.ASCII) for word in words):
+            raise DataError(
+                cells.stray(
+                    name, words[codes[row]], origin.name(row), "true and false" if kind == "truth" else "numbers"
+                )
+            )
+        if kind == "integer" and all(
+            word in self.number_gaps or re.fullmatch(r"[+-]?\d{1,18}", word, re.ASCII) for word in words
+        ):
             return pd.array([None if word in self.number_gaps else int(word) for word in words], "Int64").take(codes)
         return np.array(parsed, float).take(codes)
 

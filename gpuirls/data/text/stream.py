@@ -50,7 +50,9 @@ class Stream:
         try:
             self.encoding = encoding and codecs.lookup(encoding).name
         except LookupError:
-            raise DataError(f"encoding={encoding!r} is not known. Examples: utf-8, utf-16, cp1252, shift_jis.") from None
+            raise DataError(
+                f"encoding={encoding!r} is not known. Examples: utf-8, utf-16, cp1252, shift_jis."
+            ) from None
         self.encoding = _wide_encoding(start) or self.encoding
         self.declared = self.encoding is not None
         if self.encoding in ("utf-8", "utf-8-sig"):

@@ -10,7 +10,9 @@ from .simd import advance
 def cycles() -> Callable[..., None]:
     """Updates `beta` and its `score` in place, until a cycle gains less than `enough`. Stores that cycle's gain."""
 
-    def kernel(size: int, gram: F64, l1: F64, l2: F64, beta: F64, score: F64, most: int, enough: float, gain: F64) -> None:
+    def kernel(
+        size: int, gram: F64, l1: F64, l2: F64, beta: F64, score: F64, most: int, enough: float, gain: F64
+    ) -> None:
         for _ in range(most):
             gain[0] = 0.0
             for j in range(size):

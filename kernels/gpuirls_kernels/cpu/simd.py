@@ -140,9 +140,16 @@ def use_wide_vectors(builder: Any) -> None:
 
 
 @_primitive(types.void)
-def transpose(builder: Any, source: Any, first: Any, stride: Any, count: Any, target: Any, at: Any, step: Any) -> None:
-    """Copies a square, `count` elements from each of LANES columns, into as many rows."""
-    rows = [_load_first(builder, source, index, count) for index in _strided(builder, first, stride, LANES)]
+def transpose(
+    builder: Any, source: Any, stride: Any, columns: Any, count: Any, target: Any, at: Any, step: Any
+) -> None:
+    """Copies a square, `count` elements from each of LANES columns, into as many rows. Columns past `columns` are zero."""
+    counts = [builder.select(builder.icmp_signed(">", columns, _I64(j)), count, _I64(0)) for j in range(LANES)]
+    starts = [
+        builder.select(builder.icmp_signed(">", columns, _I64(j)), builder.mul(stride, _I64(j)), _I64(0))
+        for j in range(LANES)
+    ]
+    rows = [_load_first(builder, source, start, own) for start, own in zip(starts, counts, strict=True)]
     for bit in (1 << power for power in range(LANES.bit_length() - 1)):
         low = [i + LANES - bit if i & bit else i for i in range(LANES)]
         for i in (i for i in range(LANES) if not i & bit):

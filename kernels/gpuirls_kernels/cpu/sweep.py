@@ -9,7 +9,6 @@ from . import BLOCK, CURVATURE, ETA, ONES, SCORE, SUMS, ZEROS
 from .simd import advance, call, prefetch, use_wide_vectors
 
 
-
 def rows(row: Row) -> Callable[..., None]:
     terms = counted(row)
 
@@ -19,7 +18,9 @@ def rows(row: Row) -> Callable[..., None]:
     ) -> None:  # fmt: skip
         use_wide_vectors()
         for i in range(min(count, BLOCK)):
-            s, c, s0, s1, s2, s3, s4, s5 = terms(work[ETA + i] + offset[i], y[i], w[i], f[i], extra[i], (k0, k1, k2, k3))
+            s, c, s0, s1, s2, s3, s4, s5 = terms(
+                work[ETA + i] + offset[i], y[i], w[i], f[i], extra[i], (k0, k1, k2, k3)
+            )
             work[SCORE + i], work[CURVATURE + i] = s, c
             work[SUMS + i] += s0
             work[SUMS + BLOCK + i] += s1
@@ -88,7 +89,10 @@ def driver() -> Callable[..., None]:
                     score, curvature, score_sum, gram, step,
                 )  # fmt: skip
             if add_gram:
-                ahead, length = x + (first + count) * down * item, count * down * item if 0 < down <= 2 * columns and across == 1 else 0
+                ahead, length = (
+                    x + (first + count) * down * item,
+                    count * down * item if 0 < down <= 2 * columns and across == 1 else 0,
+                )
                 call(add_gram, tile, count, width, stride, curvature, gram, step, spare, blas, ahead, length)
 
     return kernel

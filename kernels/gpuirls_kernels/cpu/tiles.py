@@ -13,7 +13,12 @@ from .simd import LANES, advance, fma, load, load_first, prefetch, splat, store,
 
 def _four(row: Any, down: int, left: int) -> tuple[Any, Any, Any, Any]:
     """A row and the next three. Past the `left` that remain, the last one repeats."""
-    return row, advance(row, min(1, left - 1) * down), advance(row, min(2, left - 1) * down), advance(row, min(3, left - 1) * down)
+    return (
+        row,
+        advance(row, min(1, left - 1) * down),
+        advance(row, min(2, left - 1) * down),
+        advance(row, min(3, left - 1) * down),
+    )
 
 
 def _centred(rows: tuple[Any, Any, Any, Any], j: int, columns: int, shift: F64) -> tuple[Any, Any, Any, Any]:
@@ -21,7 +26,12 @@ def _centred(rows: tuple[Any, Any, Any, Any], j: int, columns: int, shift: F64) 
     middle, left = load(shift, j), columns - j
     if left >= LANES:
         return load(a, j) - middle, load(b, j) - middle, load(c, j) - middle, load(d, j) - middle
-    return load_first(a, j, left) - middle, load_first(b, j, left) - middle, load_first(c, j, left) - middle, load_first(d, j, left) - middle
+    return (
+        load_first(a, j, left) - middle,
+        load_first(b, j, left) - middle,
+        load_first(c, j, left) - middle,
+        load_first(d, j, left) - middle,
+    )
 
 
 def loader(layout: str, keep: bool) -> Callable[..., None]:
@@ -32,14 +42,16 @@ def loader(layout: str, keep: bool) -> Callable[..., None]:
         x: Real, first: int, rows: int, down: int, across: int, columns: int,
         shift: F64, scale: F64, beta: F64, tile: F64, width: int, stride: int, eta: F64,
     ) -> None:  # fmt: skip
-        if not direct:
-            whole = columns - columns % LANES if square else 0
-            for j in range(0, whole, LANES):
+        if square:
+            for j in range(0, columns, LANES):
                 for i in range(0, rows, LANES):
-                    for column in range(j + LANES, j + 2 * LANES):
+                    for column in range(j + LANES, min(j + 2 * LANES, columns)):
                         prefetch(x, column * across + first + i)
-                    transpose(x, j * across + first + i, across, rows - i, tile, i * stride + j, stride)
-            for j in range(whole, columns):
+                    transpose(
+                        advance(x, j * across + first + i), across, columns - j, rows - i, tile, i * stride + j, stride
+                    )
+        elif not direct:
+            for j in range(columns):
                 for i in range(rows):
                     tile[i * stride + j] = x[(first + i) * down + j * across]
         ahead = down * 4 * (1 + 128 // (columns + 1))
@@ -64,7 +76,12 @@ def loader(layout: str, keep: bool) -> Callable[..., None]:
                     store(tile, at + 2 * stride, c * gain)
                     store(tile, at + 3 * stride, d * gain)
                 gain = gain * load(beta, j)
-                sum_a, sum_b, sum_c, sum_d = fma(a, gain, sum_a), fma(b, gain, sum_b), fma(c, gain, sum_c), fma(d, gain, sum_d)
+                sum_a, sum_b, sum_c, sum_d = (
+                    fma(a, gain, sum_a),
+                    fma(b, gain, sum_b),
+                    fma(c, gain, sum_c),
+                    fma(d, gain, sum_d),
+                )
             eta[i], eta[i + 1], eta[i + 2], eta[i + 3] = total(sum_a), total(sum_b), total(sum_c), total(sum_d)
 
     return kernel
@@ -73,7 +90,9 @@ def loader(layout: str, keep: bool) -> Callable[..., None]:
 def scorer() -> Callable[..., None]:
     """Adds X'score for rows that are still in cache: X's own, or a tile's, whose shift is zero and scale one."""
 
-    def kernel(x: Real, rows: int, down: int, columns: int, width: int, shift: F64, scale: F64, score: F64, out: F64) -> None:
+    def kernel(
+        x: Real, rows: int, down: int, columns: int, width: int, shift: F64, scale: F64, score: F64, out: F64
+    ) -> None:
         for i in range(rows, rows + -rows % 4):
             score[i] = 0.0
         for j in range(0, width, LANES):

@@ -47,5 +47,7 @@ def usage(binary: Binary, capability: tuple[int, int]) -> Usage:
     )
     threads, kibibytes = _LIMITS.get(capability, (1536, 100))
     reserved = 1024 * (capability >= (8, 0))
-    blocks = min(threads // THREADS, 65536 // (-(-registers // 8) * 8 * THREADS), 1024 * kibibytes // max(shared + reserved, 1))
+    blocks = min(
+        threads // THREADS, 65536 // (-(-registers // 8) * 8 * THREADS), 1024 * kibibytes // max(shared + reserved, 1)
+    )
     return Usage(registers, spilled, stack, shared, blocks * THREADS / threads)

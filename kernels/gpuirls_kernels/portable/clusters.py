@@ -9,7 +9,9 @@ from ..primitives import load_or, row_entries, worker, workers
 def square() -> Callable[..., None]:
     """Adds L'L times `vector` to `out`. Cluster g has the lines from lines[g], and they are as in `design.combine`."""
 
-    def kernel(start: int, stop: int, lines: I64, bounds: I64, members: I64, factor: F64, vector: F64, out: F64) -> None:
+    def kernel(
+        start: int, stop: int, lines: I64, bounds: I64, members: I64, factor: F64, vector: F64, out: F64
+    ) -> None:
         for g in range(start + worker(), stop, workers()):
             first, last = row_entries(lines, 1, g)
             for line in range(first, last):

@@ -30,7 +30,9 @@ def residuals() -> Callable[..., None]:
         for i in range(start + worker(), stop, workers()):
             high, low = _two_sum(y[i], -load_or(offset, i, 0.0))
             for j in range(dense):
-                high, low = _add_product(high, low, x[i * down + j * across] if j < columns else 0.0, shift[j], -params[j])
+                high, low = _add_product(
+                    high, low, x[i * down + j * across] if j < columns else 0.0, shift[j], -params[j]
+                )
             out[i] = load_or(w, i, 1.0) * load_or(f, i, 1.0) * (high + low)
 
     return kernel
@@ -46,7 +48,9 @@ def score() -> Callable[..., None]:
         for k in range(start + worker(), stop, workers()):
             first, j, high, low = k // dense * length, k % dense, 0.0, 0.0
             for i in range(first, min(first + length, rows)):
-                high, low = _add_product(high, low, x[i * down + j * across] if j < columns else 0.0, shift[j], residual[i])
+                high, low = _add_product(
+                    high, low, x[i * down + j * across] if j < columns else 0.0, shift[j], residual[i]
+                )
             out[2 * k], out[2 * k + 1] = high, low
 
     return kernel

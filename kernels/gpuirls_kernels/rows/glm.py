@@ -50,9 +50,10 @@ def start(family: str, link: str) -> Row:
 def census(family: str, constants: bool) -> Row:
     """The score is 1 for an impossible response. Sums: the likelihood's constant, w, wy, and what the loss omits.
 
+    The curvature is the deviance from a mean of one, which gives the null deviance without another pass.
     Both constants vanish for a binomial response of zeros and ones. Without `constants`, the loss counts the others.
     """
-    _, _, _, constant, lowest, highest, touches = FAMILIES[family]
+    _, deviance, _, constant, lowest, highest, touches = FAMILIES[family]
     binomial = family == "binomial"
 
     def row(eta: float, y: float, w: float, extra: float, k: Params) -> Terms:
@@ -60,7 +61,8 @@ def census(family: str, constants: bool) -> Row:
         if not constants:
             return 0.0 if possible else 1.0, 0.0, 0.0 if (y == 0.0) | (y == 1.0) else 1.0, w, w * y, 0.0
         omitted = w * binomial_saturated(y) if binomial else 0.0
-        return 0.0 if possible else 1.0, 0.0, constant(y, w, k[0]), w, w * y, omitted
+        from_one = 0.0 if binomial else w * max(deviance(y, 1.0, k[0]), 0.0)
+        return 0.0 if possible else 1.0, from_one, constant(y, w, k[0]), w, w * y, omitted
 
     return row
 

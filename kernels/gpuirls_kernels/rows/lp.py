@@ -30,7 +30,14 @@ def signs() -> Row:
     """The exact check loss, and its score."""
 
     def row(eta: float, y: float, w: float, extra: float, k: Params) -> Terms:
-        return w * (k[0] - 1.0 if y < eta else k[0]), w * w, w * check(y - eta, k[0]), w * (y - eta), (w * (y - eta)) ** 2, 0.0
+        return (
+            w * (k[0] - 1.0 if y < eta else k[0]),
+            w * w,
+            w * check(y - eta, k[0]),
+            w * (y - eta),
+            (w * (y - eta)) ** 2,
+            0.0,
+        )
 
     return row
 

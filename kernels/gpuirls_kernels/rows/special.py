@@ -20,7 +20,9 @@ def _raised(x: float) -> tuple[float, bool]:
 
 def _stirling_tail(z: float) -> float:
     s = 1.0 / (z * z)
-    return (1 / 12 - s * (1 / 360 - s * (1 / 1260 - s * (1 / 1680 - s * (1 / 1188 - s * (691 / 360360 - s / 156)))))) / z
+    return (
+        1 / 12 - s * (1 / 360 - s * (1 / 1260 - s * (1 / 1680 - s * (1 / 1188 - s * (691 / 360360 - s / 156)))))
+    ) / z
 
 
 def _stirling(z: float) -> float:

@@ -1,0 +1,60 @@
+"""Each suite runs at a tiny size, and its answers are right. No test looks at a time."""
+
+import json
+
+import pytest
+
+from gpuirls.cli import main
+
+
+@pytest.fixture
+def bench(capfd, monkeypatch):
+    monkeypatch.setattr("gpuirls_bench.measure.PAUSE", 0)
+
+    def run(*words):
+        assert main(["bench", *map(str, words), "--json", "--repeats", "1"]) == 0
+        return json.loads(capfd.readouterr().out)["tables"]
+
+    return run
+
+
+def test_the_race_holds_everyone_to_one_answer(bench, tmp_path):
+    words = [
+        word
+        for name in ("10M x 10", "freMTPL2", "with MAD", "GEE", "median", "Weibull", "sparse")
+        for word in ("--only", name)
+    ]
+    *contests, race = bench("race", "--shrink", 2000, "--plot", tmp_path, *words)
+    assert len(race["rows"]) == 8 and all(row["error"] < 1e-8 and row["speedup"] > 0 for row in race["rows"])
+    assert all(row["error"] < 0.05 for contest in contests for row in contest["rows"])
+    assert len(list(tmp_path.glob("*.png"))) == 9
+
+
+def test_the_papers_tables(bench):
+    tables = bench("paper", "--shrink", 400, *(word for name in ("1", "2", "3", "credit") for word in ("--only", name)))
+    assert [len(table["rows"]) for table in tables] == [7, 5, 5, 1]
+
+
+def test_the_rcm_baseline_reaches_our_likelihood(bench):
+    times, test = bench("rcm", "--shrink", 100, "--only", "Table 5", "--only", "Table 6")
+    assert all(-1e-6 < row["its llf short by"] < 0.05 for row in times["rows"][:2]) and len(test["rows"]) == 2
+
+
+def test_the_roofline_and_the_sketch(bench):
+    assert len(bench("roofline", "--shrink", 500)[0]["rows"]) == 12
+    errors, slopes = bench("sketch", "--shrink", 100, "--only", "accuracy")
+    assert not any(row["failed"] for row in errors["rows"]) and all(
+        row["refined error"] < 1e-8 for row in slopes["rows"]
+    )
+
+
+def test_with_no_gpu_the_figures_are_labelled_a_projection(bench, emulate):
+    emulate(0)
+    (table,) = bench("gpu")
+    assert "PROJECTION" in table["title"] and all(row["H100 ms"] < row["T4 ms"] for row in table["rows"])
+
+
+def test_the_gpu_suite_runs(bench, cuda):
+    cuda()
+    kernels, fits = bench("gpu", "--shrink", 100_000)
+    assert len(kernels["rows"]) >= 10 and all(row["error"] < 1e-6 for row in fits["rows"])

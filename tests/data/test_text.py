@@ -1,0 +1,104 @@
+"""Files as people save them give the clean file's result, or a message that names the cause."""
+
+import pytest
+
+import gpuirls
+from tests.support import close, same_fit, table
+
+DATA = (
+    table(300)[["y", "a", "b", "shop", "hit"]]
+    .round(4)
+    .replace({"north": "nörth"})
+    .assign(b=lambda d: (d.b * 100).round(2))
+)
+CSV, FORMULA = DATA.to_csv(index=False), "y ~ a + b + shop"
+LINES = CSV.splitlines()
+EXPECTED = gpuirls.glm(FORMULA, DATA)
+GERMAN = DATA.assign(b=DATA.b.map("{:_.2f}".format).str.replace(".", ",").str.replace("_", "."))
+
+FORMS = {
+    "byte-order mark": CSV.encode("utf-8-sig"),
+    "utf-16": CSV.replace(",", "\t").encode("utf-16"),
+    "utf-16 without a mark": CSV.encode("utf-16-be"),
+    "windows": CSV.replace("\n", "\r\n").encode(),
+    "old mac": CSV.replace("\n", "\r").encode(),
+    "decimal commas": DATA.to_csv(index=False, sep=";", decimal=",").encode(),
+    "thousands": GERMAN.to_csv(index=False, sep=";", decimal=",").encode(),
+    "quoted thousands": DATA.assign(b=DATA.b.map("{:,.2f}".format)).to_csv(index=False).encode(),
+    "excel's hint": ("sep=|\n" + CSV.replace(",", "|")).encode(),
+    "title": ("Sales by shop, 2024\nExported today,,,,\n\n" + CSV).encode(),
+    "blank rows": "\n".join([*LINES[:9], "", ",,,,", "  ", *LINES[9:], ",,,,", ""]).encode(),
+    "padded": CSV.replace(",", " , ").replace("\n", "\xa0\n").encode(),
+    "all quoted": DATA.to_csv(index=False, quoting=1).encode(),
+    "row names": "\n".join([LINES[0], *(f"r{i},{line}" for i, line in enumerate(LINES[1:]))]).encode(),
+    "trailing delimiters": "\n".join([LINES[0], *(line + "," for line in LINES[1:])]).encode(),
+    "line breaks in cells": DATA.assign(note='two\n"lines"').to_csv(index=False).encode(),
+    "spaces": DATA.to_string(index=False).encode(),
+}
+
+
+def fit(tmp_path, content, formula=FORMULA, **options):
+    (tmp_path / "data.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
+    return gpuirls.glm(formula, tmp_path / "data.csv", **options)
+
+
+@pytest.mark.parametrize("limit", [None, "1MB"])
+@pytest.mark.parametrize("form", FORMS)
+def test_each_form_gives_the_clean_result(form, limit, tmp_path):
+    found = fit(tmp_path, FORMS[form], memory_limit=limit)
+    same_fit(found, EXPECTED, 1e-12)
+    assert found.n_dropped == 0
+
+
+def test_a_legacy_code_page_is_read_with_a_warning_or_as_named(tmp_path):
+    with pytest.warns(UserWarning, match="--encoding"):
+        same_fit(fit(tmp_path, CSV.encode("cp1252")), EXPECTED)
+    same_fit(fit(tmp_path, CSV.encode("cp850"), encoding="cp850"), EXPECTED)
+
+
+def changed(row, column, value):
+    cells = LINES[row + 1].split(",")
+    cells[column] = value
+    return "\n".join([*LINES[: row + 1], ",".join(cells), *LINES[row + 2 :]])
+
+
+@pytest.mark.parametrize("word", ["", "NA", "N/A", "null", ".", "?", "#N/A", " NaN ", "-999"])
+def test_spellings_of_a_gap(word, tmp_path):
+    with pytest.warns(UserWarning, match="1 incomplete row"):
+        same_fit(fit(tmp_path, changed(250, 1, word), na_values=["-999"]), gpuirls.glm(FORMULA, DATA.drop(250)))
+
+
+def test_truths_as_a_response(tmp_path):
+    text = DATA.assign(hit=DATA.hit.map({0: "FALSE", 1: "TRUE"})).to_csv()
+    close(
+        fit(tmp_path, text, "hit ~ a", family="binomial").params, gpuirls.glm("hit ~ a", DATA, family="binomial").params
+    )
+
+
+@pytest.mark.parametrize(
+    "content, message",
+    [
+        (changed(250, 1, "pending"), "'a' holds numbers, but it is 'pending' in row 250 .*--na-values"),
+        (changed(0, 1, "1.2.3"), "'1.2.3' in row 0"),
+        (changed(250, 1, "1,5"), "6 cells in row 250"),
+        (DATA.assign(b="$" + DATA.b.astype(str)).to_csv(), "currency"),
+        ('y,a,b,shop\n1,2,"1,234",x\n2,3,"2,500",y\n', "--decimal"),
+        (CSV + "Total,1,2,,3\n", "Total"),
+        ("", "empty"),
+        (LINES[0], "no rows"),
+        ("y,a,a,b,shop\n1,2,3,4,x\n", "Two columns"),
+        (b"\x1f\x8b\x08\x00broken", "could not be read"),
+    ],
+    ids=lambda value: value if len(value) < 20 and isinstance(value, str) else "",
+)
+def test_what_is_ambiguous_or_broken_is_named(content, message, tmp_path):
+    with pytest.raises(gpuirls.DataError, match=message):
+        fit(tmp_path, content)
+
+
+def test_codes_that_turn_to_words_far_down_the_file(tmp_path):
+    data = table(40_000)[["y", "f"]].astype({"f": str})
+    data.loc[39_990:, "f"] = "4+"
+    with pytest.raises(gpuirls.DataError, match="'4\\+' in row 39990.*--text-columns"):
+        fit(tmp_path, data.to_csv(), "y ~ f", memory_limit="2MB")
+    assert fit(tmp_path, data.to_csv(), "y ~ f", text_columns=["f"]).names[-1] == "f[T.4+]"

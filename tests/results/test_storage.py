@@ -1,0 +1,131 @@
+import json
+import pickle
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import gpuirls
+from tests.support import MODELS, close, finish, start, table
+
+DATA = table()
+FIXTURES = Path(__file__).parent.parent / "fixtures"
+FORMULA = "count ~ C(shop, contr.sum) * scale(a) + bs(b, df=4) + poly(w, 2) + C(f) + band + offset(exposure)"
+
+
+def with_band(data):
+    return data.assign(band=pd.cut(data.w, [0, 1, 3]))
+
+
+@pytest.fixture
+def saved(tmp_path):
+    gpuirls.glm(FORMULA, with_band(DATA), family="poisson").save(tmp_path / "fit")
+    return tmp_path / "fit"
+
+
+def edited(path, change):
+    with zipfile.ZipFile(path) as bundle:
+        members = {name: bundle.read(name) for name in bundle.namelist()}
+    document = json.loads(members["document.json"])
+    change(document)
+    with zipfile.ZipFile(path, "w") as bundle:
+        for name, content in (members | {"document.json": json.dumps(document)}).items():
+            bundle.writestr(name, content)
+    return path
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_every_model_is_saved_whole(name, tmp_path):
+    fit = MODELS[name](DATA)
+    fit.save(tmp_path / "fit")
+    for again in (gpuirls.load(tmp_path / "fit"), pickle.loads(pickle.dumps(fit))):
+        assert again.summary() == fit.summary() and again.history == fit.history
+        np.testing.assert_equal(
+            [again.cov_params(), again.details, again.corr_param], [fit.cov_params(), fit.details, fit.corr_param]
+        )
+        if fit.formula:
+            np.testing.assert_array_equal(again.predict(DATA), fit.predict())
+
+
+def test_a_new_process_predicts_the_same_bits(saved):
+    code = f"from tests.support import *; d = table(); print(gpuirls.load('{saved}').predict(d.assign(band=pd.cut(d.w, [0, 1, 3]))).tobytes().hex())"
+    assert (
+        finish(start("-c", code)).stdout.strip()
+        == gpuirls.glm(FORMULA, with_band(DATA), family="poisson").predict().tobytes().hex()
+    )
+
+
+def test_format_1_still_opens():
+    fit, expected = gpuirls.load(FIXTURES / "format-1.fit"), json.loads((FIXTURES / "format-1.json").read_text())
+    close(fit.predict_interval(with_band(pd.DataFrame(expected["rows"]))), expected["intervals"], 1e-12)
+    close(fit.bse, expected["bse"], 1e-12)
+    assert fit.aic == expected["aic"]
+
+
+def test_a_format_1_checkpoint_still_resumes(tmp_path):
+    (tmp_path / "state").write_bytes((FIXTURES / "format-1.checkpoint").read_bytes())
+    x = np.arange(30.0)
+    assert gpuirls.glm(x, x % 7, family="poisson", checkpoint=tmp_path / "state").n_iter == 1
+
+
+def test_a_truncated_damaged_or_newer_file_gets_a_clear_error(saved):
+    whole = saved.read_bytes()
+    at = whole.index(b"\x93NUMPY") + 140
+    for content in (
+        b"",
+        whole[:100],
+        whole[:-20],
+        whole[:at] + bytes([whole[at] ^ 1]) + whole[at + 1 :],
+        pickle.dumps({}),
+    ):
+        saved.write_bytes(content)
+        with pytest.raises(gpuirls.DataError, match="truncated or damaged"):
+            gpuirls.load(saved)
+    saved.write_bytes(whole)
+    with pytest.raises(gpuirls.DataError, match="version 99, from a newer"):
+        gpuirls.load(edited(saved, lambda document: document.update(version=99)))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "__import__('os').mkdir('ran')",
+        "np.save('ran', a)",
+        "a.to_csv('ran')",
+        "[a.to_csv('ran') for _ in 'x'][0]",
+        "I(np).save('ran', a)",
+    ],
+)
+def test_a_saved_fit_runs_only_known_functions(text, saved, monkeypatch):
+    monkeypatch.chdir(saved.parent)
+    fit = gpuirls.load(
+        edited(saved, lambda document: document["design"]["products"][1]["codings"][0].update(text=text))
+    )
+    with pytest.raises(gpuirls.DataError):
+        fit.predict(with_band(DATA))
+    assert not list(saved.parent.glob("ran*"))
+
+
+def test_a_users_function_is_not_saved_but_constants_are(tmp_path):
+    def double(x):
+        return 2 * x
+
+    power = 2  # noqa: F841
+    gpuirls.glm("y ~ double(a)", DATA).save(tmp_path / "fit")
+    with pytest.raises(gpuirls.DataError, match="uses double"):
+        gpuirls.load(tmp_path / "fit").predict(DATA)
+    (fit := gpuirls.glm("y ~ I(a**power)", DATA)).save(tmp_path / "fit")
+    close(gpuirls.load(tmp_path / "fit").predict(DATA), fit.predict())
+
+
+def test_a_full_disk_leaves_the_earlier_file_whole(saved):
+    before = saved.read_bytes()
+    code = f"""if True:
+        import resource, gpuirls
+        fit = gpuirls.load('{saved}')
+        resource.setrlimit(resource.RLIMIT_FSIZE, (1000, 1000))
+        fit.save('{saved}')"""
+    assert f"{saved} could not be written" in finish(start("-c", code)).stderr
+    assert saved.read_bytes() == before and list(saved.parent.iterdir()) == [saved]

@@ -1,0 +1,163 @@
+"""Data, comparisons and processes that many tests share."""
+
+import os
+import shutil
+import subprocess
+import sys
+import textwrap
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+import gpuirls
+
+ROOT = Path(__file__).parent.parent
+MPIEXEC = shutil.which("mpiexec", path=os.pathsep.join([os.path.dirname(sys.executable), os.environ["PATH"]]))
+ENVIRONMENT = {"MPIR_CVAR_ENABLE_HEAVY_YIELD": "1", "PYTHONPATH": str(ROOT), "OPENBLAS_NUM_THREADS": "1"}
+
+
+def close(found, expected, tolerance=1e-8):
+    """Against the largest expected value, so that one near zero does not set the scale."""
+    expected = np.asarray(expected, float)
+    np.testing.assert_allclose(found, expected, rtol=0, atol=tolerance * np.nanmax(np.abs(expected)))
+
+
+def same_fit(found, expected, tolerance=1e-8):
+    assert found.names == expected.names
+    assert found.converged and expected.converged
+    close(found.params, expected.params, tolerance)
+    if np.isfinite(expected.bse).any():
+        close(found.bse, expected.bse, 10 * tolerance)
+
+
+def ones(x):
+    return np.column_stack([np.ones(len(x)), x])
+
+
+def table(rows=400, seed=0):
+    """One column for each kind of response and option."""
+    rng = np.random.default_rng(seed)
+    a, b = rng.standard_normal(rows), rng.uniform(10, 20, rows)
+    shop, cluster = rng.choice(["north", "south", "east"], rows), rng.permutation(rows) // 4
+    eta = 0.5 * a - 0.1 * (b - 15) + 0.4 * (shop == "south") + 0.4 * rng.standard_normal(rows)[cluster]
+    life, end = np.exp(eta) * rng.weibull(2, rows), rng.exponential(3, rows)
+    frame = pd.DataFrame(
+        {
+            "a": a, "b": b, "shop": shop, "cluster": cluster, "w": rng.uniform(0.5, 2, rows), "f": rng.integers(1, 4, rows),
+            "exposure": rng.uniform(-0.3, 0.3, rows), "y": eta + rng.standard_t(4, rows), "hit": 1 * (rng.random(rows) < expit(eta)),
+            "count": rng.poisson(np.exp(1 + eta)), "cost": rng.gamma(4, np.exp(eta) / 4), "time": np.minimum(life, end),
+            "event": 1 * (life < end), "kind": np.array(["x", "y", "z"])[np.digitize(eta + rng.logistic(size=rows), [-0.5, 0.8])],
+        }
+    )  # fmt: skip
+    frame["visit"] = frame.groupby("cluster").cumcount()
+    frame[["c1", "c2", "c3"]] = gpuirls.rcm_sample([0.2, 0.3, 0.5], expit(a / 2 - 0.5), 12, rows, seed=rng)
+    return frame
+
+
+def poisson_step(eta, y):
+    return eta + (y - np.exp(eta)) / np.exp(eta), np.exp(eta)
+
+
+def curve(x, b):
+    return b[0] * np.exp(b[1] * x)
+
+
+def _normal(data, device="cpu", comm=None):
+    def loglik(b):
+        y = data.y.to_numpy() if isinstance(b, np.ndarray) else sys.modules["cupy"].asarray(data.y.to_numpy())
+        return -0.5 * ((y - b[0]) / np.exp(b[1])) ** 2 - b[1]
+
+    return gpuirls.mle(loglik, [0.0, 0.0], device=device, comm=comm)
+
+
+def _model(function, formula, **own):
+    return lambda data, **options: getattr(gpuirls, function)(formula, data, **own, **options)
+
+
+# Every model, as a function of `table()` or of one rank's share of it.
+MODELS = {
+    "logistic": _model("glm", "hit ~ a + b", family="binomial"),
+    "poisson-factors": _model(
+        "glm", "count ~ a * shop + b", family="poisson", weights="w", freq_weights="f", offset="exposure"
+    ),
+    "negative-binomial": _model("glm", "count ~ a + b", family="negative_binomial"),
+    "hc3": _model("glm", "y ~ a + shop", cov="HC3", freq_weights="f"),
+    "cluster": _model("glm", "y ~ a + shop", cov="cluster", groups="cluster"),
+    "qr": _model("glm", "y ~ b + I(b**2) + I(b**3)", solver="qr"),
+    "splines": _model("glm", "y ~ scale(a) + bs(b, df=5)"),
+    "multinomial": _model("glm", "kind ~ a + shop", family="multinomial"),
+    "lasso": _model("glm", "hit ~ a + b + shop", family="binomial", alpha=0.02, l1_ratio=0.8),
+    "owl-qn": _model("glm", "hit ~ a + b + shop", family="binomial", alpha=0.02, l1_ratio=0.8, solver="lbfgs"),
+    "cross-validated": _model("wls", "y ~ a + b + shop", alpha=[0.3, 0.03, 0.003], l1_ratio=0.5, folds=3),
+    "sketch": _model("glm", "hit ~ a + b", family="binomial", solver="sketch", sample_size=150, sampling="working"),
+    "sampled": _model("glm", "hit ~ a + b", family="binomial", solver="sketch", sample_size=150, refine=False),
+    "rlm": _model("rlm", "y ~ a + b", norm="bisquare", weights="w", freq_weights="f"),
+    "irls": _model("irls", "count ~ a + shop", reweight=poisson_step, cov="HC0"),
+    "banded-rows": _model("wls", "y ~ a + shop", weights=gpuirls.Banded([2, -0.5, 0.2])),
+    "banded-columns": _model("wls", "y ~ a + shop", weights=gpuirls.Banded([2, -0.5, 0.2]), decomposition="columns"),
+    "quantile": _model("quantile", "y ~ a + b", tau=0.3, weights="w"),
+    "lp": _model("lp", "y ~ a + b", p=1.5),
+    **{
+        f"gee-{corr}": _model("gee", "hit ~ a + shop", family="binomial", groups="cluster", time="visit", corr=corr)
+        for corr in ("exchangeable", "ar1", "unstructured")
+    },
+    "weibull": _model("aft", "time ~ a + b", event="event"),
+    "gamma-aft": _model("aft", "time ~ a + shop", event="event", dist="gamma"),
+    "nls": lambda data, **options: gpuirls.nls(
+        curve, data.a.to_numpy(), data.cost.to_numpy(), start=[1, 0], norm="bisquare", **options
+    ),
+    "rcm": _model("rcm", "c1 + c2 + c3 ~ a"),
+    "mle": _normal,
+    "recovery": lambda data, **options: gpuirls.sparse_recovery(*_measurements(data), **options),
+}
+
+
+def _measurements(data):
+    rows = np.array([np.random.default_rng(i).standard_normal(40) for i in data.index if i % 20 == 0]).reshape(-1, 40)
+    return rows, rows[:, [3, 17, 29]] @ [1.0, -2.0, 0.5]
+
+
+def start(*command, ranks=None, env=None, **options):
+    launcher = [MPIEXEC, "-n", str(ranks)] if ranks else []
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "stdin": subprocess.DEVNULL, "text": True}
+    return subprocess.Popen(
+        [*launcher, sys.executable, *map(str, command)], env=os.environ | ENVIRONMENT | (env or {}), **pipes, **options
+    )
+
+
+def finish(process, timeout=600):
+    try:
+        out, err = process.communicate(timeout=timeout)
+    except subprocess.TimeoutExpired:
+        process.terminate()
+        raise
+    return subprocess.CompletedProcess(process.args, process.returncode, out, err)
+
+
+def script(code):
+    prelude = "import numpy as np, pandas as pd, gpuirls\nfrom mpi4py import MPI\nfrom tests.support import *\ncomm = MPI.COMM_WORLD\n"
+    return prelude + textwrap.dedent(code)
+
+
+def on_ranks(ranks, code, **options):
+    """Runs the code under a real mpiexec. A failed assertion on any rank fails the test."""
+    done = finish(start("-m", "mpi4py", "-c", script(code), ranks=ranks, **options))
+    assert done.returncode == 0, done.stderr[-3000:]
+    return done.stdout
+
+
+def share(data, comm):
+    """Uneven runs of rows. With three ranks or more, rank 1 has none."""
+    sizes = np.arange(1, comm.size + 1) * ((np.arange(comm.size) != 1) | (comm.size < 3))
+    edges = np.append(0, np.cumsum(sizes)) * len(data) // sizes.sum()
+    return data[edges[comm.rank] : edges[comm.rank + 1]]
+
+
+def refusal(call, kind=None):
+    try:
+        call()
+    except kind or gpuirls.DataError as error:
+        return str(error)
+    raise AssertionError("it was not refused")
