@@ -113,7 +113,7 @@ def _start(value: Any) -> np.ndarray:
         raise DataError(f"start must be a list of numbers, not {value!r}.") from None
 
 
-_CHECKS = {
+_CHECKS: dict[str, Any] = {
     "missing": lambda value: choice("missing", value, ("drop", "raise")),
     "device": _device,
     "reduce": lambda value: choice("reduce", value, ("tree", "native")),

@@ -37,7 +37,8 @@ class _Linear(BaseEstimator):
 
 class _Regressor(RegressorMixin, _Linear):
     def _regress(self, model: Callable[..., gpuirls.Fit], X: Any, y: Any, sample_weight: Any) -> Self:
-        self._fit(model, *validate_data(self, X, y, y_numeric=True, **_INPUT), sample_weight)
+        X, y = validate_data(self, X, y, y_numeric=True, **_INPUT)
+        self._fit(model, X, y, sample_weight)
         self.coef_, self.intercept_ = self.coef_[0], self.intercept_[0]
         return self
 

@@ -64,12 +64,12 @@ def curve(x, b):
     return b[0] * np.exp(b[1] * x)
 
 
-def _normal(data, device="cpu", comm=None):
+def _normal(data, **options):
     def loglik(b):
         y = data.y.to_numpy() if isinstance(b, np.ndarray) else sys.modules["cupy"].asarray(data.y.to_numpy())
         return -0.5 * ((y - b[0]) / np.exp(b[1])) ** 2 - b[1]
 
-    return gpuirls.mle(loglik, [0.0, 0.0], device=device, comm=comm)
+    return gpuirls.mle(loglik, [0.0, 0.0], **options)
 
 
 def _model(function, formula, **own):
@@ -155,9 +155,9 @@ def share(data, comm):
     return data[edges[comm.rank] : edges[comm.rank + 1]]
 
 
-def refusal(call, kind=None):
+def refusal(call, kind=gpuirls.DataError):
     try:
         call()
-    except kind or gpuirls.DataError as error:
+    except kind as error:
         return str(error)
     raise AssertionError("it was not refused")

@@ -10,7 +10,7 @@ import numpy as np
 from .measure import Run, measured, timed
 
 ACCURACY = 1e-8
-_PATIENCE = 60.0  # seconds of timed runs, after which a slow peer is not run again
+_PATIENCE = 20.0  # seconds of timed runs, after which a slow peer is not run again
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,7 @@ def hold(contest: Contest, repeats: int) -> list[dict[str, Any]]:
         setting, run = _calibrate(contest, contender)
         # A short run may still have been compiling, so it only calibrates.
         entries.append(
-            (contender, setting, first, run, [run] * (run.seconds > 15 and contender is not contest.contenders[0]))
+            (contender, setting, first, run, [run] * (run.seconds > 5 and contender is not contest.contenders[0]))
         )
     floors: dict[str, list[float]] = {name: [] for name in contest.floors}
     short = max(entry[3].seconds for entry in entries[1:] or entries) < 0.1

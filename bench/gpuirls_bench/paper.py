@@ -46,7 +46,7 @@ class _Study:
         return x, simulate.response(x, "outliers")
 
     def both(self, x: np.ndarray, y: np.ndarray) -> dict[str, Any]:
-        fit = functools.partial(gpuirls.rlm, device="cpu", progress=False, **OPTIONS)
+        fit: Any = functools.partial(gpuirls.rlm, device="cpu", progress=False, **OPTIONS)
         fit(x[: 5 * x.shape[1]], y[: 5 * x.shape[1]])
         plain, default = (measured(functools.partial(fit, x, y, solver=solver)) for solver in ("cholesky", "auto"))
         return {
@@ -73,7 +73,7 @@ class _Study:
         )
         with resources.serial_blas:
             sums = Sums.unpack(gram(), basis)
-            factorize = functools.partial(cholesky, sums.gram, np.ones(basis.size, bool))
+            factorize = functools.partial(cholesky, np.asarray(sums.gram), np.ones(basis.size, bool))
             works = score, gram, factorize, functools.partial(factorize().solve, sums.score)
             return dict(zip(("score", "gram", "factor", "solve"), median_seconds(1, *works), strict=True)) | {
                 "rows": len(x)

@@ -46,7 +46,7 @@ def _statsmodels(name: str, fit: Any, settings: tuple[Any, ...] = (None,)) -> Co
         import statsmodels.api as sm
 
         result = fit(sm, _with_ones(data[0]), *data[1:], tol)
-        return result.bse is not None and result.params
+        return result.params + 0 * result.bse
 
     return Contender(f"statsmodels {name}", run, settings)
 

@@ -49,7 +49,8 @@ def newton_step(x: np.ndarray, y: np.ndarray, params: np.ndarray, family: str, o
 def _glm(family: str, rows: float, columns: int, settings: Settings) -> Contest:
     x = simulate.columns(settings.rows(rows, 20 * columns), columns)
     data, own = (x, simulate.response(x, family)), ours(gpuirls.glm, family=family)
-    rivals = [peers.glum(family), peers.scikit_learn(family, "newton-cholesky"), peers.scikit_learn(family, "lbfgs")]
+    solvers = ("newton-cholesky", "lbfgs")[: 1 + settings.full]  # L-BFGS takes minutes, and never reaches the accuracy
+    rivals = [peers.glum(family), *(peers.scikit_learn(family, solver) for solver in solvers)]
     if rows <= 1000:
         rivals = [peers.STATSMODELS_GLM, peers.STATSMODELS_LOGIT]
     floors = {GRAM: lambda: x.T @ x} if columns >= 1000 else {}
@@ -218,8 +219,8 @@ def _verdict(case: Case, rows: list[dict[str, Any]]) -> dict[str, Any]:
     best = min(
         [row for row in rivals if row["error"] < ACCURACY] or rivals, key=lambda row: row["seconds"], default=None
     )
-    speedup = best and best["seconds"] / own["seconds"]
-    grams = next((own["seconds"] / row["seconds"] for row in rows if row["contender"] == GRAM), None)
+    speedup: Any = best and best["seconds"] / own["seconds"]
+    grams: Any = next((own["seconds"] / row["seconds"] for row in rows if row["contender"] == GRAM), None)
     met = own["error"] < ACCURACY and (not case.grams or grams <= case.grams)
     return {
         "work": case.name, "seconds": own["seconds"], "error": own["error"], "peer": best and best["contender"],

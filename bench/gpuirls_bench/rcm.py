@@ -150,7 +150,7 @@ def _large(settings: Settings) -> Table:
 
 def run(settings: Settings) -> Iterator[Table]:
     many, few = settings.rows(512, 3), settings.rows(512 if settings.full else 128, 3)
-    tables = {
+    tables: dict[str, Any] = {
         "Table 1": lambda: _quality(
             "Table 1: consistency, at k = 7 and m = 32", "n", {"k": 7, "m": 32}, CONSISTENCY, many
         ),

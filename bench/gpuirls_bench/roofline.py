@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -24,6 +25,10 @@ SWEEPS = {"score": Gram.NONE, "rough Gram": Gram.ROUGH, "Gram": Gram.EXACT}
 def work(rows: int, columns: int, gram: Gram) -> tuple[float, float]:
     """The bytes that a sweep must read, and the operations in its two products and its triangle."""
     return 8.0 * rows * (columns + 1), float(rows) * (columns + 1) * (4 + (columns + 2) * bool(gram))
+
+
+def _kept(histogram: Any, low: int, shift: int, fresh: bool) -> np.ndarray:
+    return histogram(low, shift, False)
 
 
 def run(settings: Settings) -> Iterator[Table]:
@@ -58,8 +63,11 @@ def run(settings: Settings) -> Iterator[Table]:
             histogram = functools.partial(backend.histogram, Request(Code("rows.robust.size"), beta))
             guess = select(histogram, 0.5, bracket(0.1, 10))[0]
             selection = functools.partial(
-                select, lambda low, shift, _: histogram(low, shift, False), 0.5, bracket(guess / 1.001, guess * 1.001)
-            )  # noqa: B023
+                select,
+                functools.partial(_kept, histogram),
+                0.5,
+                bracket(guess / 1.001, guess * 1.001),
+            )
             rows.append(
                 {"sweep": f"median's selection, {shape}", "ms": 1e3 * median_seconds(settings.repeats, selection)[0]}
             )

@@ -20,7 +20,7 @@ def columns(rows: int, count: int, correlation: float = 0.8, dtype: Any = np.flo
 
 def predictor(x: np.ndarray, spread: float, seed: int = 1) -> np.ndarray:
     """Random coefficients, scaled so that the predictor has this standard deviation."""
-    eta = (x @ np.random.default_rng(seed).standard_normal(x.shape[1]).astype(x.dtype)).astype(float)
+    eta = np.asarray(x @ np.asarray(np.random.default_rng(seed).standard_normal(x.shape[1]), x.dtype), float)
     return spread * eta / eta.std()
 
 

@@ -30,7 +30,8 @@ def problem(design: str, rows: int, columns: int) -> Any:
 
 
 def _accuracy(settings: Settings) -> Iterator[Table]:
-    rows, summary, seeds = [], [], range(settings.rows(100, 3))
+    rows: list[dict[str, Any]] = []
+    summary, seeds = [], range(settings.rows(100, 3))
     for design, sampling in itertools.product(DESIGNS, SAMPLINGS):
         fit = problem(design, settings.rows(1e5, 20_000), 10)
         exact, sketch = fit(solver="cholesky").params, functools.partial(fit, solver="sketch", sampling=sampling)
@@ -48,7 +49,8 @@ def _accuracy(settings: Settings) -> Iterator[Table]:
                     "worst": float(max(errors)), "failed": sum(not own.converged for own in fits),
                 }
             )  # fmt: skip
-        slope = np.polyfit(*np.log([[row[name] for row in rows[-3:]] for name in ("rows used", "median error")]), 1)[0]
+        used, medians = (np.log([row[name] for row in rows[-3:]]) for name in ("rows used", "median error"))
+        slope = np.polyfit(used, medians, 1)[0]
         refined = max(relative_error(exact)(sketch(seed=seed).params) for seed in seeds[:10])
         summary.append({"design": design, "sampling": sampling, "slope": float(slope), "refined error": refined})
     draw = curves("rows used", "median error", by=("design", "sampling"))
@@ -69,7 +71,7 @@ def _speed(settings: Settings) -> Table:
     rows = []
     for design, (count, columns) in itertools.product(("normal", "t1"), ((2e6, 10), (5e5, 100), (1e5, 500))):
         fit = problem(design, settings.rows(count, 100 * min(columns, 50)), settings.rows(columns, 10))
-        ways = {
+        ways: dict[str, dict[str, Any]] = {
             "default": {}, "uniform": {"sampling": "uniform", "refine": False},
             "leverage": {"refine": False}, "leverage, refined": {"refine": True},
         }  # fmt: skip

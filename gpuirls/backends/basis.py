@@ -86,6 +86,7 @@ def _sample(data: Dataset, count: int) -> list[np.ndarray]:
     for part in parts:
         block = part.load()
         rows = slice(None, None, block.rows * len(parts) // count + 1)
-        piece = Block(block.x[rows], None, *(None if v is None else v[rows] for v in (block.weights, block.freq)))
+        weights, freq = (None if vector is None else vector[rows] for vector in (block.weights, block.freq))
+        piece = Block(block.x[rows], None, weights, freq)
         found.append(on_host(piece.x)[observed(piece)].astype(float))
     return found

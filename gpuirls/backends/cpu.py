@@ -1,7 +1,7 @@
 """The CPU backend."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -68,14 +68,14 @@ class Cpu:
 class CpuBackend:
     name, spans_ranks = "cpu", False
 
-    def __init__(self, parts: list[Part], basis: Basis, threads: int) -> None:
+    def __init__(self, parts: Sequence[Part], basis: Basis, threads: int) -> None:
         self.parts = [part.convert(on_host) if isinstance(part, Block) else part for part in parts]
         self.basis, self.threads = basis, threads
         self.device = Cpu(basis, threads)
         self._scores: dict[int, np.ndarray] = {}
         self._divided: dict[int, list[Block]] = {}
 
-    def on(self, parts: list[Part]) -> "CpuBackend":
+    def on(self, parts: Sequence[Part]) -> "CpuBackend":
         return CpuBackend(parts, self.basis, self.threads)
 
     def sweep(self, request: Request) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 import enum
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -110,7 +110,7 @@ class Backend(Protocol):
     def alone(self, work: Callable[[Device], Any]) -> Any:
         """Runs `work` on one device, with no rows."""
 
-    def on(self, parts: list[Part]) -> "Backend":
+    def on(self, parts: Sequence[Part]) -> "Backend":
         """The same devices and basis, with other rows."""
 
     def inverse_root(self, gram: np.ndarray) -> np.ndarray | None:

@@ -16,7 +16,7 @@ SUITES = ("race", "unkind", "scaling", "roofline", "paper", "gpu", "sketch", "rc
 @click.option(
     "--plot", type=click.Path(file_okay=False, path_type=Path), metavar="FOLDER", help="Also draw each table, as PNG."
 )
-@click.option("--full", is_flag=True, help="paper, rcm: the papers' real sizes.")
+@click.option("--full", is_flag=True, help="paper, rcm: the papers' real sizes. race: also scikit-learn's L-BFGS.")
 @click.option(
     "--only", multiple=True, metavar="WORD", help="Only the cases or tables whose names hold this. Repeatable."
 )

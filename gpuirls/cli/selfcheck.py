@@ -7,9 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from gpuirls_kernels.cuda.catalog import LOGIT
-
 import gpuirls
+from gpuirls_kernels.cuda.catalog import LOGIT
 
 from ..backends.basis import Basis
 from ..backends.cpu import Cpu

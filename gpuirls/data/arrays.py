@@ -16,7 +16,7 @@ _CUDA_MEMORY = (2, 13)  # DLPack's codes for device and managed memory
 def as_array(value: Any, label: str) -> Array:
     """A real NumPy array or, for GPU memory, a CuPy one."""
     if isinstance(value, np.ma.MaskedArray):
-        value = value.astype(float).filled(np.nan)
+        value = np.ma.filled(value.astype(float), np.nan)
     elif hasattr(value, "to_numpy") or hasattr(value, "to_pandas"):  # frames and their columns
         value = _from_frame(value, label)
     elif not isinstance(value, np.ndarray) and hasattr(value, "__dlpack_device__"):

@@ -1,7 +1,7 @@
 """A block of rows, in the form that sweeps take."""
 
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Protocol, TypeAlias
 
@@ -18,7 +18,7 @@ def on_host(array: Array) -> np.ndarray:
 def converted(array: Array, dtype: Any, order: str) -> Array:
     """In this type and order ("C", or "K" for any), on the same device. It is a copy only if it must be."""
     if isinstance(array, np.ndarray):
-        return np.require(array, dtype, "A" + order.replace("K", ""))
+        return np.require(array, dtype, ["A", "C"] if order == "C" else ["A"])
     with array.device:
         return array.astype(dtype, order=order, copy=False)
 
@@ -41,7 +41,7 @@ class Origin:
     def take(self, rows: slice | np.ndarray) -> "Origin":
         if isinstance(self.rows, range) and not isinstance(rows, slice):
             return replace(self, rows=self.rows.start + rows * self.rows.step)
-        return replace(self, rows=self.rows[rows])  # type: ignore[index]
+        return replace(self, rows=self.rows[rows])  # type: ignore[arg-type]
 
     def name(self, row: int) -> str:
         if self.lines_before:
@@ -63,7 +63,9 @@ class Sparse:
     @classmethod
     def from_scipy(cls, matrix: Any) -> "Sparse":
         indices, values = matrix.indices.astype(np.int32, copy=False), matrix.data.astype(float, copy=False)
-        return cls(matrix.shape[1], *map(np.ascontiguousarray, (indices, values, matrix.indptr.astype(np.int64))))
+        return cls(
+            matrix.shape[1], np.ascontiguousarray(indices), np.ascontiguousarray(values), matrix.indptr.astype(np.int64)
+        )
 
     def to_scipy(self) -> Any:
         import scipy.sparse
@@ -99,11 +101,11 @@ class Part(Protocol):
 @dataclass(frozen=True)
 class Block:
     x: Array  # rows by dense columns, float32 or float64, with any strides
-    y: Array | None = None  # the vectors are contiguous float64
-    weights: Array | None = None
-    freq: Array | None = None
-    offset: Array | None = None
-    extra: Array | None = None
+    y: Array = None  # the vectors are contiguous float64
+    weights: Array = None
+    freq: Array = None
+    offset: Array = None
+    extra: Array = None
     sparse: Sparse | None = None
     groups: np.ndarray | None = None  # codes that are the same on every rank; they stay on the host
     clustered: bool = False  # each group's rows are adjacent, and must stay in one block
@@ -211,7 +213,7 @@ class Layout:
 class Dataset:
     """This rank's rows."""
 
-    parts: list[Part]
+    parts: Sequence[Part]
     layout: Layout
     labels: dict[str, str]  # how messages name the response and the other vectors
     design: Any = None  # the formula's encoding, for tables

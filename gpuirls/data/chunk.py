@@ -48,7 +48,7 @@ def _gaps(column: Any) -> np.ndarray | None:
     if isinstance(column, np.ndarray) and column.dtype.kind in "biu":
         return None
     gaps = np.asarray(pd.isna(column))
-    return gaps if gaps.ndim == 1 else gaps.any(axis=1)
+    return gaps if gaps.ndim == 1 else np.asarray(gaps.any(axis=1))
 
 
 def _plain(column: Any) -> Any:

@@ -79,7 +79,9 @@ class Design:
 
     @functools.cached_property
     def layout(self) -> Layout:
-        dense, sparse, first = [], [], int(self.intercept)
+        dense: list[np.ndarray] = []
+        sparse: list[np.ndarray] = []
+        first = int(self.intercept)
         for product in self.products:
             (sparse if product.sparse else dense).extend(first + places for _, places in product.strands())
             first += product.size
@@ -92,7 +94,8 @@ class Design:
 
     def block(self, chunk: Chunk, vectors: dict[str, str]) -> Block:
         """`chunk` holds each factor's values, under its text."""
-        layout, dense, slots, first = self.layout, [], [], 0
+        dense: list[Any] = []
+        layout, slots, first = self.layout, [], 0
         empty = len(layout.names) - layout.columns - self.intercept
         for product in self.products:
             numeric = [_columns(coding, chunk) for coding in product.codings if not coding.indicator]

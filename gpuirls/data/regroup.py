@@ -9,7 +9,7 @@ from ..comm import Comm
 from .block import Block, Dataset, on_host, stack
 from .checks import Rule, enforce, enforce_finite, observed
 
-WHOLE_REPEATS = Rule("freq", lambda block: block.freq % 1 == 0, "this model needs whole frequency weights")  # type: ignore[operator]
+WHOLE_REPEATS = Rule("freq", lambda block: block.freq % 1 == 0, "this model needs whole frequency weights")
 
 
 def deal(sizes: np.ndarray, ranks: int) -> np.ndarray:
@@ -35,7 +35,7 @@ def by_cluster(data: Dataset, comm: Comm) -> Dataset:
 
     def own() -> Block | None:
         enforce_finite(data)
-        enforce(data, [WHOLE_REPEATS, Rule("extra", lambda block: np.isfinite(block.extra), "it must be finite")])  # type: ignore[arg-type]
+        enforce(data, [WHOLE_REPEATS, Rule("extra", lambda block: np.isfinite(block.extra), "it must be finite")])
         if (block := in_one_block(data)) is None or (block.weights is None and block.freq is None):
             return block
         repeats = observed(block) * (1 if block.freq is None else block.freq.astype(np.int64))

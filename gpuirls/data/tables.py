@@ -185,7 +185,7 @@ def load_table(
         raise DataError("The ranks' tables differ in their columns, so the dot in the formula does too.")
     comm.together(loader.resolve, "the columns to be found")
     # A chunk is copied a few times on its way, and the interpreter needs room too.
-    store, states = Store(0.4 * memory_limit), {}
+    store, states = Store(0.4 * memory_limit), dict[str, Any]()
     style = {"total": 100, "bar_format": "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"}
     with progress.bar(show and comm.leads, "Reading", **style) as bar:
         chunks = loader.read(min(_LARGEST_CHUNK, memory_limit // 32), bar)

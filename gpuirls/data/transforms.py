@@ -28,6 +28,10 @@ def _moments(total: Total, center: Any = True, scale: Any = True, ddof: float = 
     return {"center": middle, "scale": None if scale is False else np.array(scale), "ddof": ddof}
 
 
+def _standardized(total: Total, center: Any = True, rescale: Any = True, ddof: float = 0) -> dict[str, Any]:
+    return _moments(total, center, rescale, ddof)
+
+
 def _polynomial(total: Total, degree: int = 1, raw: bool = False) -> dict[str, Any]:
     """The three-term recurrence of the orthogonal polynomials, one pass for each degree."""
     alpha: list[float] = []
@@ -51,7 +55,7 @@ def _polynomial(total: Total, degree: int = 1, raw: bool = False) -> dict[str, A
 _STREAMED: dict[str, Callable[..., dict[str, Any]]] = {
     "center": lambda total: _moments(total, scale=False),
     "scale": _moments,
-    "standardize": lambda total, center=True, rescale=True, ddof=0: _moments(total, center, rescale, ddof),
+    "standardize": _standardized,
     "poly": _polynomial,
 }
 

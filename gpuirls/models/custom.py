@@ -45,7 +45,7 @@ def irls(
     It is called on blocks of rows (CuPy arrays on a GPU), so it must treat each row by itself. The covariance is
     `scale` times the inverse of X'WX; `scale=None` estimates it from the working residuals.
 
-    With `weights=Banded(B)` the weight matrix is sqrt(w) B sqrt(w), and `reweight` may also return a `Banded` as the
+    With `weights=Banded(B)` the weight matrix is sqrt(w) B sqrt(w), and `reweight` may instead return a `Banded` as the
     whole matrix. It then gets all of a rank's rows, on the host. With `transform` R, it sees RX and Ry.
     """
     weighting = Weighting(options.get("weights"), transform, decomposition)
@@ -99,7 +99,7 @@ class _UserTerms:
     def with_residuals(self, context: _Reweighting, device: Device, block: Block) -> tuple[Array, Array, Array]:
         xp, eta = device.xp, predictor(device, block, self.beta)
         with np.errstate(all="ignore"):
-            answer = context.reweight(eta.copy(), block.y.copy())  # type: ignore[union-attr]  # it may write to them
+            answer = context.reweight(eta.copy(), block.y.copy())  # it may write to them
             working, weight = _unpacked(xp, answer, eta.shape)
             negative = on_host(weight < 0) & observed(block) if (weight < 0).any() else ()
             for row in np.flatnonzero(negative)[:1]:

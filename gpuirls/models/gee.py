@@ -142,7 +142,7 @@ class _Equations(Problem):
     def __init__(self, glm: Scoring, structure: Independence, census: Any, fixed: Any) -> None:
         super().__init__(glm.engine, glm.row, glm.k)
         self.glm, self.structure, self.census, self.aliased, self.unit = glm, structure, census, glm.aliased, glm.unit
-        self.parameter, self.free = (None, True) if fixed is None else (structure.check(fixed, census), False)
+        self.free, self.parameter = fixed is None, None if fixed is None else structure.check(fixed, census)
         self.rank = int(self.allowed(self.basis.size).sum())
 
     def terms(self, beta: np.ndarray) -> _Correlated:

@@ -1,5 +1,6 @@
 """Maximum likelihood for a user's own log-likelihood."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Unpack
@@ -24,14 +25,14 @@ class _Likelihood:
     by_rows: bool
 
 
-def mle(
+def mle(  # type: ignore[misc]  # here `start` is positional too
     loglik: Callable[[Any], Any],
     start: Any,
     *,
     gradient: Callable[[Any], Any] | None = None,
     parallel: str = "rows",
     cov: bool = True,
-    **options: Unpack[Common],  # type: ignore[misc]
+    **options: Unpack[Common],
 ) -> Fit:
     """Maximize `loglik(params)`, which returns a number or one term for each row, from a list or dict `start`.
 
@@ -142,10 +143,10 @@ def _fit(engine: Engine, likelihood: _Likelihood, names: tuple[str, ...], with_c
             evaluate,
             params,
             units,
-            lambda: enough,
+            functools.partial(float, enough),
             min(limit - iterations, 50 + iterations),
             log=lambda loss, at: engine.log("l-bfgs", loss, at),
-        )  # noqa: B023
+        )
         params, iterations = found.beta, iterations + max(found.iterations, 1)
         value, steady = engine.call(_value, params)[0], np.abs(np.log(units / before)).max() < 1
         if (steady and (found.converged or found.iterations < 50)) or iterations >= limit:
@@ -153,7 +154,8 @@ def _fit(engine: Engine, likelihood: _Likelihood, names: tuple[str, ...], with_c
 
     cov, converged, cause = None, found.converged, f"it stopped after {iterations} iterations"
     if with_cov:
-        shifts = np.diag(30 * reach * units)
+        fine, reach = reach, 10 * reach**0.75  # second differences need longer steps than first ones
+        shifts = np.diag(reach * units)
         hessian = np.array([(slope(params - shift) - slope(params + shift)) / (2 * shift.sum()) for shift in shifts])
         hessian = np.nan_to_num(hessian + hessian.T, posinf=0, neginf=0) / 2
         factor = cholesky(hessian, np.ones(len(params), bool), 3e-4 / units)
@@ -164,6 +166,7 @@ def _fit(engine: Engine, likelihood: _Likelihood, names: tuple[str, ...], with_c
                 f"the log-likelihood is flat or has no maximum along {np.array(names)[~factor.keep][0]}",
             )
         elif converged:
+            reach = fine
             params = params + factor.solve(slope(params))
         engine.log("hessian")
     if not converged:

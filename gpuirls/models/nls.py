@@ -35,7 +35,7 @@ class Curve:
     model: Callable[..., Any]
     jac: Callable[..., Any] | None
     flat: bool  # x was a vector, and they expect one
-    sizes: list[tuple[np.ndarray, ...]] = field(default_factory=list)  # this rank's residuals, while a median is found
+    sizes: list[tuple[Any, Any]] = field(default_factory=list)  # this rank's residuals, while a median is found
 
     def call(self, function: Callable[..., Any], xp: Any, x: Array, params: Array, *columns: int) -> Array:
         x = x.astype(float)  # a copy, which the function may change
@@ -106,9 +106,8 @@ def _chunks(curve: Curve, device: Device, block: Block, params: np.ndarray) -> I
     """Pieces small enough for a Jacobian, each with its fitted values. Rows of weight zero are left out."""
     for rows in block.cuts(1 + block.rows * 8 * (len(params) + block.x.shape[1]) // (4 * device.scratch_bytes)):
         piece = block.take(rows)
-        if piece.weights is not None or piece.freq is not None:
-            if not (kept := observed(piece)).all():
-                piece = piece.take(np.flatnonzero(kept))
+        if not (kept := observed(piece)).all():
+            piece = piece.take(np.flatnonzero(kept))
         if piece.rows:
             yield piece, curve.call(curve.model, device.xp, piece.x, device.put(params)) + 0 * piece.y
 
@@ -149,14 +148,14 @@ def _triangle(
     return None if triangle is None else on_host(triangle)
 
 
-def _sizes(curve: Curve, device: Device, block: Block, params: np.ndarray) -> list[tuple[np.ndarray, ...]]:
+def _sizes(curve: Curve, device: Device, block: Block, params: np.ndarray) -> list[tuple[Any, Any]]:
     return [
         (
             on_host(abs(piece.y - fitted) * (1 if piece.weights is None else piece.weights**0.5)),
             None if piece.freq is None else on_host(piece.freq),
         )
         for piece, fitted in _chunks(curve, device, block, params)
-    ]  # type: ignore[misc]
+    ]
 
 
 def _histogram(local: Local, params: np.ndarray, low: int, shift: int, fresh: bool) -> np.ndarray:
@@ -172,7 +171,8 @@ class _Surface:
     """The loss under one norm and scale. Least squares is the default."""
 
     def __init__(self, engine: Engine) -> None:
-        self.engine, self.row, self.k = engine, Code("rows.glm.fit", ("gaussian", "identity")), (1.0,)
+        self.engine, self.row = engine, Code("rows.glm.fit", ("gaussian", "identity"))
+        self.k: tuple[float, ...] = (1.0,)
         self.typical = np.ones(0)
 
     def request(self, row: Code | None = None) -> Request:

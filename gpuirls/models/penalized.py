@@ -115,7 +115,7 @@ class _Path:
     def solver(self, problem: Scoring | Multinomial, share: float = 1.0) -> ProximalNewton | QuasiNewton:
         if not self.with_gram:
             return QuasiNewton(problem, share * self.diagonal)
-        return ProximalNewton(problem, None if problem.linear else share * self.first.sums.gram)  # type: ignore[operator]
+        return ProximalNewton(problem, None if problem.linear else share * np.asarray(self.first.sums.gram))
 
     def alphas(self) -> np.ndarray:
         if self.penalties.alphas is not None:

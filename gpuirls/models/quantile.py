@@ -1,5 +1,6 @@
 """Quantile regression: Newton's method on a smoothed loss, then an exact finish."""
 
+import functools
 from dataclasses import replace
 from typing import Any, Unpack
 
@@ -17,7 +18,7 @@ from ..solvers import vertex
 from ..solvers.engine import Engine
 from ..solvers.irls import Outcome, Solution, irls
 from ..solvers.median import bracket, order_statistics
-from ..solvers.problem import Problem
+from ..solvers.problem import Point, Problem
 from .least_squares import least_squares
 from .report import given_start, report
 from .run import Model, run
@@ -36,6 +37,10 @@ def quantile(X: Any = None, y: Any = None, *, tau: float = 0.5, **options: Unpac
         return Model("quantile", {"tau": share}, lambda engine: fit_quantile(engine, share), rules=[WHOLE_REPEATS])
 
     return run(describe, X, y, options)
+
+
+def _within(enough: float, point: Point, decrement: float) -> bool:
+    return decrement <= enough
 
 
 def minimize_checks(linear: Problem, ordinary: Solution, tau: float) -> tuple[Solution, float, float]:
@@ -66,8 +71,8 @@ def minimize_checks(linear: Problem, ordinary: Solution, tau: float) -> tuple[So
             1e-12,
             30,
             "smoothed",
-            pause=lambda _, decrement: decrement <= enough,
-        )  # noqa: B023
+            pause=functools.partial(_within, enough),
+        )
         beta, iterations, sums = stage.point.beta, iterations + stage.iterations, stage.point.sums
         # Where many rows are tied there is no small program, but the smoothed score is itself a dual point.
         objective, gap = sums.c, sums.b + abs(sums.score @ stage.factor.solve(sums.score))

@@ -95,6 +95,14 @@ def _on_support(system: _System, x: np.ndarray, support: np.ndarray) -> np.ndarr
     return x if np.linalg.norm(system.a @ x - system.b) <= 1e-11 * np.linalg.norm(system.b) else None
 
 
+def _certified(engine: Engine, system: _System, x: np.ndarray, dual: np.ndarray) -> tuple[np.ndarray, float] | None:
+    """x and its duality gap, if IRLS's multipliers, moved to fit its signs exactly, prove that no x is smaller."""
+    columns = system.a[:, x != 0].T
+    dual = dual + np.linalg.lstsq(columns, np.sign(x[x != 0]) - columns @ dual)[0]
+    gap = np.abs(x).sum() - dual @ system.b / np.abs(np.concatenate(engine.each(_spread, dual))).max()
+    return (x, max(gap, 0.0)) if gap <= 1e-11 * np.abs(x).sum() else None
+
+
 def _exact_l1(engine: Engine, system: _System, x: np.ndarray) -> tuple[np.ndarray, float] | None:
     """A linear program on the largest entries, to which any column that the dual rules in is added. Also its gap."""
     from scipy.optimize import linprog
@@ -140,14 +148,17 @@ def _fit(engine: Engine, system: _System, p: float) -> Fit:
         before, x = x, weights * np.concatenate(engine.each(_spread, multipliers))
         engine.log("irls", float((np.abs(x) ** p).sum()))
         change = np.linalg.norm(x - before) / np.linalg.norm(x)
-        if p == 1 and (smoothing < 1e-3 or iteration == 20) and (found := _exact_l1(engine, system, x)):
-            x, details["duality_gap"] = found
-            converged = True
-        elif change <= max(np.sqrt(smoothing) / 100, options.tol):
-            largest = np.argsort(-np.abs(x))[: size if smoothing < 1e-10 else size // 2]
-            if p < 1 and smoothing < 1e-3 and (exact := _on_support(system, x, largest)) is not None:
-                x, converged = exact, True
-            converged, smoothing = converged or (p > 1 and smoothing < 1e-18), smoothing / 10
+        if change > max(np.sqrt(smoothing) / 100, options.tol) and (p != 1 or iteration % 40):
+            continue
+        largest = np.argsort(-np.abs(x))[: size if smoothing < 1e-10 else 3 * size // 4]
+        exact = _on_support(system, x, largest) if p <= 1 and smoothing < 1e-3 else None
+        if p == 1:
+            found = None if exact is None else _certified(engine, system, exact, multipliers / unit)
+            if found := found or (_exact_l1(engine, system, x) if smoothing < 1e-8 else None):
+                (x, details["duality_gap"]), converged = found, True
+        elif exact is not None:
+            x, converged = exact, True
+        converged, smoothing = converged or (p > 1 and smoothing < 1e-18), smoothing / 10
     if not converged:
         engine.warn(ConvergenceWarning(f"The recovery did not converge in {iteration} iterations."))
     if p < 1:

@@ -95,6 +95,8 @@ def report(
         return matrix[:size, :size] * basis.scale * basis.scale[:, None]
 
     inverse = None if cov is None else unscaled(solution.factor.inverse if hat is None else hat)
+    centred: np.ndarray | None
+    gain: float | None
     if isinstance(cov, np.ndarray):
         centred, gain = unscaled(cov), 1.0
     else:

@@ -70,7 +70,7 @@ def _draw(local: Local, even: float, gain: float) -> int:
             piece = block.take(rows)
             repeats = (1.0 if piece.freq is None else on_host(piece.freq)) / chance[rows]
             parts.append(replace(piece, freq=repeats, extra=repeats * (1 - chance[rows])))
-    local.backends[_KEY] = local.backends[1].on(parts)  # type: ignore[arg-type]
+    local.backends[_KEY] = local.backends[1].on(parts)
     return sum(part.rows for part in parts)
 
 
@@ -84,10 +84,9 @@ class _Sampler:
         engine, columns = self.engine, self.problem.basis.size
         terms = RowTerms(Request(PREDICTOR, np.zeros(columns))) if beta is None else self.problem.terms(beta)
         matrix = leverage.sketched_projection(engine, terms, "sparse", 8 * columns + 200, 12, self.settings.seed, 2)
-        working = beta is not None and self.settings.sampling == "working"
-        self.total = engine.call(
-            _measure, terms, matrix, self.problem.evaluate(beta, Gram.NONE).sums.a if working else None
-        )  # type: ignore[arg-type]
+        working = self.settings.sampling == "working"
+        pearson = self.problem.evaluate(beta, Gram.NONE).sums.a if working and beta is not None else None
+        self.total = engine.call(_measure, terms, matrix, pearson)
         engine.log("influence")
 
     def fit(self) -> Sampled | None:

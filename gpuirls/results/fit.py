@@ -72,8 +72,8 @@ class Fit:
             if isinstance(value, np.ndarray):
                 value.flags.writeable = False
             elif isinstance(value, float | np.generic):
-                whole = name in ("nobs", "df_resid") and float(value).is_integer()  # type: ignore[arg-type]
-                vars(self)[name] = int(value) if whole else value.item() if isinstance(value, np.generic) else value  # type: ignore[arg-type]
+                whole = name in ("nobs", "df_resid") and float(value).is_integer()
+                vars(self)[name] = int(value) if whole else value.item() if isinstance(value, np.generic) else value
 
     def __repr__(self) -> str:
         state = "converged" if self.converged else "NOT converged"

@@ -51,7 +51,7 @@ def _largest(values: np.ndarray) -> np.ndarray:
 def diagnostics(fit: Fit, data: Any, y: Any, given: dict[str, Any]) -> Any:
     has_leverage = fit._inner.inverse is not None and fit.model in ("glm", "wls", "rlm")
     rng, share = np.random.default_rng(0), _SAMPLE / max(fit.nobs, 1)
-    usual, extreme = [], []
+    usual, extreme = list[np.ndarray](), list[np.ndarray]()
 
     def compute(rows: Rows) -> np.ndarray:
         residuals = np.nan_to_num(rows.residuals("deviance"))

@@ -76,7 +76,7 @@ class Rows:
             return self.family_terms("residuals")[0]
         if kind == "pearson":
             return np.copysign(*self.family_terms("residuals")[::-1])
-        return self.block.y - self.linked(self.eta)  # type: ignore[operator]
+        return self.block.y - self.linked(self.eta)
 
     def leverage(self) -> np.ndarray:
         inverse = self.fit._inner.inverse

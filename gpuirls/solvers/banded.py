@@ -83,9 +83,8 @@ def _by_rows(local: Local, beta: np.ndarray, gram: Gram) -> Run | None:
             piece = device.xp.concatenate([piece, device.put(residual[own][rows])[:, None]], axis=1)
             near, last = table[:, own][:, rows], max(len(piece) - band, 0)
             product = piece.T @ multiply(device.put(near), piece if gram else piece[:, -1:])
-            total = add(
-                total, Run(*(on_host(part).copy() for part in (product, piece[:band], piece[last:])), near[:, last:])
-            )
+            head, tail = on_host(piece[:band]).copy(), on_host(piece[last:]).copy()
+            total = add(total, Run(on_host(product), head, tail, near[:, last:]))
         return total  # type: ignore[return-value]
 
     return local.backends[1].each(runs, add)

@@ -26,7 +26,7 @@ def derivatives(context: Any, device: Device, block: Block, pi: np.ndarray, beta
         slope, own, cross, scalars = (xp.empty((count, width)) for width in (k, k, k, 3))
         args = block.x, block.x.shape[1], k, len(beta) - 1, *constants, start, slope, own, cross, scalars
         device.map(Code("portable.clumped.terms"), start, start + count, *args)
-        weight = block.weights[start : start + count]  # type: ignore[index]
+        weight = block.weights[start : start + count]
         design = xp.concatenate([xp.ones_like(weight)[:, None], block.x[start : start + count, k:]], axis=1)
         weighted = design.T * weight
         sums = [weight @ scalars[:, :1], weight @ slope, weighted @ scalars[:, 1]]

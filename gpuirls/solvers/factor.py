@@ -101,8 +101,8 @@ def _independent(gram: np.ndarray, least: np.ndarray) -> np.ndarray:
     return keep
 
 
-def merge_triangles(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    return np.linalg.qr(np.vstack([first, second]), mode="r")
+def merge_triangles(first: np.ndarray | None, second: np.ndarray) -> np.ndarray:
+    return stack_triangle(np, first, second)
 
 
 def stack_triangle(xp: Any, triangle: Any, piece: Any) -> Any:
@@ -123,7 +123,7 @@ def from_triangle(triangle: np.ndarray, allowed: np.ndarray, floor: np.ndarray) 
     columns = np.flatnonzero(allowed & (norms > floor))
     upper = np.zeros((size, len(columns)))
     upper[: len(triangle)] = triangle[:, columns]
-    upper, done = np.linalg.qr(upper, mode="r"), 0
+    upper, done = merge_triangles(None, upper), 0
     while len(small := np.flatnonzero(np.abs(upper.diagonal()[done:]) <= floor[columns[done:]])):
         done += small[0]
         _, upper = scipy.linalg.qr_delete(np.eye(len(upper)), upper, done, which="col", check_finite=False)

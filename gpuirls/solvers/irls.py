@@ -60,10 +60,11 @@ def irls(
         # Step 3: solve the weighted least squares for the increment, and check convergence.
         step = factor.solve(point.sums.score)
         decrements.append(float(step @ point.sums.score))
-        direction = problem.runaway(point, step, decrements[-1])
+        settled = distance(problem, point, factor, step) <= tol or _at_rounding(point, decrements, tol)
+        direction = problem.runaway(point, step, 0.0 if settled else decrements[-1])
         if direction is not None:
             return Solution(point.beta, point, factor, Outcome.SEPARATED, iteration, direction)
-        if distance(problem, point, factor, step) <= tol or _at_rounding(point, decrements, tol):
+        if settled:
             outcome = Outcome.CONVERGED if (factor.keep == allowed).all() else Outcome.SINGULAR
             return Solution(point.beta + step, point, factor, outcome, min(iteration, max_iter))
         if iteration > max_iter:

@@ -60,7 +60,7 @@ def lbfgs(
         resting, side = cornered & (x == 0), np.where(x == 0, np.sign(pull), np.sign(x))
         direction = _direction(pull, pairs, ~resting | (pull != 0) if resting.any() else None)
         direction[resting & (direction * pull <= 0)] = 0.0
-        size = max(np.linalg.norm(pull), np.linalg.norm(direction))
+        size = max(float(np.linalg.norm(pull)), float(np.linalg.norm(direction)))
         best, since = min(best, size), 0 if size < best else since + 1
         if size <= enough() or (since >= 30 and size <= 1e3 * enough()):
             return Descent(x * units, True, iteration)

@@ -75,7 +75,7 @@ def sketched_projection(
     engine: Engine, terms: Terms, method: str, tall: int, narrow: int, seed: int, copies: int
 ) -> np.ndarray:
     embedding = _hadamard_embedding if method == "srht" else _sparse_embedding
-    whitener = _whitener(engine, np.linalg.qr(engine.each(embedding, terms, tall, copies), mode="r"))
+    whitener = _whitener(engine, merge_triangles(None, engine.each(embedding, terms, tall, copies)))
     rank = whitener.shape[1]
     return (
         whitener

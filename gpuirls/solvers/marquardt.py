@@ -27,13 +27,14 @@ class Minimum:
 def _damped(sizes: np.ndarray, along: np.ndarray, radius: float) -> tuple[np.ndarray, bool]:
     """The step along each singular direction that stays within `radius`, and whether it is Gauss-Newton's own."""
     damping = (1e-14 * sizes[0]) ** 2 + 1e-300
-    for attempt in range(100):
+    least = damping
+    for _ in range(100):
         step = sizes * along / (sizes**2 + damping)
         length = np.linalg.norm(step)
         if length <= 1.1 * radius:
             break
         damping += (length / radius - 1) * length**2 / (step**2 @ (1 / (sizes**2 + damping)))
-    return step, attempt == 0
+    return step, damping == least
 
 
 def marquardt(

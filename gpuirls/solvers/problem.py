@@ -129,7 +129,7 @@ class Problem:
 
 
 def _doubtful(factor: Factor, wanted: np.ndarray) -> bool:
-    return factor.inflation > TRUSTED_INFLATION or np.count_nonzero(wanted > factor.keep) > 0
+    return factor.inflation > TRUSTED_INFLATION or bool(np.count_nonzero(wanted > factor.keep))
 
 
 def alias_floor(gram: np.ndarray, basis: Basis) -> np.ndarray:

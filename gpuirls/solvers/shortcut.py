@@ -52,7 +52,9 @@ def approach(
         if iteration >= max_iter or slow >= 2:
             return Solution(beta if slow < 2 else point.beta, point, factor, Outcome.PAUSED, iteration)
         trial = evaluate(beta)
-        ratio = np.linalg.norm(factor.whiten(trial.sums.score)) / np.linalg.norm(white) if trial.valid else np.inf
+        ratio = (
+            float(np.linalg.norm(factor.whiten(trial.sums.score)) / np.linalg.norm(white)) if trial.valid else np.inf
+        )
         if not ratio < 1:
             break
         point, slow = trial, slow + (ratio > slowest)

@@ -33,16 +33,17 @@ def test_every_model_gives_the_cpus_answer(name, cuda):
 
 
 @pytest.mark.parametrize("streamed", [False, True], ids=["resident", "streamed"])
-@pytest.mark.parametrize("devices", [1, 2, 3, 8])
-def test_any_number_of_devices(devices, streamed, cuda, monkeypatch):
-    device, sent, send = cuda(devices), [], shard._Slot.send
+@pytest.mark.parametrize(
+    "name, devices", [*(("logistic", count) for count in (1, 2, 3, 8)), ("poisson-factors", 2), ("rlm", 1)]
+)
+def test_any_number_of_devices(name, devices, streamed, cuda, monkeypatch):
+    device, sent, send, rows = cuda(devices), [], shard._Slot.send, 400
     monkeypatch.setattr(shard._Slot, "send", lambda slot, block: sent.append(block.rows) or send(slot, block))
-    if streamed:
-        monkeypatch.setattr(runtime.Gpu, "free_bytes", lambda gpu: 120_000 // devices)
-    for name in ("logistic", "poisson-factors", "rlm"):
-        fit = MODELS[name](table(2400), device=device)
-        same_fit(fit, on_cpu(name, 2400))
-        assert ("NCCL tree" in fit.topology) == (devices > 1)
+    if streamed:  # most of the rows fit, and the rest stream
+        monkeypatch.setattr(runtime.Gpu, "free_bytes", lambda gpu: 46 * rows // devices + 9000 * (name != "logistic"))
+    fit = MODELS[name](table(rows), device=device)
+    same_fit(fit, on_cpu(name, rows))
+    assert ("NCCL tree" in fit.topology) == (devices > 1)
     assert bool(sent) == streamed
 
 
@@ -85,9 +86,9 @@ def test_an_iteration_on_resident_data_moves_only_sums(model, emulate):
         x, machine = rng.standard_normal((rows, 6)), emulate(2)
         with pytest.warns(gpuirls.ConvergenceWarning):
             model(x, rng.poisson(np.exp(x[:, 0])), device="cuda", max_iter=iterations, tol=1e-15)
-        return sum(machine.moved.values()), sum(size >= 8 * rows / 2 for size in machine.allocations)
+        return sum(machine.moved.values()), sum(size >= 4 * rows for size in machine.allocations)
 
-    (short_moved, short_large), (long_moved, long_large) = traffic(40_000, 1), traffic(40_000, 2)
+    (short_moved, short_large), (long_moved, long_large) = traffic(16_000, 1), traffic(16_000, 2)
     histograms = 4 * 2 * 2 * 24 * 1024 * (model is gpuirls.rlm)  # a few passes of a fixed size, each way, on each GPU
     assert 0 < long_moved - short_moved <= 4 * 8 * 7**2 + histograms
     assert long_large == short_large

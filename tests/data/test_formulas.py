@@ -138,15 +138,22 @@ def test_data_beyond_the_limit_streams_from_a_scratch_file_that_leaves_no_trace(
 
     (scratch := tmp_path / "scratch").mkdir()
     monkeypatch.setattr("tempfile.tempdir", str(scratch))
-    data, parsed, parse = table(150_000), [], TextFile._parse
-    data[["y", "a", "b", "w", "shop"]].to_csv(tmp_path / "data.csv", index=False)
+    data, parsed, parse = table(100_000), [], TextFile._parse
+    data[["hit", "a", "b", "w", "shop"]].to_csv(tmp_path / "data.csv", index=False)
     monkeypatch.setattr(
         TextFile, "_parse", lambda self, text, *args: parsed.append(len(text)) or parse(self, text, *args)
     )
-    expected = gpuirls.rlm("y ~ a + scale(b) + shop", data, weights="w")
+    expected = gpuirls.glm("hit ~ a + scale(b) + shop", data, weights="w", family="binomial")
     tracemalloc.start()
-    fit = gpuirls.rlm("y ~ a + scale(b) + shop", tmp_path / "data.csv", weights="w", memory_limit="2MB")
+    fit = gpuirls.glm(
+        "hit ~ a + scale(b) + shop", tmp_path / "data.csv", weights="w", family="binomial", memory_limit="4MB"
+    )
     assert tracemalloc.get_traced_memory()[1] < 4e6
     tracemalloc.stop()
     same_fit(fit, expected)
     assert sum(parsed) <= (tmp_path / "data.csv").stat().st_size and not list(scratch.iterdir())
+
+
+def test_an_exact_median_of_rows_on_disk():
+    data = table(30_000)
+    same_fit(*(gpuirls.rlm("y ~ a + shop", data, memory_limit=limit) for limit in ("1MB", None)))

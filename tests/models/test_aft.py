@@ -36,7 +36,11 @@ def test_each_law_maximizes_scipys_likelihood(dist):
         optimize.minimize(loss, found + 0.05, method="Nelder-Mead", options={"xatol": 1e-9, "fatol": 1e-13}).x,
         1e-6,
     )
-    close([*fit.bse, fit.details["log_scale_se"]], np.sqrt(np.linalg.inv(approx_hess3(found, loss)).diagonal()), 1e-5)
+    close(
+        [*fit.bse, fit.details["log_scale_se"]],
+        np.sqrt(np.linalg.inv(approx_hess3(found, loss, 2e-4)).diagonal()),
+        1e-5,
+    )
 
     law = LAWS[dist](fit.predict([0.5], kind="link")[0], fit.scale)
     close(fit.predict([0.5], kind="quantile", q=[0.1, 0.9])[0], law.ppf([0.1, 0.9]), 1e-10)

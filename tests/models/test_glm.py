@@ -34,7 +34,7 @@ def test_weights_offsets_and_statistics_match_statsmodels():
 @pytest.mark.parametrize("solver", ["auto", "qr"])
 @pytest.mark.parametrize("cov", ["model", "HC0", "HC1", "HC2", "HC3"])
 def test_sandwiches_match_statsmodels(cov, solver):
-    theirs = smf.wls("y ~ shop + a", DATA, DATA.w).fit(cov_type="nonrobust" if cov == "model" else cov)
+    theirs = smf.wls("y ~ shop + a", DATA, weights=DATA.w).fit(cov_type="nonrobust" if cov == "model" else cov)
     close(gpuirls.glm("y ~ shop + a", DATA, weights="w", cov=cov, solver=solver).cov_params(), theirs.cov_params())
 
 
@@ -49,7 +49,9 @@ def test_clusters_may_span_chunks():
 
 def test_an_estimated_theta_maximizes_the_likelihood():
     fit = gpuirls.glm(X, DATA["count"], family="negative_binomial")
-    theirs = sm.NegativeBinomial(DATA["count"], ones(X)).fit(method="newton", disp=0, start_params=[1, 0, 0, 0.2])
+    theirs = sm.NegativeBinomial(DATA["count"], ones(X)).fit(
+        method="newton", disp=0, start_params=[2.8, 0.5, -0.1, 0.2]
+    )
     close([*fit.params, 1 / fit.theta], theirs.params, 1e-7)
     assert fit.aic == pytest.approx(theirs.aic)
 

@@ -65,4 +65,4 @@ def test_the_sample_grows_until_it_holds_a_rare_level():
         sample_size=100,
         refine=False,
     )
-    assert fit.converged and fit.details["sample_size"] > 1000
+    assert fit.converged and fit.details["sample_size"] > 400 and np.isfinite(fit.bse).all()

@@ -66,7 +66,11 @@ def test_reweighting_under_a_banded_matrix(decomposition):
     fit = gpuirls.irls(X, Y, huber, weights=gpuirls.Banded.from_matrix(banded(3)), decomposition=decomposition)
     root = np.sqrt(huber(fit.predict(), Y)[1])
     close(fit.params, sm.GLS(Y, ones(X), np.linalg.inv(banded(3) * root * root[:, None])).fit().params, 1e-7)
-    close(gpuirls.irls(X, Y, whole_matrix, decomposition=decomposition).params, fit.params, 1e-7)
+    close(
+        gpuirls.irls(X, Y, whole_matrix, weights=gpuirls.Banded([1]), decomposition=decomposition).params,
+        fit.params,
+        1e-7,
+    )
 
 
 def test_reweighting_sees_transformed_rows():

@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -35,7 +35,7 @@ class Setup:
 
 
 class CudaBackend:
-    def __init__(self, parts: list[Part], setup: Setup) -> None:
+    def __init__(self, parts: Sequence[Part], setup: Setup) -> None:
         self.setup, self.spans_ranks = setup, setup.group is not None
         self.name = "cuda:" + ",".join(str(gpu.index) for gpu in setup.gpus)
         self.order = {id(part): index for index, part in enumerate(parts)}
@@ -48,7 +48,7 @@ class CudaBackend:
             for gpu, shares in zip(setup.gpus, dealt, strict=True)
         ]
 
-    def on(self, parts: list[Part]) -> "CudaBackend":
+    def on(self, parts: Sequence[Part]) -> "CudaBackend":
         return CudaBackend(parts, self.setup)
 
     def _visit(self, begin: Callable[[Shard], Any], step: Callable[[Shard, int, Block, Any], Any]) -> list[Any]:

@@ -63,17 +63,13 @@ class TextFile:
             numeric, everything, self.dialect.delimiter, f" in {self.path}"
         )
         for text, offset, last in self._pieces(wanted):
-            origin = Origin(self.place, lines_before=functools.partial(self._lines_before, offset))
+            origin = Origin(
+                self.place, lines_before=functools.partial(self.stream.count, self.newline, self.dialect.start, offset)
+            )
             chunk = self._parse(text, origin, wanted)
             if last and chunk.rows > 2:
                 self._refuse_totals(text, chunk)
             yield chunk
-
-    def _lines_before(self, offset: int) -> int:
-        with self.stream.open() as (file, _):
-            file.read(self.dialect.start)
-            sizes = (min(2**24, offset - at) for at in range(self.dialect.start, offset, 2**24))
-            return sum(file.read(size).count(self.newline) for size in sizes)
 
     def _pieces(self, wanted: Wanted) -> Iterator[tuple[bytes, int, bool]]:
         """This rank's runs of whole lines, each with its offset and whether it ends the file."""

@@ -75,3 +75,8 @@ class Stream:
             if self.encoding:
                 file = pa.transcoding_input_stream(pa.PythonFile(file, "r"), self.encoding, "utf-8")
             yield file, raw
+
+    def count(self, byte: bytes, start: int, stop: int) -> int:
+        with self.open() as (file, _):
+            file.read(start)
+            return sum(file.read(min(2**24, stop - at)).count(byte) for at in range(start, stop, 2**24))
