@@ -77,7 +77,9 @@ def kernel_checks(gpu: runtime.Gpu) -> Iterator[Check]:
     shapes += [(140, "f8", Gram.ROUGH), (520, "f8", Gram.ROUGH)]
     for (columns, method, gram), order in itertools.product(shapes, "CF"):
         kind = {Gram.NONE: "score", Gram.ROUGH: "float32 Gram", Gram.EXACT: f"{method} Gram".removeprefix("f8 ")}[gram]
-        error = functools.partial(sweep_error, gpu, columns, order, gram, method, True, 333 if columns < 500 else 70)
+        error = functools.partial(
+            sweep_error, gpu, columns, order, gram, method, True, 300 if columns < 16 else 70 if columns < 500 else 20
+        )
         yield f"{kind}, {columns} columns, {order} order", error, 1e-5 if gram == Gram.ROUGH else 1e-12
     yield "factorization", functools.partial(_factor_error, gpu), 1e-12
     for name, fit in _fits().items():

@@ -74,7 +74,7 @@ def test_names_and_signatures_are_the_real_ones(module):
                 *(arrays.METHODS if name == "ndarray" else ()),
             ]:
                 if f"{name}.{member}" not in HELPERS:
-                    assert hasattr(theirs, member), f"{name}.{member}"
+                    assert hasattr(theirs, member) or member in vars(theirs.null), f"{name}.{member}"
                     if inspect.isfunction(members.get(member)):
                         compare(f"{name}.{member}", members[member], real_parameters(getattr(theirs, member)))
             if name in ("Stream", "Event", "RawModule", "NcclCommunicator"):

@@ -137,7 +137,7 @@ def test_doctor_without_a_gpu_names_the_fix(run, emulate):
 def test_doctor_checks_every_gpu(run, cuda):
     cuda(2)
     status, out, _ = run("doctor --require-gpu")
-    assert status == 0 and "GPU 1: tensor Gram" in out or "GPU 1: syrk Gram" in out
+    assert status == 0 and "GPU 1: syrk Gram" in out
     assert "NCCL tree" in out and "FAILED" not in out
 
 

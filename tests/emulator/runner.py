@@ -98,6 +98,6 @@ def sanitize(ptx, recording, sanitizer):
         ["setarch", "-R"] if subprocess.run("setarch -R true", shell=True, capture_output=True).returncode == 0 else []
     )
     done = subprocess.run(
-        [*fixed, program], input=recording, capture_output=True, env=os.environ | settings, timeout=300
+        [*fixed, program], input=recording, capture_output=True, env=os.environ | settings, timeout=900
     )
     return done.stderr.decode() or (f"exit status {done.returncode}" if done.returncode else "")

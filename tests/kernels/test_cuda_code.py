@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+import gpuirls
 from gpuirls.backends.cuda import runtime
 from gpuirls.backends.protocol import Gram
 from gpuirls.cli import selfcheck
@@ -15,15 +16,11 @@ from gpuirls_kernels.code import Code
 from gpuirls_kernels.cuda import build, catalog
 from tests.emulator.ptx import translate
 from tests.emulator.runner import KernelFault, Launch, sanitize
+from tests.support import same_fit
 
 pytestmark = pytest.mark.cuda
 TARGETS = [(7, 5), (8, 0), (9, 0), (10, 0)]
-HEAVY_ROWS = [
-    Code("rows.glm.fit", ("binomial", "probit")),
-    Code("rows.glm.fit", ("tweedie", "log")),
-    Code("rows.aft.fit", ("extreme_value", True, False)),
-]
-KERNELS = [*catalog.kernels((8, 0)), *(Code("cuda.fused.sweep", (row, 144, "f8")) for row in HEAVY_ROWS)]
+KERNELS = catalog.kernels((8, 0))
 
 
 @pytest.mark.parametrize("code", KERNELS, ids=catalog.label)
@@ -32,6 +29,19 @@ def test_every_kernel_compiles_without_spills(code):
         used = catalog.usage(build(code, target), target)
         assert used.registers and used.occupancy > 0 and used.shared <= 48 * 1024
         assert used.spilled == used.stack == 0, target
+
+
+def test_a_row_function_that_would_spill_is_not_fused(emulate):
+    machine, launched = emulate(capability=(9, 0)), set()
+    machine.watch = lambda launch: launched.add(launch.ptx)
+    rng, fused = (
+        np.random.default_rng(0),
+        Code("cuda.fused.sweep", (Code("rows.glm.fit", ("tweedie", "log")), 144, "f8")),
+    )
+    x, y = rng.standard_normal((300, 128)), rng.gamma(20, size=300)
+    found, expected = (gpuirls.glm(x, y, family="tweedie", power=1.5, device=device) for device in ("cuda", "cpu"))
+    same_fit(found, expected)
+    assert (build(fused, (9, 0)).ptx in launched) == (catalog.usage(build(fused, (9, 0)), (9, 0)).spilled == 0)
 
 
 def machine_code(code, target, folder):
@@ -54,14 +64,10 @@ def test_the_tensor_gram_uses_tensor_cores(target, tmp_path):
 )
 @pytest.mark.parametrize("target", TARGETS[:2], ids=str)
 def test_the_float32_grams_inner_loop_has_no_fp64(code, target, tmp_path):
-    stretches = re.split(r"BAR\.SYNC|\.L_x_\d+:", machine_code(code, target, tmp_path))
+    stretches = re.split(r"BAR\.SYNC|BRA|\.L_x_\d+:", machine_code(code, target, tmp_path))
     inner = max(stretches, key=lambda text: text.count("FFMA"))
     assert inner.count("FFMA") >= 28
     assert not re.search(r"\bD(FMA|ADD|MUL|SETP)|F2F\S*F64", inner)
-
-
-def family(ptx):
-    return re.search(r"\.entry _ZN15gpuirls_kernels(\w+?)6kernel", ptx)[1]
 
 
 def test_every_kernel_is_clean_under_both_sanitizers(emulate):
@@ -158,6 +164,7 @@ def test_loads_are_coalesced_and_tiles_have_no_bank_conflicts(emulate, code, col
         elif low <= min(lanes.values()) < high:  # device allocations are aligned, so sectors count from X's start
             used += size * len(set(lanes.values()))
             fetched += 32 * len({(address - low) // 32 for address in lanes.values()})
-    assert used == fetched > 0
+    # In the predictor, the intercept gives half of the lanes one more turn, which splits a few requests.
+    assert used >= (0.9 if code.factory.endswith("predict") else 1) * fetched > 0
     # The score kernel's one transposed store, after its loop, is the only conflict allowed.
     assert conflicts <= (16 if code.factory.endswith("score") else 0), f"of {passes} requests"

@@ -11,6 +11,7 @@ import numpy as np
 
 from gpuirls_kernels import cuda
 from gpuirls_kernels.code import Code
+from gpuirls_kernels.cuda import catalog
 
 from ...data.block import Array
 from ...errors import DeviceError
@@ -67,6 +68,11 @@ def _written(binary: cuda.Binary) -> str:
     return str(path)
 
 
+@functools.cache
+def _spills(code: Code, capability: tuple[int, int]) -> bool:
+    return catalog.usage(cuda.build(code, capability), capability).spilled > 0
+
+
 class Gpu:
     """`with gpu:` makes it and its stream current. Everything but streamed copies goes on that one stream."""
 
@@ -109,6 +115,9 @@ class Gpu:
     def blocks(self, items: int, each: int = cuda.THREADS, waves: int = 8) -> int:
         """A grid for a loop that strides over `items`, `each` to a block."""
         return max(1, min(-(-items // each), waves * self.processors))
+
+    def spills(self, code: Code) -> bool:
+        return _spills(code, self.capability)
 
     def launch(self, code: Code, blocks: int, *args: Any) -> None:
         if code not in self._kernels:

@@ -59,7 +59,9 @@ class Sweeper:
     def add(self, block: Block) -> None:
         request, dense = self.request, self.active.dense
         block = block if request.columns else block.without_columns()
-        if request.repeated and dense <= FUSED_COLUMNS and not block.sparse:
+        fusable = request.repeated and dense <= FUSED_COLUMNS and not block.sparse
+        # A long row function beside the widest Gram would spill registers, so it gets a stage of its own.
+        if fusable and not self.gpu.spills(self._fused_code(block, request.row)):
             self._fused(block, request.row, row_args(block, request), scalars=True)
             return
         score, curvature = self.buffer("score", block.rows), self.buffer("curvature", block.rows)
@@ -128,13 +130,16 @@ class Sweeper:
     def _gram_at(self) -> int:
         return SCALARS + self.active.size
 
-    def _fused(self, block: Block, row: Code, vectors: tuple[Any, ...], scalars: bool) -> None:
-        dense, width = self.active.dense, fused_width(self.active.dense)
+    def _fused_code(self, block: Block, row: Code) -> Code:
         gram = "" if not self.request.gram else "f4" if self._single else "f8"
+        return Code("cuda.fused.sweep", (row, fused_width(self.active.dense), gram), real(block.x))
+
+    def _fused(self, block: Block, row: Code, vectors: tuple[Any, ...], scalars: bool) -> None:
+        dense, code = self.active.dense, self._fused_code(block, row)
+        _, width, gram = code.args
         triangle = dense * (dense + 1) // 2 if gram else 0
         blocks, step = self.gpu.blocks(block.rows, fused_rows(width, gram), waves=2), SCALARS + dense + triangle
         partial = self.buffer("partial", blocks * step)
-        code = Code("cuda.fused.sweep", (row, width, gram), real(block.x))
         self.gpu.launch(code, blocks, block.rows, *self._matrix(block), self.beta, *vectors, partial, step)
         first = 0 if scalars else SCALARS
         if block.sparse and gram:  # the sparse columns' score lies between the dense score and the triangle
