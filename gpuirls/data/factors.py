@@ -1,5 +1,6 @@
 """What the factors turn out to be, over every chunk and rank, and the codings that follow."""
 
+import unicodedata
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -66,6 +67,15 @@ class Survey:
                 raise DataError(
                     cells.stray(self.text, *self.first_word) + f" In a formula, C({self.text}) makes it a factor."
                 )
+
+    def lookalikes(self) -> list[Warning]:
+        """Levels that differ only in case, width or a closing mark are often one level typed in two ways."""
+        seen: dict[str, str] = {}
+        for level in (level for level in (() if self.counts is None else self.counts.index) if isinstance(level, str)):
+            other = seen.setdefault(unicodedata.normalize("NFKC", level).casefold().strip(" .,;"), level)
+            if other != level:
+                return [UserWarning(f"{self.text} has both {other!r} and {level!r}, which are fitted as two levels.")]
+        return []
 
     @property
     def levels(self) -> list[Any]:

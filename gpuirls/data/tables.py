@@ -185,7 +185,7 @@ def load_table(
         raise DataError("The ranks' tables differ in their columns, so the dot in the formula does too.")
     comm.together(loader.resolve, "the columns to be found")
     # A chunk is copied a few times on its way, and the interpreter needs room too.
-    store, states = Store(0.4 * memory_limit), dict[str, Any]()
+    store, states = Store(memory_limit / 4), dict[str, Any]()
     style = {"total": 100, "bar_format": "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"}
     with progress.bar(show and comm.leads, "Reading", **style) as bar:
         chunks = loader.read(min(_LARGEST_CHUNK, memory_limit // 32), bar)
@@ -206,6 +206,8 @@ def load_table(
         else None
     )
     design = comm.together(lambda: loader.design(surveys, sorted(set(text_columns)), states), "the design")
+    for warning in (found for text in loader.factors if comm.leads for found in surveys[text].lookalikes()):
+        warn(warning)
     largest = max(design.products, key=lambda product: product.size, default=None)
     cause = f", {largest.size:,} of them from {largest.term}" if largest else ""
     check_size(design.intercept + sum(product.size for product in design.products), cause)

@@ -3,6 +3,7 @@ import os
 import pty
 import subprocess
 import sys
+import termios
 
 import numpy as np
 import pandas as pd
@@ -116,10 +117,11 @@ def test_a_fit_loads_no_cuda_mpi_or_plotting_library(run):
 def test_progress_shows_on_terminals_only():
     code = "import time; from tests.support import *; gpuirls.irls('count ~ a', table(), reweight=lambda *a: time.sleep(0.4) or poisson_step(*a))"
     screen, terminal = pty.openpty()
+    termios.tcsetwinsize(terminal, (24, 80))
     subprocess.run(
         [sys.executable, "-c", code],
         stderr=terminal,
-        env=os.environ | {"PYTHONPATH": os.getcwd(), "COLUMNS": "80"},
+        env=os.environ | {"PYTHONPATH": os.getcwd()},
         check=True,
     )
     os.set_blocking(screen, False)

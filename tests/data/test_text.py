@@ -33,6 +33,8 @@ FORMS = {
     "row names": "\n".join([LINES[0], *(f"r{i},{line}" for i, line in enumerate(LINES[1:]))]).encode(),
     "trailing delimiters": "\n".join([LINES[0], *(line + "," for line in LINES[1:])]).encode(),
     "line breaks in cells": DATA.assign(note='two\n"lines"').to_csv(index=False).encode(),
+    "capitals": "\n".join([LINES[0].upper(), *LINES[1:]]).encode(),
+    "decomposed accents": CSV.replace("ö", "o\u0308", 9).encode(),
     "spaces": DATA.to_string(index=False).encode(),
 }
 
@@ -102,3 +104,9 @@ def test_codes_that_turn_to_words_far_down_the_file(tmp_path):
     with pytest.raises(gpuirls.DataError, match="'4\\+' in row 39990.*--text-columns"):
         fit(tmp_path, data.to_csv(), "y ~ f", memory_limit="2MB")
     assert fit(tmp_path, data.to_csv(), "y ~ f", text_columns=["f"]).names[-1] == "f[T.4+]"
+
+
+@pytest.mark.parametrize("spelling", ["South", "south.", "ｓｏｕｔｈ"])
+def test_one_level_typed_in_two_ways_gets_a_warning(spelling, tmp_path):
+    with pytest.warns(UserWarning, match="fitted as two levels"):
+        fit(tmp_path, CSV.replace("south", spelling, 3))

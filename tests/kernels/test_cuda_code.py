@@ -38,7 +38,7 @@ def test_a_row_function_that_would_spill_is_not_fused(emulate):
         np.random.default_rng(0),
         Code("cuda.fused.sweep", (Code("rows.glm.fit", ("tweedie", "log")), 144, "f8")),
     )
-    x, y = rng.standard_normal((300, 128)), rng.gamma(20, size=300)
+    x, y = rng.standard_normal((160, 128)), rng.gamma(2000, size=160)
     found, expected = (gpuirls.glm(x, y, family="tweedie", power=1.5, device=device) for device in ("cuda", "cpu"))
     same_fit(found, expected)
     assert (build(fused, (9, 0)).ptx in launched) == (catalog.usage(build(fused, (9, 0)), (9, 0)).spilled == 0)

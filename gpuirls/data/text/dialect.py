@@ -1,7 +1,9 @@
 """Working out a text file's layout from its first lines."""
 
+import codecs
 import csv
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,16 +16,19 @@ _LINE = re.compile(rb"[^\r\n]*(?:\r+\n|\r|\n)|[^\r\n]+")
 PADDING = " \t\xa0\u2007\u202f\ufeff\u200b\r\x1a"
 
 
+codecs.register_error(
+    "gpuirls-western",
+    lambda error: (error.object[error.start : error.end].decode("cp1252", "backslashreplace"), error.end),  # type: ignore[attr-defined]
+)
+
+
 def decode(raw: bytes) -> str:
-    """UTF-8, or else Windows' Western code page."""
-    try:
-        return raw.decode()
-    except UnicodeDecodeError:
-        return raw.decode("cp1252", errors="backslashreplace")
+    """UTF-8, with any other bytes read in Windows' Western code page."""
+    return raw.decode(errors="gpuirls-western")
 
 
 def tidy(cell: str) -> str:
-    cell = cell.strip(PADDING)
+    cell = unicodedata.normalize("NFC", cell.strip(PADDING))  # an accent can be spelt in two ways
     # A space after the delimiter hides the quotes from the parser.
     return cell[1:-1].replace('""', '"').strip(PADDING) if len(cell) > 1 and cell[0] == cell[-1] == '"' else cell
 
@@ -58,7 +63,7 @@ def _header(records: list[tuple[list[str], int]], hints: Sequence[str]) -> tuple
     def merit(index: int) -> tuple[float, ...]:
         row = records[index][0]
         full = abs(len(row) - width) <= 1 and 2 * sum(map(bool, row)) > width
-        return len(set(hints) & set(row)), full, -index
+        return len({hint.lower() for hint in hints} & {cell.lower() for cell in row}), full, -index
 
     best = max(range(min(len(records), _PREAMBLE)), key=merit)
     return (*merit(best)[:2], width > 1, agreeing), best
@@ -83,5 +88,8 @@ def sniff(head: bytes, hints: Sequence[str], delimiter: str | None, place: str) 
         names = [*names, ""] if not any(row[-1] for row in sample if len(row) == width) else ["", *names]
     elif width == len(names) - 1 and not names[-1]:
         names = names[:-1]
+    # A header in another case still names a column, unless that leaves a doubt.
+    spellings, counts = {hint.lower(): hint for hint in hints}, Counter(name.lower() for name in names)
+    names = [name if name in hints or counts[name.lower()] > 1 else spellings.get(name.lower(), name) for name in names]
     multiline = any("\n" in cell or "\r" in cell for row in sample for cell in row)
     return Dialect(chosen, names, mark + sum(map(len, lines[:end])), sample, multiline)

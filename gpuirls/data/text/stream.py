@@ -58,7 +58,7 @@ class Stream:
         if self.encoding in ("utf-8", "utf-8-sig"):
             self.encoding = None
         if b"\0" in start and not self.encoding:
-            raise DataError(f"{path} is not a CSV, Parquet, Arrow or .npy file.")
+            raise DataError(f"{path} holds NUL bytes, so it is damaged or is not a CSV, Parquet, Arrow or .npy file.")
         self.seekable = not self.encoding and self.magic[:2] != b"\x1f\x8b" and self.magic != b"PK\x03\x04"
 
     @contextlib.contextmanager
