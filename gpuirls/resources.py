@@ -73,7 +73,7 @@ class _SerialBlas:
     """Holds BLAS to one thread while any fit runs. Sweeps call it from their own threads, and its idle ones spin."""
 
     def __init__(self) -> None:
-        self._lock, self._users = threading.Lock(), 0
+        self._lock, self._users = threading.RLock(), 0
 
     def __enter__(self) -> None:
         with self._lock:

@@ -7,6 +7,7 @@ import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from ...errors import DataError
 
@@ -16,10 +17,11 @@ _LINE = re.compile(rb"[^\r\n]*(?:\r+\n|\r|\n)|[^\r\n]+")
 PADDING = " \t\xa0\u2007\u202f\ufeff\u200b\r\x1a"
 
 
-codecs.register_error(
-    "gpuirls-western",
-    lambda error: (error.object[error.start : error.end].decode("cp1252", "backslashreplace"), error.end),  # type: ignore[attr-defined]
-)
+def _western(error: Any) -> tuple[str, int]:
+    return error.object[error.start : error.end].decode("cp1252", "backslashreplace"), error.end
+
+
+codecs.register_error("gpuirls-western", _western)
 
 
 def decode(raw: bytes) -> str:
