@@ -15,9 +15,8 @@ TRUTHS = {"no": 0.0, "n": 0.0, "false": 0.0, "f": 0.0, "0": 0.0, "yes": 1.0, "y"
 
 def categorical(values: Any) -> pd.Categorical:
     """`ordered` then means that the user declared the order of the levels."""
-    values = values.array if isinstance(values, pd.Series) else values
-    if isinstance(values, pd.Categorical):
-        return values
+    if isinstance(getattr(values, "dtype", None), pd.CategoricalDtype):
+        return values.array if isinstance(values, pd.Series) else values
     codes, labels = pd.factorize(values)
     return pd.Categorical.from_codes(codes, pd.Index(np.asarray(labels)), validate=False)
 
