@@ -8,6 +8,8 @@ import pyarrow as pa
 import pytest
 
 import gpuirls
+from gpuirls.data.store import Spilled, Store
+from gpuirls.data.text.reader import TextFile
 from tests.support import close, same_fit, table
 
 DATA = table(3000).assign(grade=lambda d: pd.Categorical(d.kind, ["z", "x", "y"]), flag=lambda d: d.a > 0)
@@ -134,8 +136,6 @@ def test_a_factor_is_never_expanded_and_an_id_is_refused():
 
 
 def test_data_beyond_the_limit_streams_from_a_scratch_file_that_leaves_no_trace(tmp_path, monkeypatch):
-    from gpuirls.data.text.reader import TextFile
-
     (scratch := tmp_path / "scratch").mkdir()
     monkeypatch.setattr("tempfile.tempdir", str(scratch))
     data, parsed, parse = table(100_000), [], TextFile._parse
@@ -144,12 +144,12 @@ def test_data_beyond_the_limit_streams_from_a_scratch_file_that_leaves_no_trace(
         TextFile, "_parse", lambda self, text, *args: parsed.append(len(text)) or parse(self, text, *args)
     )
     expected = gpuirls.glm("hit ~ a + scale(b) + shop", data, weights="w", family="binomial")
-    tracemalloc.start()
-    fit = gpuirls.glm(
-        "hit ~ a + scale(b) + shop", tmp_path / "data.csv", weights="w", family="binomial", memory_limit="4MB"
-    )
-    assert tracemalloc.get_traced_memory()[1] < 4e6
-    tracemalloc.stop()
+    stored, keep = [], Store.keep
+    monkeypatch.setattr(Store, "keep", lambda *args: stored.append(keep(*args)) or stored[-1])
+    options = {"weights": "w", "family": "binomial", "memory_limit": "4MB"}
+    fit = gpuirls.glm("hit ~ a + scale(b) + shop", tmp_path / "data.csv", **options)
+    in_memory = sum(part.nbytes for part in stored[-1] if not isinstance(part, Spilled))
+    assert in_memory <= 1e6 < sum(part.nbytes for part in stored[-1]) - in_memory
     same_fit(fit, expected)
     assert sum(parsed) <= (tmp_path / "data.csv").stat().st_size and not list(scratch.iterdir())
 

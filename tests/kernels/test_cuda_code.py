@@ -1,8 +1,10 @@
 """What the compiled CUDA kernels are like: their machine code, their races and their addresses."""
 
+import itertools
 import re
 import subprocess
 from collections import defaultdict
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -84,9 +86,15 @@ def test_every_kernel_is_clean_under_both_sanitizers(emulate):
     by_row = {build(code, (8, 0)).ptx: code for code in catalog.kernels((8, 0))}
     chosen = {ptx: recording for ptx, recording in recordings.items() if ptx in by_row}
     assert {(by_row[ptx].factory) for ptx in chosen} == {code.factory for code in by_row.values()}
-    for ptx, recording in chosen.items():
-        for sanitizer in ("thread", "address"):
-            assert not sanitize(ptx, recording, sanitizer), f"{catalog.label(by_row[ptx])} under {sanitizer}"
+
+    def replay(job):
+        (ptx, recording), sanitizer = job
+        report = sanitize(ptx, recording, sanitizer)
+        print(catalog.label(by_row[ptx]), sanitizer, report or "clean", flush=True)
+        return report
+
+    with ThreadPoolExecutor(2) as pool:
+        assert not any(list(pool.map(replay, itertools.product(chosen.items(), ("thread", "address")))))
 
 
 def launches_of(machine, code, columns, order, gram, method="f8", rows=320):

@@ -8,6 +8,7 @@ import time
 import pytest
 
 import gpuirls
+from gpuirls import archive
 from tests.support import ENVIRONMENT, MODELS, close, on_ranks, same_fit, table
 
 DATA = table()
@@ -37,6 +38,11 @@ def test_every_model_resumes_to_its_answer(name, tmp_path):
     assert "resume" in [stage.name for stage in second.history]
 
 
+def holds_coefficients(path):
+    with archive.reading(path, "checkpoint") as saved:
+        return saved["beta"] is not None
+
+
 def test_after_a_kill_at_any_moment_the_fit_resumes(tmp_path):
     whole, moments, resumed = MODELS["rlm"](DATA), random.Random(0), []
     with subprocess.Popen(
@@ -50,7 +56,7 @@ def test_after_a_kill_at_any_moment_the_fit_resumes(tmp_path):
             path, number = tmp_path / f"state-{turn}", signal.SIGKILL if turn < 20 else signal.SIGTERM
             print(path, file=server.stdin, flush=True)
             pid = int(server.stdout.readline())
-            while not path.exists():
+            while not (path.exists() and (turn % 2 or holds_coefficients(path))):
                 time.sleep(0.002)
             time.sleep(moments.uniform(0, 0.008 * whole.n_iter))
             os.kill(pid, number)
@@ -58,7 +64,7 @@ def test_after_a_kill_at_any_moment_the_fit_resumes(tmp_path):
             resumed.append(MODELS["rlm"](DATA, checkpoint=path))
             close(resumed[-1].params, whole.params, 1e-8)
         print(file=server.stdin, flush=True)
-    assert len({fit.n_iter for fit in resumed}) > 3
+    assert all("resume" in [stage.name for stage in fit.history] for fit in resumed)
 
 
 def test_it_resumes_on_another_number_of_ranks(tmp_path):
