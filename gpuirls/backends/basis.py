@@ -32,11 +32,13 @@ class Basis:
         rows = comm.share(lambda: _sample(data, max(8, _SAMPLE // comm.size)), "a sample of rows")
         if rows and len(sample := np.concatenate(rows)):
             sample[~np.isfinite(sample)] = 0.0  # the first sweep will report it
-            middle = np.partition(sample, len(sample) // 2, axis=0)[len(sample) // 2] * layout.intercept
-            spread = np.abs(sample - middle).max(axis=0)
+            sample.sort(axis=0)
+            middle = sample[len(sample) // 2] * layout.intercept
+            spread = np.maximum(sample[-1] - middle, middle - sample[0])
             dense = layout.position[: layout.columns]
             basis.shift[dense] = middle
-            basis.scale[dense] = np.ldexp(1.0, -np.clip(np.frexp(np.where(spread, spread, middle))[1], -1000, 1000))
+            power = np.frexp(np.where(spread, spread, middle))[1]
+            basis.scale[dense] = np.ldexp(1.0, -np.minimum(np.maximum(power, -1000), 1000))
         return basis
 
     @functools.cached_property
@@ -56,9 +58,9 @@ class Basis:
         return shift, self.scale[own]
 
     @functools.cached_property
-    def order(self) -> np.ndarray:
-        """Each name's place among the kernels' columns."""
-        return np.argsort(self.layout.position)
+    def moved(self) -> np.ndarray:
+        """The shift, in the scaled columns' units."""
+        return self.shift * self.scale
 
     def dense_part(self) -> "Basis":
         """The dense columns alone, in the kernels' order."""
@@ -87,6 +89,8 @@ def _sample(data: Dataset, count: int) -> list[np.ndarray]:
         block = part.load()
         rows = slice(None, None, block.rows * len(parts) // count + 1)
         weights, freq = (None if vector is None else vector[rows] for vector in (block.weights, block.freq))
-        piece = Block(block.x[rows], None, weights, freq)
-        found.append(on_host(piece.x)[observed(piece)].astype(float))
+        x = on_host(block.x[rows])
+        found.append(
+            (x if weights is None and freq is None else x[observed(Block(x, None, weights, freq))]).astype(float)
+        )
     return found

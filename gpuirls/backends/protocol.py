@@ -66,13 +66,10 @@ class Sums:
 
     @classmethod
     def unpack(cls, packed: np.ndarray, basis: Basis) -> "Sums":
-        size, order = basis.size, basis.order
+        size, order = basis.size, basis.layout.order
         gram = None
         if len(packed) > SCALARS + size:
-            half, _ = lapack.dtpttr(size, packed[SCALARS + size :])
-            gram = half + half.T
-            gram.flat[:: size + 1] = half.diagonal()
-            gram = gram.take(order, 0).take(order, 1)
+            gram = mirrored(lapack.dtpttr(size, packed[SCALARS + size :])[0]).take(order, 0).take(order, 1)
         loss, a, b, c, count, probe = packed[:SCALARS].tolist()
         return cls(loss, a, b, c, count, probe, packed[SCALARS : SCALARS + size][order], gram)
 
@@ -123,6 +120,12 @@ class Backend(Protocol):
 def host_inverse_root(gram: np.ndarray) -> np.ndarray | None:
     root, failed = lapack.dpotrf(gram.T, clean=True)
     return None if failed else lapack.dtrtri(root, overwrite_c=True)[0]
+
+
+def mirrored(triangle: np.ndarray) -> np.ndarray:
+    full = triangle + triangle.T
+    full.flat[:: len(full) + 1] = triangle.diagonal()
+    return full
 
 
 def empty_histogram() -> np.ndarray:

@@ -87,6 +87,7 @@ def kernel_checks(gpu: runtime.Gpu) -> Iterator[Check]:
 
 
 def collective_checks(comm: Any) -> Iterator[Check]:
+    robust = _fits()["median selection"]
     for reduce in ("tree", "native"):
-        fit = functools.partial(_fits()["median selection"], reduce=reduce)
+        fit = functools.partial(robust, reduce=reduce)
         yield f"merging over all GPUs, reduce={reduce}", functools.partial(_fit_error, fit, "cuda", comm), 1e-9

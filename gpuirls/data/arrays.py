@@ -79,6 +79,10 @@ def column_names(value: Any) -> tuple[str, ...] | None:
     return tuple(names) if names is not None and all(isinstance(name, str) for name in names) else None
 
 
+def names_of(value: Any, width: int) -> tuple[str, ...]:
+    return column_names(value) or tuple(f"x{j + 1}" for j in range(width))
+
+
 def as_block(x: Any, vectors: dict[str, Any], labels: dict[str, str], place: str = "") -> Block:
     dense, sparse = as_matrix(x)
     own: dict[str, Any] = {
@@ -129,7 +133,7 @@ def load_arrays(
 
     block, labelled, dropped = comm.together(read, "the arrays to be checked")
     width = block.sparse.columns if block.sparse else block.x.shape[1]
-    own = (column_names(x) or tuple(f"x{j + 1}" for j in range(width)), block.sparse is not None)
+    own = (names_of(x, width), block.sparse is not None)
     shapes = comm.gather((own, block.rows, dropped), "the arrays' shapes")
     holders = [(rank, shape) for rank, (shape, rows, _) in enumerate(shapes) if rows] or [(0, shapes[0][0])]
     for rank, shape in holders:
@@ -137,7 +141,7 @@ def load_arrays(
             first, (names, _) = holders[0]
             counts = f"{len(shape[0])} against {len(names)}" if len(shape[0]) != len(names) else "in name or sparsity"
             raise DataError(f"X's columns on rank {rank} differ from those on rank {first}: {counts}.")
-    found = {name: levels.merge_labels(comm, [values]) for name, values in labelled.items()}
+    found = {name: levels.merge_labels(comm, [levels.present(values)]) for name, values in labelled.items()}
     if "groups" in found:
         block = replace(block, groups=levels.recode(labelled["groups"], found["groups"]))
     if "y" in found:

@@ -1,5 +1,6 @@
 """A block of rows, in the form that sweeps take."""
 
+import functools
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -73,6 +74,10 @@ class Sparse:
         indptr = np.arange(0, self.indices.size + 1, self.slots) if self.indptr is None else self.indptr
         values = np.ones(self.indices.size) if self.values is None else self.values
         return scipy.sparse.csr_array((values, self.indices, indptr), shape=(len(indptr) - 1, self.columns + 1))
+
+    def matrix(self) -> Any:
+        """`to_scipy`, without the column of empty slots."""
+        return self.to_scipy()[:, :-1]
 
     def take(self, rows: slice | np.ndarray) -> "Sparse":
         if self.indptr is None:
@@ -163,6 +168,11 @@ class Block:
             edges = bounds[np.searchsorted(bounds, edges)].tolist()
         return (slice(start, stop) for start, stop in zip(edges, edges[1:], strict=False) if stop > start)
 
+    def dense(self, layout: "Layout") -> np.ndarray:
+        """A host block's whole design, in the order of its names."""
+        sparse = [self.sparse.matrix().toarray()] if self.sparse else []
+        return np.hstack([self.x, np.ones((self.rows, int(layout.intercept))), *sparse])[:, layout.order]
+
     def without_columns(self) -> "Block":
         return Block(self.x[:, :0], self.y, self.weights, self.freq, self.offset, self.extra)
 
@@ -197,16 +207,20 @@ class Layout:
     columns: int  # dense ones, without the intercept
     position: np.ndarray  # each kernel column's place among `names`
 
+    @functools.cached_property
+    def order(self) -> np.ndarray:
+        """Each name's place among the kernels' columns."""
+        return self.position.argsort()
+
     @classmethod
     def plain(cls, names: tuple[str, ...], intercept: bool, sparse: bool = False) -> "Layout":
         """For a matrix that is all dense or all sparse."""
-        position = np.arange(len(names) + intercept, dtype=np.int32)
-        names = ("Intercept",) * intercept + names
-        return (
-            cls(names, intercept, 0, position)
-            if sparse
-            else cls(names, intercept, len(names) - intercept, np.roll(position, -int(intercept)))
-        )
+        columns, size = 0 if sparse else len(names), len(names) + intercept
+        position = np.arange(size, dtype=np.int32)
+        if intercept:
+            position[:columns] += 1
+            position[columns] = 0
+        return cls(("Intercept",) * intercept + names, intercept, columns, position)
 
 
 @dataclass(frozen=True)

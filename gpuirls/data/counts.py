@@ -9,7 +9,7 @@ from scipy.special import gammaln
 
 from ..comm import Comm
 from ..errors import DataError
-from .arrays import as_matrix, column_names
+from .arrays import as_matrix, names_of
 from .block import Block, Dataset, Layout, on_host
 from .checks import enforce_finite
 from .regroup import in_one_block
@@ -21,11 +21,9 @@ class Counts:
 
     def _split(self, data: Dataset) -> tuple[Block | None, np.ndarray, np.ndarray]:
         layout, block = data.layout, in_one_block(data)
-        if block and block.sparse:
-            matrix = np.hstack([block.x, block.sparse.to_scipy()[:, :-1].toarray()])
-            matrix = matrix[:, np.argsort(np.delete(layout.position, layout.columns))]
-        else:
-            matrix = block.x if block else np.zeros((0, len(layout.names) - 1))
+        matrix = np.zeros((0, len(layout.names) - 1))
+        if block:
+            matrix = block.dense(layout)[:, 1:] if block.sparse else block.x
         k = len(self.terms) if self.terms and self.terms != ["."] else matrix.shape[1]
         self.categories, self.names = layout.names[1 : k + 1], layout.names[k + 1 :]
         if data.design and any(product.sparse or product.size != 1 for product in data.design.products[:k]):
@@ -35,7 +33,7 @@ class Counts:
         covariates = on_host(as_matrix(self.covariates)[0])
         if len(covariates) != len(matrix) or data.dropped:
             raise DataError(f"x has {len(covariates):,} rows, but there are {len(matrix):,} complete rows of counts.")
-        self.names = column_names(self.covariates) or tuple(f"x{j + 1}" for j in range(covariates.shape[1]))
+        self.names = names_of(self.covariates, covariates.shape[1])
         for row, column in np.argwhere(~np.isfinite(covariates))[:1]:
             raise DataError(
                 f"Column {self.names[column]!r} of x is {covariates[row, column]} in row {row}: it must be finite."

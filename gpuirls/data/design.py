@@ -172,7 +172,8 @@ def _cell(product: Product, chunk: Chunk, first: int, empty: int) -> np.ndarray:
         return own if coding.base is None else np.insert(own[:-1], coding.base, -1)
 
     if not outer:
-        return _codes(last.text, last.index, chunk, np.where(columns(last) < 0, empty, columns(last) + first))
+        own = columns(last)
+        return _codes(last.text, last.index, chunk, np.where(own < 0, empty, own + first))
     cell = np.zeros(chunk.rows, np.int32)
     for coding in (*outer, last):
         own = columns(coding).take(_codes(coding.text, coding.index, chunk))

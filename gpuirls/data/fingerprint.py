@@ -30,7 +30,7 @@ def fingerprint(data: Dataset, comm: Comm) -> np.ndarray:
                 own = np.nan_to_num(
                     np.array([np.zeros(piece.rows) if v is None else v for v in vectors]), posinf=np.pi, neginf=-np.pi
                 )
-                yield np.hstack([piece.x, own.T]), piece.sparse and piece.sparse.to_scipy()[:, :-1]
+                yield np.hstack([piece.x, own.T]), piece.sparse and piece.sparse.matrix()
 
     def sizes() -> np.ndarray:
         total = np.zeros(dense + sparse)

@@ -40,8 +40,8 @@ def union(indexes: Sequence[pd.Index]) -> pd.Index:
     return filled[0].append(filled[1:]).unique() if filled else pd.Index([])
 
 
-def merge_labels(comm: Comm, columns: Sequence[pd.Categorical]) -> pd.Index:
-    return comm.share(lambda: union([present(column) for column in columns]), "the labels", lambda a, b: union([a, b]))
+def merge_labels(comm: Comm, indexes: Sequence[pd.Index]) -> pd.Index:
+    return comm.share(lambda: union(indexes), "the labels", lambda a, b: union([a, b]))
 
 
 def recode(values: pd.Categorical, levels: Any, numbers: np.ndarray | None = None) -> np.ndarray:

@@ -18,7 +18,7 @@ from .expressions import Expression, Value
 from .factors import Survey
 from .formula import Formula, full_rank, mentioned
 from .inputs import Input
-from .levels import categorical, present, recode, union
+from .levels import categorical, merge_labels, present, recode
 from .sources import Files, Source, Wanted, as_paths, as_series, in_memory, require
 from .store import Store
 from .transforms import learn
@@ -200,11 +200,7 @@ def load_table(
     dropped, text_columns = comm.share(lambda: (loader.dropped, sorted(loader.text_columns)), "the rows to be counted")
     if not surveys:
         raise DataError("There are no rows to fit" + (f": all {dropped:,} are incomplete." if dropped else "."))
-    groups = (
-        comm.share(lambda: union(loader.groups), "the groups", lambda a, b: union([a, b]))
-        if "groups" in loader.vectors
-        else None
-    )
+    groups = merge_labels(comm, loader.groups) if "groups" in loader.vectors else None
     design = comm.together(lambda: loader.design(surveys, sorted(set(text_columns)), states), "the design")
     for warning in (found for text in loader.factors if comm.leads for found in surveys[text].lookalikes()):
         warn(warning)

@@ -32,9 +32,9 @@ def _matrix(block: Block | None, layout: Layout) -> np.ndarray:
     if block is None:
         return np.zeros((0, len(layout.names) + 2))
     block = block.convert(on_host)
-    sparse = [block.sparse.to_scipy()[:, :-1].toarray()] if block.sparse else []
-    design = np.hstack([block.x, np.ones((block.rows, int(layout.intercept))), *sparse])[:, np.argsort(layout.position)]
-    return np.column_stack([design, block.y, np.zeros(block.rows) if block.offset is None else block.offset])
+    return np.column_stack(
+        [block.dense(layout), block.y, np.zeros(block.rows) if block.offset is None else block.offset]
+    )
 
 
 def transformed(data: Dataset, comm: Comm, transform: Any, weights: Any) -> Dataset:

@@ -34,7 +34,7 @@ class _System:
             enforce_finite(data)
             if (block := in_one_block(data)) is None:
                 return []
-            return [np.column_stack([block.sparse.to_scipy()[:, :-1].toarray() if block.sparse else block.x, block.y])]
+            return [np.column_stack([block.sparse.matrix().toarray() if block.sparse else block.x, block.y])]
 
         system = np.vstack(comm.share(own, "the measurements")).astype(float)
         system /= np.maximum(np.linalg.norm(system[:, :-1], axis=1, keepdims=True), 1e-150)

@@ -124,7 +124,7 @@ def _matrix_blocks(fit: Fit, given: Input) -> Iterator[tuple[Block | None, np.nd
     for rows in block.cuts(1 + block.rows * width * 8 // 2**26):
         piece = block.take(rows).convert(on_host)
         if piece.sparse and layout.columns:
-            piece = replace(piece, x=piece.sparse.to_scipy()[:, :width].toarray(), sparse=None)
+            piece = replace(piece, x=piece.sparse.matrix().toarray(), sparse=None)
         elif not piece.sparse and layout.columns < width:
             import scipy.sparse
 

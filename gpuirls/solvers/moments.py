@@ -22,7 +22,7 @@ def _sums(local: Local, basis: Basis) -> np.ndarray:
                 totals[0, basis.dense :] += matrix.T @ weight
                 matrix.data = matrix.data**2
                 totals[1, basis.dense :] += matrix.T @ weight
-    return totals[:, basis.order]
+    return totals[:, basis.layout.order]
 
 
 def column_sums(engine: Engine) -> np.ndarray:

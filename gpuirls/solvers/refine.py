@@ -40,6 +40,6 @@ def refine(engine: Engine, solution: Solution) -> Solution:
     basis = engine.basis
     if not solution.factor.by_qr or basis.dense < basis.size:
         return solution
-    score = engine.each(_score, solution.beta * basis.scale, combine=_merge)[0][basis.order]
+    score = engine.each(_score, solution.beta * basis.scale, combine=_merge)[0][basis.layout.order]
     engine.log("refinement")
     return replace(solution, beta=solution.beta + solution.factor.solve(score * basis.scale))
