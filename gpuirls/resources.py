@@ -2,10 +2,11 @@
 
 import contextlib
 import functools
+import itertools
 import os
 import re
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -63,10 +64,17 @@ def format_bytes(size: float) -> str:
 
 
 @functools.cache
-def _blas() -> ThreadpoolController:
+def _blas() -> list[Any]:
     import scipy.linalg  # noqa: F401  # its BLAS must be loaded before it can be found
 
-    return ThreadpoolController().select(user_api="blas")
+    return ThreadpoolController().select(user_api="blas").lib_controllers
+
+
+def _swap_blas_threads(counts: Iterable[int]) -> list[int]:
+    before = [library.get_num_threads() for library in _blas()]
+    for library, count in zip(_blas(), counts, strict=False):
+        library.set_num_threads(count)
+    return before
 
 
 class _SerialBlas:
@@ -78,20 +86,24 @@ class _SerialBlas:
     def __enter__(self) -> None:
         with self._lock:
             if not self._users:
-                self._limits = _blas().limit(limits=1)
+                self._before = _swap_blas_threads(itertools.repeat(1))
             self._users += 1
 
     def __exit__(self, *_: object) -> None:
         with self._lock:
             self._users -= 1
             if not self._users:
-                self._limits.restore_original_limits()
+                _swap_blas_threads(self._before)
 
     @contextlib.contextmanager
     def lifted(self, count: int) -> Iterator[None]:
         """Lets one large factorization use `count` threads."""
-        with self._lock, _blas().limit(limits=count):
-            yield
+        with self._lock:
+            before = _swap_blas_threads(itertools.repeat(count))
+            try:
+                yield
+            finally:
+                _swap_blas_threads(before)
 
 
 serial_blas = _SerialBlas()

@@ -3,6 +3,7 @@
 import ctypes
 import functools
 import os
+import weakref
 from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
@@ -22,6 +23,7 @@ from .protocol import Gram, Request, real, row_args, sparse_args, strides
 
 BLAS_FROM = 320  # columns; below this, register tiles beat syrk
 LEAST_WORK = 100_000  # cells; a thread with less costs more to wake than it saves
+_DRIVER = Code("cpu.sweep.driver")
 
 
 @functools.cache
@@ -111,7 +113,7 @@ class Sweep:
         self.width = width = -(-dense // lanes) * lanes
         self.stride = width if width <= 16 else -(-width // 8) * 8 | 8  # an odd number of cache lines spreads over L1
         self.step = -(-(width + sparse + 1) // 8) * 8 if sparse else self.stride
-        self.own = np.concatenate([np.arange(dense), width + np.arange(sparse)])
+        self.own: Any = np.concatenate([np.arange(dense), width + np.arange(sparse)]) if sparse else slice(dense)
         (shift, scale, _, ones, self.beta), addresses = _arena(width, width, width, width, self.step)
         (shift[:dense], scale[:dense]), ones[:] = self.basis.kernel_form, 1.0
         self.constants = *addresses, width, self.stride, self.step
@@ -123,6 +125,7 @@ class Sweep:
         )
         self.threads = min(threads, max(1, resources.memory() // (32 * self.step**2))) if self.gram else threads
         self.spaces: list[_Space] = []
+        self._planned: Any = None
 
     def begin(self, request: Request) -> "Sweep":
         self.request, self.used = request, 0
@@ -131,8 +134,8 @@ class Sweep:
             space.clear()
         return self
 
-    def add(self, block: Block, score: np.ndarray | None = None, curvature: np.ndarray | None = None) -> None:
-        """Adds the block to the sums or, given somewhere to put them, stores each row's terms."""
+    def _plan(self, block: Block) -> tuple[list[Any], int]:
+        """The driver's arguments that all ranges share, as plain numbers, and how many ranges there are."""
         columns, x, sparse = self.basis.layout.columns, block.x, self.columns and block.sparse
         down, across = strides(x) if columns else (0, 1)
         layout = "rows" if across == 1 or columns < 2 else "columns" if down == 1 else "neither"
@@ -156,8 +159,16 @@ class Sweep:
         # More ranges than threads let a busy core fall behind without holding up the others, where their sums are small.
         spare = 1 if self.threads == 1 or (self.gram and self.step > 150) or self.step > 5000 else 8
         count = max(min(self.threads, 1 + cells // LEAST_WORK), min(spare * self.threads, cells // (40 * LEAST_WORK)))
-        driver = cpu.load(Code("cpu.sweep.driver"))
         self.spaces += [_Space(self) for _ in range(count - len(self.spaces))]
+        return [arg.ctypes.data if isinstance(arg, np.ndarray) else arg for arg in shared], count
+
+    def add(self, block: Block, score: np.ndarray | None = None, curvature: np.ndarray | None = None) -> None:
+        """Adds the block to the sums or, given somewhere to put them, stores each row's terms."""
+        # In a small fit, planning costs as much as the rows do.
+        key = self.request.row, self.request.k, self.request.offset
+        if not (self._planned and self._planned[0]() is block and self._planned[1] == key):
+            self._planned = weakref.ref(block), key, *self._plan(block)
+        (shared, count), driver = self._planned[2:], cpu.load(_DRIVER)
         self.used = max(self.used, count)
 
         def run(index: int) -> None:
@@ -179,7 +190,6 @@ class Sweep:
                 return np.concatenate([*parts, first.flat.reshape(2, -1).sum(axis=1)])[: self.request.length]
         parts.append(first.score[self.own])
         if self.gram:
-            square, size = first.gram.reshape(self.step, self.step), len(self.own)
-            square = square[:size, :size] if size == self.basis.dense else square.take(self.own, 0).take(self.own, 1)
+            square = first.gram.reshape(self.step, self.step)[self.own][:, self.own]
             parts.append(lapack.dtrttp(square.T)[0])
         return np.concatenate(parts)

@@ -19,7 +19,7 @@ from ..solvers.irls import Outcome, Solution, irls
 from ..solvers.median import median
 from ..solvers.problem import Point, Problem
 from ..solvers.sandwich import sandwich
-from ..solvers.shortcut import LEAST_CELLS, approach
+from ..solvers.shortcut import approach
 from .least_squares import least_squares
 from .report import covariance_vectors, given_start, report, residual_df
 from .run import Model, run
@@ -156,9 +156,7 @@ def _fit(engine: Engine, norm: Norm, cov: str, solver: str) -> Fit:
 
     start = given_start(engine)
     solution = replace(ordinary, beta=ordinary.beta if start is None else start, outcome=Outcome.PAUSED, iterations=0)
-    worthwhile = engine.rows * engine.basis.size >= LEAST_CELLS and (
-        NORMS[norm.name].convex or engine.backend.costs()[1] > 1.2
-    )
+    worthwhile = engine.large and (NORMS[norm.name].convex or engine.backend.costs()[1] > 1.2)
     if solver == "auto" and worthwhile and norm.scale != "huber":
         solution = _accelerated(problem, solution.beta * linear.allowed(engine.basis.size), ordinary)
     if solution.outcome == Outcome.PAUSED:

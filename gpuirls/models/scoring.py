@@ -1,6 +1,7 @@
 """Fisher scoring for a GLM family: the census, the start, the solve, separation and the null model."""
 
 import copy
+import functools
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -17,9 +18,12 @@ from ..solvers.factor import Factor
 from ..solvers.irls import Outcome, Solution, irls
 from ..solvers.problem import Point, Problem
 from ..solvers.refine import refine
-from ..solvers.shortcut import LEAST_CELLS, approach, sample_start
+from ..solvers.shortcut import approach, bare_newton, sample_start
 from .families import DEFAULT_LINKS, Family
 from .report import require_rows
+
+_RARE = 0.1  # events for each row
+_SAFE_STEP = 5.0  # in the basis, where a column's values reach about one
 
 
 @dataclass(frozen=True)
@@ -71,6 +75,35 @@ class Scoring(Problem):
             beta[0] = np.nan
         return beta
 
+    @functools.cached_property
+    def level_start(self) -> np.ndarray:
+        """The flat start, moved so that a Poisson model's total is right whatever its offset."""
+        beta = self.flat_start()
+        if (self.family.kernel, self.family.link) == ("poisson", "log") and "offset" in self.engine.labels:
+            expected = self._intercept_only().evaluate(beta[:1], Gram.EXACT).sums.gram[0, 0]  # type: ignore[index]
+            beta[0] += np.log(self.weight * self.census.mean * self.engine.share / expected)
+        return beta
+
+    def _intercept_only(self) -> "Scoring":
+        return Scoring(self.engine, self.family, self.census, columns=False)
+
+    @property
+    def events(self) -> float:
+        """For each row, of the rarer kind. It is one for a response that does not count events."""
+        mean = self.census.mean
+        return {"binomial": min(mean, 1 - mean), "poisson": mean}.get(self.family.kernel, 1.0)
+
+    def begin_quickly(self, gram: Gram = Gram.EXACT) -> Point:
+        """From R's start, rare events cost an iteration for each unit that the intercept must fall.
+
+        A level start spares those. It overshoots on a level far above the mean, which its first step shows.
+        """
+        if self.newton and 0 < self.events < _RARE and self.basis.layout.intercept:
+            point = self.evaluate(self.level_start, gram)
+            if point.valid and np.abs(self.factorize(point).solve(point.sums.score)).max() < _SAFE_STEP:
+                return point
+        return self.begin(gram)
+
     def begin(self, gram: Gram = Gram.EXACT) -> Point:
         """R's start or, where that leaves the link's domain, the nearest point towards a flat fit that does not."""
         zero = np.zeros(self.basis.size)
@@ -120,7 +153,7 @@ class Scoring(Problem):
         return part
 
     def typical_curvature(self) -> float:
-        flat = Scoring(self.engine, self.family, self.census, columns=False)
+        flat = self._intercept_only()
         return float(flat.evaluate(self.flat_start()[:1], Gram.EXACT).sums.gram[0, 0]) / self.weight  # type: ignore[index]
 
     def response_deviation(self) -> float:
@@ -135,7 +168,7 @@ class Scoring(Problem):
 
     def null_deviance(self) -> float:
         """With the offset, and the intercept if there is one."""
-        flat = Scoring(self.engine, self.family, self.census, columns=False)
+        flat = self._intercept_only()
         if not self.basis.layout.intercept:
             point = flat.evaluate(np.zeros(1), Gram.NONE)
             return self.deviance(point.sums.loss) if point.valid else np.nan
@@ -153,8 +186,7 @@ class Scoring(Problem):
                 return deviance
         try:
             if (self.family.kernel, self.family.link) == ("poisson", "log") and census.mean > 0:
-                expected = flat.evaluate(start, Gram.EXACT).sums.gram
-                point = flat.evaluate(start + np.log(self.weight * census.mean / expected[0]), Gram.EXACT)  # type: ignore[index]
+                point = flat.evaluate(self.level_start[:1], Gram.EXACT)
             else:
                 point = flat.begin()
             solution = irls(flat, point, 1e-6, 100, stage=None)
@@ -226,12 +258,15 @@ def refined(problem: Scoring, beta: np.ndarray, factor: Factor, spread: float) -
 def solve(problem: Scoring, start: np.ndarray | None, shortcut: bool, earlier: int = 0) -> Solution:
     """`earlier` counts the score sweeps that gave `start`."""
     engine, options = problem.engine, problem.engine.options
-    shortcut &= not problem.linear and engine.rows * problem.basis.size >= LEAST_CELLS
+    shortcut &= not problem.linear
+    if start is None and shortcut and not engine.large and problem.newton and not options.bounded:
+        start, earlier = bare_newton(problem, problem.family.row("start")) or (None, 0)
+    shortcut &= engine.large
     if start is None and shortcut:
-        mean = problem.census.mean
-        events = {"binomial": min(mean, 1 - mean), "poisson": mean}.get(problem.family.kernel, 1.0)
-        share = min(1.0, max(4 * events, 1e-9))
-        sampled = sample_start(lambda part: Scoring(part, problem.family, problem.census), Scoring.begin, engine, share)
+        share = min(1.0, max(4 * problem.events, 1e-9))
+        sampled = sample_start(
+            lambda part: Scoring(part, problem.family, problem.census), Scoring.begin_quickly, engine, share
+        )
         start, earlier = (sampled and refined(problem, *sampled)) or (None, 0)
 
     def near(point: Point, decrement: float) -> bool:
@@ -242,7 +277,7 @@ def solve(problem: Scoring, start: np.ndarray | None, shortcut: bool, earlier: i
     for pause in (near, None) if shortcut and engine.backend.costs()[1] > 0.75 else (None,):
         point = None if start is None else problem.evaluate(start, Gram.EXACT)
         if point is None or (earlier and not point.valid):
-            point = problem.begin()
+            point = problem.begin_quickly() if shortcut else problem.begin()
         # Score sweeps aim under this. It leaves the standard errors within `tol`, and a Newton step finishes the rest.
         tol = options.tol * (30 if earlier and problem.newton else 1)
         solution = irls(problem, point, tol, max(options.max_iter - earlier, 0), pause=pause)

@@ -20,6 +20,7 @@ from ..data.checks import Rule, enforce, enforce_finite
 from ..options import Options
 
 T = TypeVar("T")
+_LEAST_CELLS = 500_000
 
 
 class Stage(NamedTuple):
@@ -101,6 +102,16 @@ class Engine:
         self.memory, self.classes = memory, local.data.classes or []
         self.resume: np.ndarray | None = None  # a checkpoint's coefficients
 
+    @property
+    def large(self) -> bool:
+        """A smaller problem is over before a way of saving sweeps could pay."""
+        return self.rows * self.basis.size >= _LEAST_CELLS
+
+    @property
+    def share(self) -> float:
+        """Of all the rows, in a regular sample."""
+        return 1 / (self.step or 1)
+
     def lead(self, solve: Callable[["Engine"], T]) -> T:
         """Runs `solve` on the last rank while the others serve it. All return its result, or raise its error."""
         comm = self._local.comm
@@ -117,10 +128,14 @@ class Engine:
         self._local.comm.broadcast((task, args, combine), "the next step")
         return unwrap(_run(self._local, task, args, combine))
 
-    def sweep(self, request: Request) -> Sums:
+    def packed(self, request: Request) -> np.ndarray:
+        """A sweep's sums as the kernels leave them, unchecked."""
         if self.backend.spans_ranks:
-            return self.checked(self.call(_sweep_merged, request, self.step), request)
-        return self.checked(self.call(_sweep, request, self.step, combine=None), request)
+            return self.call(_sweep_merged, request, self.step)
+        return self.call(_sweep, request, self.step, combine=None)
+
+    def sweep(self, request: Request) -> Sums:
+        return self.checked(self.packed(request), request)
 
     def checked(self, packed: np.ndarray, request: Request) -> Sums:
         """Validation costs no pass of its own: the rows are searched only when a sweep has met something."""

@@ -10,7 +10,7 @@ import scipy.linalg
 from scipy.linalg import lapack
 
 from ..backends.dense import lines
-from ..backends.protocol import Device, host_inverse_root
+from ..backends.protocol import Device, host_inverse_root, mirrored
 from ..data.block import Block, on_host
 
 TRUSTED_INFLATION = 1e7  # Cholesky loses about this factor, which leaves standard errors eight digits
@@ -60,8 +60,7 @@ class Factor:
 
     @functools.cached_property
     def inverse(self) -> np.ndarray:
-        upper = lapack.dlauum(self.root)[0] if self.root.size else self.root
-        return self.spread(upper + np.triu(upper, 1).T)
+        return self.spread(mirrored(lapack.dlauum(self.root)[0]) if self.root.size else self.root)
 
 
 def cholesky(
@@ -115,6 +114,17 @@ def triangle_of(context: Any, device: Device, block: Block, terms: Callable[...,
     for _, piece in lines(device, block, weight=terms(context, device, block)[1], least=4 * device.basis.size):
         triangle = stack_triangle(device.xp, triangle, piece)
     return on_host(triangle)
+
+
+def whitened_gram(
+    context: Any, device: Device, block: Block, terms: Callable[..., Any], whitener: np.ndarray
+) -> np.ndarray:
+    """The Gram of this block's weighted rows times `whitener`."""
+    own, gram = device.put(whitener), device.xp.zeros(whitener.shape)
+    for _, piece in lines(device, block, weight=terms(context, device, block)[1], least=device.basis.size):
+        white = piece @ own
+        gram += white.T @ white
+    return on_host(gram)
 
 
 def from_triangle(triangle: np.ndarray, allowed: np.ndarray, floor: np.ndarray) -> Factor:

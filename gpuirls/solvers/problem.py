@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy.linalg import lapack
 
 from gpuirls_kernels.code import Code
 
@@ -14,7 +15,7 @@ from ..backends.protocol import PREDICTOR, Device, Gram, Request, Sums
 from ..data.block import Array, Block
 from ..errors import DataError
 from .engine import Engine
-from .factor import TRUSTED_INFLATION, Factor, cholesky, from_triangle, merge_triangles, triangle_of
+from .factor import TRUSTED_INFLATION, Factor, cholesky, from_triangle, merge_triangles, triangle_of, whitened_gram
 
 ALIAS_TOLERANCE = 1e-11  # as in R's glm: the share of a column's length that earlier columns must leave unexplained
 
@@ -109,11 +110,8 @@ class Problem:
         assert gram is not None
         if not point.valid:
             raise DataError("The sums of squares overflow. Rescale the columns, the weights or the response.")
-        floor, invert, allowed = (
-            alias_floor(gram, self.basis),
-            self.engine.backend.inverse_root,
-            self.allowed(len(gram)),
-        )
+        floor, allowed = alias_floor(gram, self.basis), self.allowed(len(gram))
+        invert = self.engine.backend.inverse_root
         factor = cholesky(gram, allowed, floor, invert)
         if not (self.force_qr or _doubtful(factor, allowed)):
             return factor
@@ -123,9 +121,24 @@ class Problem:
                 factor = cholesky(gram, self.allowed(len(gram)), floor, invert)
         allowed = self.allowed(len(gram)) & (gram.diagonal() > 0)
         if self.has_qr and self.columns and (self.force_qr or _doubtful(factor, allowed)):
-            triangle = self.engine.each(triangle_of, self.terms(point.beta), combine=merge_triangles)
+            triangle = _triangle(self.engine, self.terms(point.beta), None if self.force_qr else gram)
             return from_triangle(triangle, allowed, 1e-3 * floor)
         return factor
+
+
+def _triangle(engine: Engine, terms: Any, gram: np.ndarray | None) -> np.ndarray:
+    """The R of the weighted rows.
+
+    Up to a condition number of about 1e8, their `gram` whitens them well enough for a second Cholesky to be as
+    accurate as Householder's QR, and matrix products are many times faster.
+    """
+    if gram is not None and engine.large:
+        first, failed = lapack.dpotrf(gram + np.diag(1e-12 * gram.diagonal()), clean=True)
+        if not failed:
+            second, failed = lapack.dpotrf(engine.each(whitened_gram, terms, lapack.dtrtri(first)[0]), clean=True)
+            if not failed and np.square(lapack.dtrtri(second)[0]).sum(axis=1).max() < 1e4:
+                return second @ first
+    return engine.each(triangle_of, terms, combine=merge_triangles)
 
 
 def _doubtful(factor: Factor, wanted: np.ndarray) -> bool:
@@ -134,8 +147,7 @@ def _doubtful(factor: Factor, wanted: np.ndarray) -> bool:
 
 def alias_floor(gram: np.ndarray, basis: Basis) -> np.ndarray:
     """The smallest pivot of a column that is not aliased. Data are rounded in proportion to their uncentred size."""
-    moved = np.zeros(len(gram))
-    moved[: basis.size] = basis.shift * basis.scale
+    moved = basis.moved if len(gram) == basis.size else np.pad(basis.moved, (0, len(gram) - basis.size))
     return ALIAS_TOLERANCE * np.sqrt(np.abs(gram.diagonal() + moved * (2 * gram[0] + moved * gram[0, 0])))
 
 
@@ -160,5 +172,4 @@ def find_aliased(engine: Engine) -> np.ndarray:
             if sums.loss <= 1:
                 return ~factor.keep
             mix = mix - factor.solve(sums.score)
-    triangle = engine.each(triangle_of, RowTerms(request), combine=merge_triangles)
-    return ~from_triangle(triangle, everything, floor).keep
+    return ~from_triangle(_triangle(engine, RowTerms(request), gram), everything, floor).keep

@@ -11,7 +11,6 @@ from ..backends.protocol import Gram
 from .factor import cholesky
 from .lbfgs import lbfgs
 from .problem import Point, Problem
-from .shortcut import LEAST_CELLS
 
 
 @dataclass(frozen=True)
@@ -89,7 +88,7 @@ class ProximalNewton:
 
     def __init__(self, problem: Problem, gram: np.ndarray | None = None) -> None:
         self.problem, self.gram = problem, gram
-        self.cheap = problem.engine.rows * problem.basis.size < LEAST_CELLS and not problem.linear
+        self.cheap = not (problem.engine.large or problem.linear)
 
     def solve(self, penalty: Penalty, point: Point, resumable: bool) -> Optimum:
         problem, options, sizes = self.problem, self.problem.engine.options, [np.inf]

@@ -6,15 +6,18 @@ from collections.abc import Callable
 from typing import TypeVar
 
 import numpy as np
+from scipy.linalg import lapack
 
-from ..backends.protocol import Gram
+from gpuirls_kernels.code import Code
+from gpuirls_kernels.rows import SCALARS
+
+from ..backends.protocol import Gram, Request
 from ..errors import DataError
 from .engine import Engine
 from .factor import TRUSTED_INFLATION, Factor
 from .irls import Outcome, Solution, distance, irls
 from .problem import Point, Problem
 
-LEAST_CELLS = 500_000  # a smaller problem is over before a shortcut could pay
 _MEMORY = 8
 P = TypeVar("P", bound=Problem)
 
@@ -59,6 +62,34 @@ def approach(
             break
         point, slow = trial, slow + (ratio > slowest)
     return Solution(point.beta, point, factor, Outcome.PAUSED, iteration)
+
+
+def bare_newton(problem: Problem, opening: Code) -> tuple[np.ndarray, int] | None:
+    """A start for a small problem, where IRLS's checks cost more than its sweeps; and the steps that it took.
+
+    The `opening` row function gives the first step. None means that the steps did not converge as Newton's should.
+    """
+    engine, size = problem.engine, problem.basis.size
+    beta, request, last = np.zeros(size), Request(opening, np.zeros(size), problem.k, Gram.EXACT), math.inf
+    for iteration in range(8):
+        packed = engine.packed(request)
+        score, gram = packed[SCALARS : SCALARS + size], packed[SCALARS + size :]
+        root, failed = lapack.dpptrf(size, gram)
+        if not (iteration or failed):  # near an aliased column, the steps would wander
+            diagonal = np.arange(1, size + 1).cumsum() - 1
+            failed = (root[diagonal] ** 2 < 1e-6 * gram[diagonal]).any()
+        step = lapack.dpptrs(size, root, score)[0]
+        decrement = float(step @ score)
+        if failed or not decrement < last / 2:
+            break
+        if iteration:
+            engine.log("irls", float(packed[0]), beta)
+        beta = beta + step[problem.basis.layout.order]
+        # Each decrement is about the square of the last, times a constant that the last two give.
+        if iteration > 1 and decrement**3 <= engine.options.tol**2 * last**2 * problem.mean_weight * engine.rows:
+            return beta, iteration
+        request, last = problem.request(beta, Gram.EXACT), decrement if iteration else math.inf
+    return None
 
 
 def _sampling_step(engine: Engine, share: float) -> int:

@@ -10,7 +10,6 @@ import pytest
 import gpuirls
 from gpuirls.backends import cuda as backend
 from gpuirls.backends.cuda import runtime, shard, tuning
-from gpuirls.models import scoring
 from tests.support import MODELS, close, on_ranks, same_fit, table
 
 
@@ -117,7 +116,7 @@ def test_no_memory_at_all_is_a_clear_error(emulate):
 def test_weak_fp64_uses_float32_for_curvature_only(emulate, monkeypatch):
     machine, kernels = emulate(capability=(7, 5)), set()
     machine.watch = lambda launch: kernels.add("fma.rn.f32" in launch.ptx and "ld.shared.f32" in launch.ptx)
-    monkeypatch.setattr(scoring, "LEAST_CELLS", 0)
+    monkeypatch.setattr("gpuirls.solvers.engine._LEAST_CELLS", 0)
     fit = logistic(20_000, device="cuda")
     assert kernels == {True, False}
     same_fit(fit, logistic(20_000, solver="cholesky"))
