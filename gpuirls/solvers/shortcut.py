@@ -125,7 +125,7 @@ def sample_start(
         return decrement < engine.basis.size * point.spread / point.sums.count
 
     try:
-        rough = irls(sample, begin(sample, Gram.ROUGH), options.tol, 10, "sample", Gram.ROUGH, within_its_error)
+        rough = irls(sample, begin(sample, Gram.ROUGH), options.tol, 25, "sample", Gram.ROUGH, within_its_error)
     except DataError:  # if the fault is in the data, the full fit will meet it too
         return None
     if (
