@@ -2,12 +2,13 @@
 
 import contextlib
 import os
+import threading
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from ..errors import DeviceError
-from . import Comm
+from . import Comm, Failure, attempt, unwrap
 
 _groups: dict[Any, "Group"] = {}
 
@@ -36,10 +37,10 @@ def _algorithm(tree: bool) -> Iterator[None]:
 
 
 class Group:
-    def __init__(self, gpus: Sequence[Any], first: int, size: int, identity: bytes, tree: bool) -> None:
+    def __init__(self, gpus: Sequence[Any], first: int, size: int, identity: bytes) -> None:
         self.gpus, self._members = gpus, []
         self.alive, self.identity = True, identity
-        with _algorithm(tree), self._guarded(), self._grouped():
+        with self._guarded(), self._grouped():
             for rank, gpu in enumerate(gpus, first):
                 with gpu:
                     self._members.append(library().NcclCommunicator(size, identity, rank))
@@ -88,7 +89,22 @@ class Group:
                     member.check_async_error()
 
 
-def connect(comm: Comm, gpus: Sequence[Any], layout: tuple[tuple[str, ...], ...], tree: bool) -> Group:
+def _started(start: Callable[[], Group], comm: Comm, timeout: float) -> Group | Failure:
+    """NCCL blocks until every rank has joined, and cannot be interrupted, so a thread that may be abandoned waits."""
+    outcome: list[Group | Failure] = []
+    thread = threading.Thread(target=lambda: outcome.append(attempt(start)), daemon=True)
+    thread.start()
+    try:
+        thread.join(timeout)
+    finally:
+        if not outcome:
+            comm.give_up()
+    if not outcome:
+        raise DeviceError(f"Rank {comm.rank} waited {timeout:g} s for NCCL to start. Set NCCL_DEBUG=WARN to see why.")
+    return outcome[0]
+
+
+def connect(comm: Comm, gpus: Sequence[Any], layout: tuple[tuple[str, ...], ...], tree: bool, timeout: float) -> Group:
     """The group for `layout`, which names each rank's GPUs. It is reused while it lives on every rank."""
     key = (layout, comm.rank, tree)
     known = _groups.get(key)
@@ -97,5 +113,7 @@ def connect(comm: Comm, gpus: Sequence[Any], layout: tuple[tuple[str, ...], ...]
         return known
     identity = comm.share(lambda: library().get_unique_id() if comm.leads else None, "the NCCL id")
     first, size = sum(map(len, layout[: comm.rank])), sum(map(len, layout))
-    _groups[key] = comm.together(lambda: Group(gpus, first, size, identity, tree), "NCCL to start")
+    with _algorithm(tree):
+        outcome = _started(lambda: Group(gpus, first, size, identity), comm, timeout)
+    _groups[key] = comm.together(lambda: unwrap(outcome), "NCCL to start")
     return _groups[key]

@@ -80,7 +80,7 @@ def bare_newton(problem: Problem, opening: Code) -> tuple[np.ndarray, int] | Non
             failed = (root[diagonal] ** 2 < 1e-6 * gram[diagonal]).any()
         step = lapack.dpptrs(size, root, score)[0]
         decrement = float(step @ score)
-        if failed or not decrement < last / 2:
+        if failed or not (decrement < last / 2 and math.isfinite(packed[0])):
             break
         if iteration:
             engine.log("irls", float(packed[0]), beta)

@@ -3,6 +3,7 @@
 import functools
 import os
 import sys
+import threading
 
 import numpy as np
 import pytest
@@ -158,14 +159,23 @@ def test_nccl_runs_in_tree_mode_unless_the_user_says_otherwise(version, own, exp
     assert os.environ.get("NCCL_ALGO") == own
 
 
-@pytest.mark.parametrize("fault, message", [("error", "REMOTE_ERROR"), ("hang", "waited 0.2 s")])
+@pytest.mark.parametrize("fault, message", [("error", "REMOTE_ERROR"), ("hang", "waited 2 s for the allreduce")])
 def test_an_nccl_failure_aborts_and_raises(fault, message, emulate):
     machine = emulate(2, nccl_fault=fault)
     with pytest.raises(gpuirls.DeviceError, match=message):
-        logistic(device="cuda", timeout=0.2)
+        logistic(device="cuda", timeout=2)
     assert all(member.aborted for member in machine.communicators)
     machine.nccl_fault = None
     same_fit(logistic(device="cuda"), logistic())
+
+
+def test_nccl_that_never_starts_ends_within_the_timeout(emulate, monkeypatch):
+    emulate(2)
+    never = threading.Event()
+    monkeypatch.setattr("gpuirls.comm.nccl.Group", lambda *_: never.wait())
+    with pytest.raises(gpuirls.DeviceError, match="waited 0.1 s for NCCL to start"):
+        logistic(device="cuda", timeout=0.1)
+    never.set()
 
 
 def test_without_nccl_the_host_merges_and_the_fit_says_so(emulate):

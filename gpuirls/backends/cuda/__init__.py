@@ -159,7 +159,7 @@ def open_cuda(
         raise
     gpus = comm.together(lambda: [runtime.gpu(index) for index in placement.indices], "the GPUs to start")
     tree, merged = options.reduce == "tree", sum(map(len, placement.layout)) > 1 and not placement.obstacle
-    group = nccl.connect(comm, gpus, placement.layout, tree) if merged else None
+    group = nccl.connect(comm, gpus, placement.layout, tree, options.timeout) if merged else None
     setup = Setup(gpus, basis, comm, group, placement.tenants, options.timeout)
     return comm.together(lambda: CudaBackend(data.parts, setup), "the rows to be placed"), placement.describe(
         merging, tree
