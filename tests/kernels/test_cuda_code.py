@@ -172,7 +172,5 @@ def test_loads_are_coalesced_and_tiles_have_no_bank_conflicts(emulate, code, col
         elif low <= min(lanes.values()) < high:  # device allocations are aligned, so sectors count from X's start
             used += size * len(set(lanes.values()))
             fetched += 32 * len({(address - low) // 32 for address in lanes.values()})
-    # In the predictor, the intercept gives half of the lanes one more turn, which splits a few requests.
-    assert used >= (0.9 if code.factory.endswith("predict") else 1) * fetched > 0
-    # The score kernel's one transposed store, after its loop, is the only conflict allowed.
-    assert conflicts <= (16 if code.factory.endswith("score") else 0), f"of {passes} requests"
+    assert used == fetched > 0
+    assert not conflicts, f"of {passes} requests"

@@ -23,9 +23,11 @@ def predict() -> Callable[..., None]:
         for first in range(cuda.blockIdx.x * (THREADS // share), count, workers() // share):
             i, partial = first + below, 0.0
             if i < count:
-                for j in range(own, dense, share):
-                    raw = x[i * down + j * across] if j < columns else 0.0
-                    partial += (raw - shift[j]) * scale[j] * beta[j]
+                for left in range(0, dense, share):  # as many turns for every lane, so that their loads stay together
+                    j = left + own
+                    if j < dense:
+                        raw = x[i * down + j * across] if j < columns else 0.0
+                        partial += (raw - shift[j]) * scale[j] * beta[j]
                 if not is_null(indices):
                     begin, end = row_entries(indptr, slots, i)
                     for e in range(begin + own, end, share):
@@ -66,7 +68,7 @@ def score() -> Callable[..., None]:
         count: int, x: Real, down: int, across: int, by_column: int, columns: int, dense: int,
         shift: F64, scale: F64, score: F64, parts: int, partial: F64,
     ) -> None:  # fmt: skip
-        scratch = cuda.shared.array((16, 17), float64)
+        scratch = cuda.shared.array(THREADS, float64)
         t, panels = cuda.threadIdx.x, cuda.gridDim.x // parts
         panel, part = cuda.blockIdx.x % panels, cuda.blockIdx.x // panels
         row, column = (t % 16, t // 16) if by_column else (t // 16, t % 16)
@@ -75,12 +77,12 @@ def score() -> Callable[..., None]:
             own_shift, own_scale = shift[j], scale[j]
             for i in range(16 * part + row, count, 16 * parts):
                 value += score[i] * (((x[i * down + j * across] if j < columns else 0.0) - own_shift) * own_scale)
-        scratch[row, column] = value
+        scratch[t] = value
         cuda.syncthreads()
         if t < 16 and 16 * panel + t < dense:
             value = 0.0
             for i in range(16):
-                value += scratch[i, t]
+                value += scratch[16 * t + (i + t) % 16 if by_column else 16 * i + t]  # a bank for each lane
             partial[part * dense + 16 * panel + t] = value
 
     return kernel
