@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from gpuirls.cli.selfcheck import difference
+
 from .measure import Run, measured, timed
 
 ACCURACY = 1e-8
@@ -31,7 +33,7 @@ class Contest:
 
 
 def relative_error(reference: np.ndarray) -> Callable[[Any], float]:
-    return lambda found: float(np.abs(np.asarray(found) - reference).max() / np.abs(reference).max())
+    return lambda found: difference(np.asarray(found), reference)
 
 
 def _calibrate(contest: Contest, contender: Contender) -> tuple[Any, Run]:

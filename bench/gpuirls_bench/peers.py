@@ -97,6 +97,13 @@ def _glum_path(data: Any, tol: float) -> np.ndarray:
 GLUM_PATH = Contender("glum", _glum_path, (1e-4, 1e-5, 1e-6, 1e-7))
 
 
+RIDGE_LADDERS = {
+    "lbfgs": (1e-7, 3e-8, 1e-8, 1e-9),
+    "newton-cg": (1e-6, 1e-7, 1e-8, 1e-9),
+    "liblinear": (1e-4, 1e-5, 1e-6),
+}
+
+
 def sparse_ridge(solver: str) -> Contender:
     def fit(data: Any, tol: float) -> np.ndarray:
         from sklearn.linear_model import LogisticRegression
@@ -106,8 +113,4 @@ def sparse_ridge(solver: str) -> Contender:
             LogisticRegression(C=1 / (alpha * len(y)), solver=solver, tol=tol, max_iter=2000).fit(x, y)
         )
 
-    return Contender(
-        f"scikit-learn {solver}",
-        fit,
-        {"lbfgs": (1e-7, 3e-8, 1e-8, 1e-9), "newton-cg": (1e-6, 1e-7, 1e-8, 1e-9)}[solver],
-    )
+    return Contender(f"scikit-learn {solver}", fit, RIDGE_LADDERS[solver])

@@ -182,7 +182,7 @@ def _path(settings: Settings) -> Contest:
 def _sparse(settings: Settings) -> Contest:
     x = simulate.sparse(settings.rows(1e6, 2000), settings.rows(1e5, 2500), 50)
     y = simulate.response(x, "binomial")
-    rivals = [peers.sparse_ridge(solver) for solver in ("lbfgs", "newton-cg")]
+    rivals = [peers.sparse_ridge(solver) for solver in peers.RIDGE_LADDERS]
     contest = _penalized((x, y, 1 / len(y)), 0.0, rivals, (x[:2000], y[:2000], 1e-3))
     return replace(contest, size=(x.data.nbytes + x.indices.nbytes) / 1e6)
 
