@@ -81,11 +81,14 @@ def curves(x: str, *ys: str, by: tuple[str, ...] = (), label: str = "") -> Draw:
     """Log-log lines: one for each of `ys` in each group of rows that agree on `by`."""
 
     def draw(axis: Any, rows: list[dict[str, Any]]) -> None:
-        for group in dict.fromkeys(tuple(row[name] for name in by) for row in rows):
+        for index, group in enumerate(dict.fromkeys(tuple(row[name] for name in by) for row in rows)):
             for y in ys:
                 own = [row for row in rows if tuple(row[name] for name in by) == group and row.get(y)]
                 axis.loglog(
-                    [row[x] for row in own], [row[y] for row in own], "o-", label=", ".join(map(str, group or (y,)))
+                    [row[x] for row in own],
+                    [row[y] for row in own],
+                    "os^"[index // 4 % 3] + "-",
+                    label=", ".join(map(str, group or (y,))),
                 )
         axis.set(xlabel=x, ylabel=label or ys[0])
         axis.legend(fontsize="small", loc="center left", bbox_to_anchor=(1, 0.5))

@@ -5,6 +5,7 @@ import importlib
 import importlib.util
 import inspect
 import re
+import subprocess
 import sys
 from pathlib import Path
 
@@ -136,3 +137,10 @@ def test_nccl_rejects_what_would_hang_or_crash(emulate):
     ):
         with pytest.raises(nccl.NcclError, match=message):
             members[member].allReduce(address, address, 4, nccl.NCCL_FLOAT64, nccl.NCCL_SUM, 0)
+
+
+def test_the_real_cupy_loads_with_no_writable_home(tmp_path):
+    environment = {"HOME": "/dev/null/home", "GPUIRLS_CACHE": str(tmp_path)}
+    program = "from gpuirls.backends.cuda import runtime; runtime.library()"
+    subprocess.run([sys.executable, "-c", program], env=environment, check=True)
+    assert (tmp_path / "cupy").is_dir()

@@ -3,13 +3,15 @@
 import functools
 import hashlib
 import importlib.util
+import os
+import sys
 import tempfile
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from gpuirls_kernels import cuda
+from gpuirls_kernels import cache, cuda
 from gpuirls_kernels.code import Code
 from gpuirls_kernels.cuda import catalog
 
@@ -21,9 +23,12 @@ _SCALARS = {"i8": np.int64, "f8": np.float64}
 
 
 def library() -> Any:
+    # CuPy makes its cache folder as it is imported, and fails if the home is read-only, as in a container.
+    if "cupy" not in sys.modules and not os.access(os.path.expanduser("~"), os.W_OK):
+        os.environ.setdefault("CUPY_CACHE_DIR", str(Path(cache.folder() or _folder().name, "cupy")))
     try:
         import cupy
-    except ImportError as error:
+    except (ImportError, OSError) as error:
         raise DeviceError(
             f"The CUDA backend needs CuPy, which did not load ({_first_line(error)}). {INSTALL}"
         ) from None
