@@ -140,14 +140,15 @@ class Sweep:
         down, across = strides(x) if columns else (0, 1)
         layout = "rows" if across == 1 or columns < 2 else "columns" if down == 1 else "neither"
         kind, tiled = real(x) if columns else "f8", bool(self.gram) or layout != "rows"
-        gram = "cpu.gram.library" if self.wide else "cpu.gram.registers"
+        known, height = self.width * (self.width <= 2 * cpu.vector_lanes()), -(-self.basis.dense // 4) * 4
+        gram = ("cpu.gram.narrow", height) if known else ("cpu.gram.library" if self.wide else "cpu.gram.registers",)
         shape = (sparse.slots * (sparse.slots <= 8), sparse.values is not None) if sparse else ()
         shared = (
             self.block if layout == "rows" else cpu.BLOCK, tiled,
-            _address("cpu.tiles.loader", layout, tiled, kind=kind) if self.columns else 0,
+            _address("cpu.tiles.loader", layout, tiled, known, kind=kind) if self.columns else 0,
             _address("cpu.sweep.rows", self.request.row),
             _address("cpu.tiles.scorer", kind="f8" if tiled else kind),
-            _address(gram, kind=self.kind) if self.gram and self.columns else 0,
+            _address(*gram, kind=self.kind) if self.gram and self.columns else 0,
             _syrk(self.kind) if self.wide else 0,
             _address("cpu.sparse.predict", *shape) if sparse else 0,
             _address("cpu.sparse.accumulate", *shape) if sparse else 0,

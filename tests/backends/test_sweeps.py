@@ -65,7 +65,7 @@ def matrix(rows, columns, layout="C", dtype="f8"):
 @pytest.mark.parametrize("columns", [*WIDTHS, 8, 16, 330])
 @pytest.mark.parametrize("layout, dtype", [("C", "f8"), ("F", "f8"), ("C", "f4"), ("F", "f4"), ("strided", "f8")])
 def test_the_cpu_sweep(columns, layout, dtype):
-    for rows in (0, 1, 3, 1003):
+    for rows in (0, 1, 3, 6, 1003):
         for gram in Gram:
             check("cpu", matrix(rows, columns, layout, dtype), gram, 1e-5 if gram == Gram.ROUGH else 1e-12)
 

@@ -6,7 +6,20 @@ from collections.abc import Callable
 from ..code import F64, Real
 from .simd import LANES, advance, load, outer_products, splat, store, syrk, use_wide_vectors
 
-_one, _two, _three = (outer_products(width) for width in (1, 2, 3))
+_one, _two, _three = (outer_products([width] * LANES) for width in (1, 2, 3))
+
+
+def narrow(height: int) -> Callable[..., None]:
+    """For `height` columns, at most two vectors of them, whose whole triangle stays in registers."""
+    triangle = outer_products([1 + i // LANES for i in range(height)], weighted=True)
+
+    def kernel(
+        tile: F64, rows: int, width: int, stride: int, weight: F64, out: F64, step: int,
+        spare: F64, blas: int, ahead: int, ahead_bytes: int,
+    ) -> None:  # fmt: skip
+        triangle(tile, tile, stride, rows, weight, out, step, ahead)
+
+    return kernel
 
 
 def registers() -> Callable[..., None]:
@@ -28,11 +41,11 @@ def registers() -> Callable[..., None]:
             for i in range(j, width, LANES):
                 left, cell = advance(tile, i), advance(out, i * step + j)
                 if i == j:
-                    _one(left, right, stride, rows, cell, step, ahead + done)
+                    _one(left, right, stride, rows, weight, cell, step, ahead + done)
                 elif i == j + LANES:
-                    _two(left, right, stride, rows, cell, step, ahead + done)
+                    _two(left, right, stride, rows, weight, cell, step, ahead + done)
                 else:
-                    _three(left, right, stride, rows, cell, step, ahead + done)
+                    _three(left, right, stride, rows, weight, cell, step, ahead + done)
                 if done + 64 * rows < ahead_bytes:
                     done += 64 * rows
 

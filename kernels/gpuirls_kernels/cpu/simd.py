@@ -1,5 +1,6 @@
 """Explicit vectors and raw calls for Numba on the CPU. LLVM maps the vectors onto whatever registers exist."""
 
+import functools
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -49,7 +50,14 @@ def _invoke(builder: Any, name: str, result: Any, *args: Any) -> Any:
 
 
 def _shuffle(builder: Any, a: Any, b: Any, order: Any) -> Any:
-    return builder.shuffle_vector(a, b, ir.Constant(ir.VectorType(_I32, LANES), list(order)))
+    order = list(order)
+    return builder.shuffle_vector(a, b, ir.Constant(ir.VectorType(_I32, len(order)), order))
+
+
+def _interleaved(builder: Any, a: Any, b: Any, bit: int) -> tuple[Any, Any]:
+    """Runs of `bit` lanes from `a` and `b` in turn: the even runs, and the odd ones."""
+    even = [i + LANES - bit if i & bit else i for i in range(LANES)]
+    return _shuffle(builder, a, b, even), _shuffle(builder, a, b, (i + bit for i in even))
 
 
 def _splat(builder: Any, value: Any) -> Any:
@@ -87,10 +95,15 @@ def _fma(builder: Any, a: Any, b: Any, c: Any) -> Any:
     return _invoke(builder, f"llvm.fmuladd.v{LANES}f64", _VECTOR, a, b, c)
 
 
-def _total(builder: Any, value: Any) -> Any:
-    for bit in reversed(range(LANES.bit_length() - 1)):
-        value = builder.fadd(value, _shuffle(builder, value, value, (i ^ (1 << bit) for i in range(LANES))))
-    return builder.extract_element(value, _I32(0))
+def _store_totals(builder: Any, pointer: Any, index: Any, a: Any, b: Any, c: Any, d: Any) -> None:
+    """The sums of four vectors' lanes. Each round halves the vectors, and interleaves what is left of them."""
+
+    def merged(first: Any, second: Any, bit: int) -> Any:
+        return builder.fadd(*_interleaved(builder, first, second, bit))
+
+    sums = merged(merged(a, b, 1), merged(c, d, 1), 2)
+    four = functools.reduce(builder.fadd, (_shuffle(builder, sums, sums, range(i, i + 4)) for i in range(0, LANES, 4)))
+    builder.store(four, builder.bitcast(builder.gep(pointer, [index]), four.type.as_pointer()), align=8)
 
 
 def _prefetch(builder: Any, pointer: Any, index: Any) -> None:
@@ -107,7 +120,7 @@ load = _primitive(vector)(_load)
 load_first = _primitive(vector)(_load_first)
 store = _primitive(types.void)(_store)
 fma = _primitive(vector)(_fma)
-total = _primitive(types.float64)(_total)
+store_totals = _primitive(types.void)(_store_totals)
 prefetch = _primitive(types.void)(_prefetch)
 fused = _primitive(types.float64)(lambda builder, a, b, c: builder.fma(a, b, c))
 to_bits = _primitive(types.int64)(lambda builder, x: builder.bitcast(x, _I64))
@@ -151,34 +164,39 @@ def transpose(
     ]
     rows = [_load_first(builder, source, start, own) for start, own in zip(starts, counts, strict=True)]
     for bit in (1 << power for power in range(LANES.bit_length() - 1)):
-        low = [i + LANES - bit if i & bit else i for i in range(LANES)]
         for i in (i for i in range(LANES) if not i & bit):
-            a, b = rows[i], rows[i | bit]
-            rows[i], rows[i | bit] = _shuffle(builder, a, b, low), _shuffle(builder, a, b, (j + bit for j in low))
+            rows[i], rows[i | bit] = _interleaved(builder, rows[i], rows[i | bit], bit)
     for index, row in zip(_strided(builder, at, step, LANES), rows, strict=True):
         _store(builder, target, index, row)
 
 
-def outer_products(width: int) -> Any:
-    """Adds to a tile of `out` the outer products of rows of `left` and `right`, held in LANES x `width` registers.
+def outer_products(widths: list[int], weighted: bool = False) -> Any:
+    """Adds to a tile of `out` the outer products of rows of `left` and `right`. Its line i is widths[i] registers.
 
-    Memory is idle meanwhile, so each row also prefetches one cache line from `ahead`.
+    Memory is idle meanwhile, so each row also prefetches from `ahead`: a cache line or, if `weighted`, its own length.
     """
+    lines = max(widths) if weighted else 1
 
     @_primitive(types.void)
-    def emit(builder: Any, left: Any, right: Any, stride: Any, rows: Any, out: Any, step: Any, ahead: Any) -> None:
+    def emit(
+        builder: Any, left: Any, right: Any, stride: Any, rows: Any, weight: Any, out: Any, step: Any, ahead: Any
+    ) -> None:
         zero = ir.Constant(_VECTOR, None)
-        sums = [[cgutils.alloca_once_value(builder, zero) for _ in range(width)] for _ in range(LANES)]
+        sums = [[cgutils.alloca_once_value(builder, zero) for _ in range(width)] for width in widths]
         with cgutils.for_range(builder, rows) as loop:
             row = builder.mul(loop.index, stride)
-            _prefetch(builder, builder.inttoptr(ahead, _BYTES), builder.mul(loop.index, _I64(64)))
-            columns = [_load(builder, right, index) for index in _strided(builder, row, _I64(LANES), width)]
-            for index, line in zip(_strided(builder, row, _I64(1), LANES), sums, strict=True):
+            for index in _strided(builder, builder.mul(loop.index, _I64(64 * lines)), _I64(64), lines):
+                _prefetch(builder, builder.inttoptr(ahead, _BYTES), index)
+            columns = [_load(builder, right, index) for index in _strided(builder, row, _I64(LANES), max(widths))]
+            if weighted:
+                gain = _splat(builder, builder.load(builder.gep(weight, [loop.index])))
+                columns = [builder.fmul(column, gain) for column in columns]
+            for index, line in zip(_strided(builder, row, _I64(1), len(sums)), sums, strict=True):
                 value = _splat(builder, builder.load(builder.gep(left, [index])))
-                for column, cell in zip(columns, line, strict=True):
+                for column, cell in zip(columns, line, strict=False):
                     builder.store(_fma(builder, value, column, builder.load(cell)), cell)
-        for first, line in zip(_strided(builder, _I64(0), step, LANES), sums, strict=True):
-            for index, cell in zip(_strided(builder, first, _I64(LANES), width), line, strict=True):
+        for first, line in zip(_strided(builder, _I64(0), step, len(sums)), sums, strict=True):
+            for index, cell in zip(_strided(builder, first, _I64(LANES), len(line)), line, strict=True):
                 _store(builder, out, index, builder.fadd(_load(builder, out, index), builder.load(cell)))
 
     return emit

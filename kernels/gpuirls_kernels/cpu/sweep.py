@@ -89,10 +89,8 @@ def driver() -> Callable[..., None]:
                     score, curvature, score_sum, gram, step,
                 )  # fmt: skip
             if add_gram:
-                ahead, length = (
-                    x + (first + count) * down * item,
-                    count * down * item if 0 < down <= 2 * columns and across == 1 else 0,
-                )
+                length = count * down * item if 0 < down <= 2 * columns and across == 1 else 0
+                ahead = x + (first + count) * down * item if length else x
                 call(add_gram, tile, count, width, stride, curvature, gram, step, spare, blas, ahead, length)
 
     return kernel

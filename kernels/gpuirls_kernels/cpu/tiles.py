@@ -8,34 +8,33 @@ from collections.abc import Callable
 from typing import Any
 
 from ..code import F64, Real
-from .simd import LANES, advance, fma, load, load_first, prefetch, splat, store, total, transpose
+from .simd import LANES, advance, fma, load, load_first, prefetch, splat, store, store_totals, transpose
 
 
-def _four(row: Any, down: int, left: int) -> tuple[Any, Any, Any, Any]:
-    """A row and the next three. Past the `left` that remain, the last one repeats."""
+def _centred(row: Any, j: int, columns: int, middle: Any) -> Any:
+    return (load(row, j) if columns - j >= LANES else load_first(row, j, columns - j)) - middle
+
+
+def _four(row: Any, gap: int, j: int, columns: int, middle: Any) -> tuple[Any, Any, Any, Any]:
     return (
-        row,
-        advance(row, min(1, left - 1) * down),
-        advance(row, min(2, left - 1) * down),
-        advance(row, min(3, left - 1) * down),
+        _centred(row, j, columns, middle),
+        _centred(advance(row, gap), j, columns, middle),
+        _centred(advance(row, 2 * gap), j, columns, middle),
+        _centred(advance(row, 3 * gap), j, columns, middle),
     )
 
 
-def _centred(rows: tuple[Any, Any, Any, Any], j: int, columns: int, shift: F64) -> tuple[Any, Any, Any, Any]:
-    a, b, c, d = rows
-    middle, left = load(shift, j), columns - j
-    if left >= LANES:
-        return load(a, j) - middle, load(b, j) - middle, load(c, j) - middle, load(d, j) - middle
-    return (
-        load_first(a, j, left) - middle,
-        load_first(b, j, left) - middle,
-        load_first(c, j, left) - middle,
-        load_first(d, j, left) - middle,
-    )
+def _prefetch_half(following: Any, quarter: int, at: int) -> None:
+    """The loader fetches half of the next block, and the scorer the rest. Two streams at once keep memory busier."""
+    prefetch(following, at)
+    prefetch(following, quarter + at)
 
 
-def loader(layout: str, keep: bool) -> Callable[..., None]:
-    """`layout` says which of X's "rows" or "columns" are contiguous, or "neither". Without `keep`, no tile is made."""
+def loader(layout: str, keep: bool, known: int) -> Callable[..., None]:
+    """`layout` says which of X's "rows" or "columns" are contiguous, or "neither". Without `keep`, no tile is made.
+
+    A narrow tile's width is `known` (0 if it is not), so that the loop across it unrolls.
+    """
     direct, square = layout == "rows", layout == "columns"
 
     def kernel(
@@ -54,20 +53,20 @@ def loader(layout: str, keep: bool) -> Callable[..., None]:
             for j in range(columns):
                 for i in range(rows):
                     tile[i * stride + j] = x[(first + i) * down + j * across]
-        ahead = down * 4 * (1 + 128 // (columns + 1))
-        for i in range(0, rows, 4):
-            if direct:
-                source = _four(advance(x, (first + i) * down), down, rows - i)
-            else:
-                copied = _four(advance(tile, i * stride), stride, rows - i)
+        # X's last rows are read twice rather than past its end. Fewer than four go one at a time.
+        hop, gap = (1, 0) if direct and rows < 4 else (4, down)
+        following = advance(x, (first + rows) * down)
+        for group in range(0, rows, hop):
+            i = min(group, rows - hop) if direct else group
             sum_a = sum_b = sum_c = sum_d = splat(0.0)
-            for j in range(0, width, LANES):
+            for j in range(0, known or width, LANES):
                 if direct:
-                    for row in source:
-                        prefetch(row, j + ahead)
-                    a, b, c, d = _centred(source, j, columns, shift)
+                    _prefetch_half(following, (rows >> 2) * down, (i >> 2) * down + j)
+                    if keep and down > 2 * columns:  # a sample's rows lie apart, and the Gram cannot fetch them
+                        _prefetch_half(following, (rows >> 2) * down, ((rows >> 1) + (i >> 2)) * down + j)
+                    a, b, c, d = _four(advance(x, (first + i) * down), gap, j, columns, load(shift, j))
                 else:
-                    a, b, c, d = _centred(copied, j, columns, shift)
+                    a, b, c, d = _four(advance(tile, i * stride), stride, j, columns, load(shift, j))
                 gain = load(scale, j)
                 if keep:
                     at = i * stride + j
@@ -82,7 +81,7 @@ def loader(layout: str, keep: bool) -> Callable[..., None]:
                     fma(c, gain, sum_c),
                     fma(d, gain, sum_d),
                 )
-            eta[i], eta[i + 1], eta[i + 2], eta[i + 3] = total(sum_a), total(sum_b), total(sum_c), total(sum_d)
+            store_totals(eta, i, sum_a, sum_b, sum_c, sum_d)
 
     return kernel
 
@@ -93,15 +92,17 @@ def scorer() -> Callable[..., None]:
     def kernel(
         x: Real, rows: int, down: int, columns: int, width: int, shift: F64, scale: F64, score: F64, out: F64
     ) -> None:
-        for i in range(rows, rows + -rows % 4):
-            score[i] = 0.0
+        following, whole = advance(x, (rows + (rows >> 1)) * down), rows & -4
         for j in range(0, width, LANES):
             sum_a = sum_b = sum_c = sum_d = splat(0.0)
-            for i in range(0, rows, 4):
-                prefetch(x, (rows + 4) * down + j * (rows >> 2) + 2 * i)  # memory is idle: start on the next block
-                a, b, c, d = _centred(_four(advance(x, i * down), down, rows - i), j, columns, shift)
+            middle = load(shift, j)
+            for i in range(0, whole, 4):
+                _prefetch_half(following, (rows >> 2) * down, j * (rows >> 2) + i * (LANES // 4))
+                a, b, c, d = _four(advance(x, i * down), down, j, columns, middle)
                 sum_a, sum_b = fma(a, splat(score[i]), sum_a), fma(b, splat(score[i + 1]), sum_b)
                 sum_c, sum_d = fma(c, splat(score[i + 2]), sum_c), fma(d, splat(score[i + 3]), sum_d)
+            for i in range(whole, rows):
+                sum_a = fma(_centred(advance(x, i * down), j, columns, middle), splat(score[i]), sum_a)
             store(out, j, fma((sum_a + sum_b) + (sum_c + sum_d), load(scale, j), load(out, j)))
 
     return kernel
