@@ -12,7 +12,7 @@ import numpy as np
 
 from .errors import DataError
 
-VERSION = 1
+VERSION = 2
 _DOCUMENT = "document.json"
 
 

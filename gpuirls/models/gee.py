@@ -185,9 +185,9 @@ def _fit(engine: Engine, family: Family, corr: str, corr_param: Any) -> Fit:
                 f"{clusters} clusters are too few for the sandwich standard errors of {problem.rank} coefficients."
             )
         )
-    cov = np.full((problem.basis.size,) * 2, np.nan)
+    cov: Any = np.full((problem.basis.size,) * 2, np.nan)
     if clusters > 1:
-        cov = sandwich(engine, "cluster", problem.terms(solution.beta), solution.factor, 0) * (clusters - 1) / clusters
+        cov = sandwich(engine, "cluster", problem.terms(solution.beta), solution.factor, 0).times(1 - 1 / clusters)
     return report(
         problem, solution, cov, family=(family.kernel, family.k[0]), scale=problem.scale,
         corr_param=problem.parameter, details=details,

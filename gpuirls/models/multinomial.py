@@ -134,10 +134,7 @@ class Multinomial(Problem):
         allowed, basis = self.allowed(len(solution.beta)), self.basis
         explain(self.engine, solution, allowed, self.names)
         params = np.where(allowed, self.to_user(solution.beta), np.nan)
-        root = (
-            solution.factor.colour(np.eye(len(solution.factor.root))).reshape(self.equations, basis.size, -1)
-            * basis.scale[:, None]
-        )
+        root = solution.factor.full_root.reshape(self.equations, basis.size, -1) * basis.scale[:, None]
         root[:, 0] -= basis.shift @ root
         root = root.reshape(len(params), -1)
         cov = root @ root.T

@@ -16,9 +16,10 @@ from ..options import Common
 from ..results.fit import Fit
 from ..solvers import vertex
 from ..solvers.engine import Engine
+from ..solvers.factor import Sandwich, whitened_gram
 from ..solvers.irls import Outcome, Solution, irls
 from ..solvers.median import bracket, order_statistics
-from ..solvers.problem import Point, Problem
+from ..solvers.problem import Point, Problem, RowTerms
 from .least_squares import least_squares
 from .report import given_start, report
 from .run import Model, run
@@ -83,10 +84,11 @@ def minimize_checks(linear: Problem, ordinary: Solution, tau: float) -> tuple[So
     return replace(ordinary, beta=beta, outcome=outcome, iterations=iterations), objective, max(gap, 0.0)
 
 
-def _covariance(linear: Problem, beta: np.ndarray, tau: float) -> np.ndarray:
+def _covariance(linear: Problem, beta: np.ndarray, tau: float) -> Sandwich | np.ndarray:
     """Powell's kernel sandwich with Hall and Sheather's bandwidth, as in quantreg's se = "ker"."""
     engine = linear.engine
-    sums = engine.sweep(Request(vertex.SIGNS, beta, (tau,), Gram.EXACT))
+    signs = Request(vertex.SIGNS, beta, (tau,), Gram.EXACT)
+    sums = engine.sweep(signs)
     count, z = sums.count, ndtri(tau)
     width = (ndtri(0.975) ** 2 * 1.5 * np.exp(-z * z) / (2 * np.pi) / (2 * z * z + 1) / count) ** (1 / 3)
     while not width < tau < 1 - width:
@@ -105,8 +107,10 @@ def _covariance(linear: Problem, beta: np.ndarray, tau: float) -> np.ndarray:
     if not kernel > 1e-12 * lift or not (point := density.evaluate(beta, Gram.EXACT)).valid:
         engine.warn(UserWarning("Most residuals are tied, so their density and the standard errors are undefined."))
         return np.full((len(beta),) * 2, np.nan)
-    bread = density.factorize(point).inverse
-    return tau * (1 - tau) * bread @ sums.gram @ bread
+    bread = density.factorize(point)
+    root = bread.full_root
+    meat = engine.each(whitened_gram, RowTerms(signs), root) if bread.by_qr else root.T @ sums.gram @ root
+    return Sandwich(root, tau * (1 - tau) * meat)
 
 
 def fit_quantile(engine: Engine, tau: float, gain: float = 1.0) -> Fit:

@@ -8,7 +8,7 @@ import numpy as np
 from ..errors import ConvergenceWarning, DataError, RankWarning, SeparationWarning, choice, listing
 from ..results.fit import Fit, Inner
 from ..solvers.engine import Engine
-from ..solvers.factor import TRUSTED_INFLATION
+from ..solvers.factor import TRUSTED_INFLATION, Factor, Sandwich
 from ..solvers.irls import Outcome, Solution
 from ..solvers.problem import Problem
 from ..solvers.sandwich import KINDS
@@ -74,16 +74,16 @@ def explain(engine: Engine, solution: Solution, allowed: np.ndarray, names: tupl
 def report(
     problem: Problem,
     solution: Solution,
-    cov: np.ndarray | float | None,
+    cov: Sandwich | np.ndarray | float | None,
     *,
     student: bool = False,
-    hat: np.ndarray | None = None,
+    hat: Factor | None = None,
     family: tuple[str, float] | None = None,
     **statistics: Any,
 ) -> Fit:
     """`cov` is in the solver's basis, or is the dispersion that multiplies the inverse Gram, or None if there is none.
 
-    `student` refers the estimates to t rather than the normal. `hat` is the inverse Gram behind the leverages.
+    `student` refers the estimates to t rather than the normal. `hat` stands in for the solution's factor.
     """
     engine, basis = problem.engine, problem.basis
     size, allowed = basis.size, problem.allowed(len(solution.beta))
@@ -94,16 +94,16 @@ def report(
     def unscaled(matrix: np.ndarray) -> np.ndarray:
         return matrix[:size, :size] * basis.scale * basis.scale[:, None]
 
-    inverse = None if cov is None else unscaled(solution.factor.inverse if hat is None else hat)
-    centred: np.ndarray | None
-    gain: float | None
-    if isinstance(cov, np.ndarray):
-        centred, gain = unscaled(cov), 1.0
-    else:
-        centred, gain = None if hat is None or cov is None else unscaled(solution.factor.inverse), cov
+    hat, factored = hat or solution.factor, None
+    if hat.by_qr and cov is not None and not isinstance(cov, np.ndarray):
+        own = cov if isinstance(cov, Sandwich) else Sandwich(hat.full_root, cov * np.eye(len(hat.root)))
+        factored = [*(root[:size] * basis.scale[:, None] for root in (hat.full_root, own.root)), own.meat]
+    cov = cov.root @ cov.meat @ cov.root.T if isinstance(cov, Sandwich) else cov
+    inverse = None if cov is None else unscaled(hat.inverse)
+    centred, gain = (unscaled(cov), 1.0) if isinstance(cov, np.ndarray) else (None, cov)
     nobs = solution.point.sums.count
     known = estimated & solution.factor.keep[:size] if cov is not None else np.zeros(size, bool)
-    inner = Inner(basis.layout, basis.shift, inverse, centred, gain, known, student, family)
+    inner = Inner(basis.layout, basis.shift, inverse, centred, gain, known, student, family, factored=factored)
     return Fit(
         names=basis.layout.names,
         params=params,

@@ -180,8 +180,7 @@ def _report(problem: Reweighting, solution: Solution, ordinary: Solution, cov: s
     bent = bending.evaluate(beta, Gram.NONE if cov == "model" else Gram.EXACT)
     covariance: Any
     if cov == "model":
-        dispersion = huber_dispersion(sums.a, sums.b, bent.sums.a, sums.count, len(ordinary.factor.root))
-        covariance = dispersion * ordinary.factor.inverse
+        covariance = huber_dispersion(sums.a, sums.b, bent.sums.a, sums.count, len(ordinary.factor.root))
     else:
         hat = problem.factorize(problem.evaluate(beta, Gram.EXACT)) if cov in ("HC2", "HC3") else None
         covariance = sandwich(engine, cov, problem.terms(beta), bending.factorize(bent), sums.count, hat)
@@ -191,7 +190,7 @@ def _report(problem: Reweighting, solution: Solution, ordinary: Solution, cov: s
         problem,
         final,
         covariance,
-        hat=ordinary.factor.inverse,
+        hat=ordinary.factor,
         scale=0.0 if exact else problem.scale,
         objective=sums.loss,
     )

@@ -25,6 +25,8 @@ class Inner:
     family: tuple[str, float] | None = None  # the row functions' name for it, and its shape
     design: Any = None
     vectors: dict[str, str | None] = field(default_factory=dict)  # a block's field -> its column, or None for an array
+    # Where those matrices are ill-conditioned: a root of `inverse`, then the root and meat of the whole covariance.
+    factored: list[np.ndarray] | None = None
     source: Any = None  # the data that was fitted; never saved
     curve: Any = None  # the user's function in nls; never saved
 
@@ -92,9 +94,14 @@ class Fit:
         inner = self._inner
         if inner.gain is None:
             return np.full((len(self.names),) * 2, np.nan)
-        cov = inner.centred_cov()
-        cov[0] -= inner.shift @ cov
-        cov[:, 0] -= cov @ inner.shift
+        if inner.factored:
+            root, meat = inner.factored[1].copy(), inner.factored[2]
+            root[0] -= inner.shift @ root
+            cov = root @ meat @ root.T
+        else:
+            cov = inner.centred_cov()
+            cov[0] -= inner.shift @ cov
+            cov[:, 0] -= cov @ inner.shift
         cov[~inner.known], cov[:, ~inner.known] = np.nan, np.nan
         return cov
 

@@ -61,14 +61,15 @@ class Rows:
         kernel, shape = self.fit._inner.family or ("gaussian", 0.0)
         return self.terms(f"glm.{purpose}", kernel, self.fit.settings.get("link", "identity"), k=(shape,))
 
-    def quadratic(self, matrix: np.ndarray) -> np.ndarray:
+    def quadratic(self, matrix: np.ndarray, root: np.ndarray | None = None) -> np.ndarray:
         """x' M x for each centred row."""
         centred, out = (
             Cpu(Basis.centred_at(self.fit._inner.layout, self.fit._inner.shift), 1),
             np.empty(self.block.rows),
         )
         for rows, piece in lines(centred, self.block):
-            out[rows] = np.einsum("ij,ij->i", piece @ matrix, piece)
+            own = piece if root is None else piece @ root
+            out[rows] = np.einsum("ij,ij->i", own @ matrix, own)
         return np.maximum(out, 0.0)
 
     def residuals(self, kind: str) -> np.ndarray:
@@ -79,10 +80,11 @@ class Rows:
         return self.block.y - self.linked(self.eta)
 
     def leverage(self) -> np.ndarray:
-        inverse = self.fit._inner.inverse
+        inverse, factored = self.fit._inner.inverse, self.fit._inner.factored
         if inverse is None or self.fit.model not in ("glm", "wls", "rlm"):
             raise DataError("Leverage is defined for glm, wls and rlm fits that have standard errors.")
-        return self.family_terms("fit")[1] * self.quadratic(inverse)
+        form = (np.eye(factored[0].shape[1]), factored[0]) if factored else (inverse,)
+        return self.family_terms("fit")[1] * self.quadratic(*form)
 
 
 def _input(fit: Fit, data: Any, fields: tuple[str, ...], given: dict[str, Any], y: Any) -> Input:
@@ -195,10 +197,11 @@ def intervals(fit: Fit, data: Any, alpha: float, offset: Any, options: dict[str,
     """Columns of mean, lower and upper. The limits are found for eta and then linked, so they stay in range."""
     if "classes" in fit.details or fit.model in ("rcm", "aft"):
         raise DataError("Limits for the mean are given where it depends on one linear predictor alone.")
-    cov, critical = fit._inner.centred_cov(), fit._critical(alpha)
+    factored, critical = fit._inner.factored, fit._critical(alpha)
+    form = (factored[2], factored[1]) if factored else (fit._inner.centred_cov(),)
 
     def compute(rows: Rows) -> np.ndarray:
-        margin = critical * np.sqrt(rows.quadratic(cov))
+        margin = critical * np.sqrt(rows.quadratic(*form))
         mean, one, other = (rows.linked(rows.eta + sign * margin) for sign in (0, -1, 1))
         if fit.settings.get("link", "").startswith(("inverse", "sqrt")):  # past eta = 0 the mean is at its limit
             one = np.where(

@@ -14,7 +14,7 @@ _FIT = (
     "params", "nobs", "df_resid", "converged", "n_iter", "scale", "llf", "aic", "bic", "deviance", "null_deviance",
     "objective", "theta", "corr_param", "details", "model", "settings", "formula", "n_dropped", "device", "topology",
 )  # fmt: skip
-_INNER = ("shift", "inverse", "cov", "gain", "known", "student", "family", "vectors")
+_INNER = ("shift", "inverse", "cov", "gain", "known", "student", "family", "vectors", "factored")
 _DESIGN = ("intercept", "vectors", "meanings", "columns", "text_columns", "states")
 _CODING = ("text", "names", "levels", "base", "contrasts")
 
@@ -70,6 +70,7 @@ def load(path: str | os.PathLike[str]) -> Fit:
             if design
             else matrix and Layout.plain(tuple(matrix["names"]), bool(matrix["intercept"]), matrix["sparse"])
         )
+        content["inference"].setdefault("factored", None)  # format 1 has only the products
         inner = Inner(layout, **_values(content["inference"], _INNER), design=design)
         size = len(own["names"])
         vectors = own["params"], inner.shift

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -34,6 +34,11 @@ class Factor:
         step[self.keep] = self.root @ white
         return step
 
+    @property
+    def full_root(self) -> np.ndarray:
+        """`root`, with rows of zeros for the columns that are not in use."""
+        return self.colour(np.eye(len(self.root)))
+
     def solve(self, score: np.ndarray) -> np.ndarray:
         return self.colour(self.whiten(score))
 
@@ -61,6 +66,16 @@ class Factor:
     @functools.cached_property
     def inverse(self) -> np.ndarray:
         return self.spread(mirrored(lapack.dlauum(self.root)[0]) if self.root.size else self.root)
+
+
+class Sandwich(NamedTuple):
+    """The covariance root @ meat @ root.T. Its parts keep the digits that an ill-conditioned product loses."""
+
+    root: np.ndarray
+    meat: np.ndarray
+
+    def times(self, gain: float) -> "Sandwich":
+        return Sandwich(self.root, gain * self.meat)
 
 
 def cholesky(
@@ -120,7 +135,7 @@ def whitened_gram(
     context: Any, device: Device, block: Block, terms: Callable[..., Any], whitener: np.ndarray
 ) -> np.ndarray:
     """The Gram of this block's weighted rows times `whitener`."""
-    own, gram = device.put(whitener), device.xp.zeros(whitener.shape)
+    own, gram = device.put(whitener), device.xp.zeros((whitener.shape[1],) * 2)
     for _, piece in lines(device, block, weight=terms(context, device, block)[1], least=device.basis.size):
         white = piece @ own
         gram += white.T @ white

@@ -88,8 +88,7 @@ def _whitener(engine: Engine, triangle: np.ndarray) -> np.ndarray:
     if not np.isfinite(triangle).all():
         engine.check_finite()
     everything = np.ones(engine.basis.size, bool)
-    factor = from_triangle(triangle, everything, alias_floor(triangle.T @ triangle, engine.basis))
-    return factor.colour(np.eye(len(factor.root)))
+    return from_triangle(triangle, everything, alias_floor(triangle.T @ triangle, engine.basis)).full_root
 
 
 def scores(device: Device, block: Block, weight: Array, matrix: np.ndarray) -> np.ndarray:

@@ -14,15 +14,11 @@ from ..data.block import Array, Block, on_host, run_bounds
 from ..data.checks import observed
 from ..errors import DataError
 from .engine import Engine
-from .factor import Factor
+from .factor import Factor, Sandwich
 from .problem import RowTerms
 
 KINDS = ("model", "HC0", "HC1", "HC2", "HC3", "cluster")
 Terms = Callable[..., tuple[Array, Array]]
-
-
-def _full_root(factor: Factor) -> np.ndarray:
-    return factor.colour(np.eye(len(factor.root)))
 
 
 def _row_meat(
@@ -77,9 +73,9 @@ def cluster_meat(engine: Engine, terms: Terms, root: np.ndarray) -> tuple[np.nda
 
 def sandwich(
     engine: Engine, kind: str, terms: Terms, bread: Factor, nobs: float, hat: Factor | None = None
-) -> np.ndarray:
+) -> Sandwich:
     """`hat` gives the leverages, where the bread is not the Gram of the weights in `terms`."""
-    root, gain = _full_root(bread), 1.0
+    root, gain = bread.full_root, 1.0
     if kind == "cluster":
         meat, groups = cluster_meat(engine, terms, root)
         if groups < 2:
@@ -90,11 +86,11 @@ def sandwich(
         meat = root.T @ engine.sweep(replace(request, gram=Gram.EXACT)).gram @ root
     else:
         power = {"HC2": 1, "HC3": 2}.get(kind, 0)
-        meat, alone = engine.each(_row_meat, terms, root, hat and _full_root(hat), power)
+        meat, alone = engine.each(_row_meat, terms, root, hat and hat.full_root, power)
         if alone:
             engine.warn(UserWarning(f"{kind} is undefined, because {alone:,} rows have leverage 1. HC1 is not."))
             gain = np.nan
     if kind == "HC1":
         gain = nobs / (nobs - len(bread.root)) if nobs > len(bread.root) else np.nan
     engine.log("sandwich")
-    return gain * (root @ meat @ root.T)
+    return Sandwich(root, gain * meat)

@@ -82,3 +82,18 @@ def test_plots_draw_a_bounded_number_of_points():
     assert sum(map(len, points)) < 15_000 and max(own[:, 1].max() for own in points) > 490
     assert len(fit.plot_convergence().axes[0].lines[0].get_xdata()) >= 3
     plt.close("all")
+
+
+@pytest.mark.parametrize(
+    "model, options",
+    [("glm", {}), ("glm", {"cov": "HC3"}), ("rlm", {}), ("rlm", {"cov": "HC1"}), ("quantile", {}), ("lp", {"p": 1.5})],
+)
+def test_nearly_aliased_columns_cost_the_intercept_and_the_predictions_no_digits(model, options):
+    rng = np.random.default_rng(0)
+    x, y = rng.standard_normal((500, 3)), rng.standard_normal(500)
+    near = np.column_stack([x[:, :2], x[:, 0] + x[:, 1] + 1e-8 * x[:, 2]])  # the same model, in other columns
+    fit, plain = (getattr(gpuirls, model)(columns, y, **options) for columns in (near, x))
+    close(fit.bse[:1], plain.bse[:1], 1e-5)
+    close(fit.predict_interval(near), plain.predict_interval(x), 1e-5)
+    if model in ("glm", "rlm"):
+        close(fit.leverage(), plain.leverage(), 1e-5)

@@ -64,8 +64,16 @@ def test_format_1_still_opens():
     assert fit.aic == expected["aic"]
 
 
-def test_a_format_1_checkpoint_still_resumes(tmp_path):
-    (tmp_path / "state").write_bytes((FIXTURES / "format-1.checkpoint").read_bytes())
+def test_format_2_keeps_an_ill_conditioned_fits_digits():
+    fit, x = gpuirls.load(FIXTURES / "format-2.fit"), np.vander(np.linspace(1, 2, 30), 10)[:, :-1]
+    again = gpuirls.glm(x, np.arange(30) % 7, cov="HC1")
+    close(fit.bse / again.bse, np.ones(10), 1e-4)
+    close(fit.predict_interval(x), again.predict_interval(x), 1e-4)
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_an_earlier_checkpoint_still_resumes(version, tmp_path):
+    (tmp_path / "state").write_bytes((FIXTURES / f"format-{version}.checkpoint").read_bytes())
     x = np.arange(30.0)
     assert gpuirls.glm(x, x % 7, family="poisson", checkpoint=tmp_path / "state").n_iter == 1
 
