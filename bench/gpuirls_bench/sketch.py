@@ -69,7 +69,8 @@ def _accuracy(settings: Settings) -> Iterator[Table]:
 
 def _speed(settings: Settings) -> Table:
     rows = []
-    for design, (count, columns) in itertools.product(("normal", "t1"), ((2e6, 10), (5e5, 100), (1e5, 500))):
+    shapes = [(2e6, 10), (5e5, 100), *[(1e5, 500)] * settings.full]  # the last takes many minutes with t1 rows
+    for design, (count, columns) in itertools.product(("normal", "t1"), shapes):
         fit = problem(design, settings.rows(count, 100 * min(columns, 50)), settings.rows(columns, 10))
         ways: dict[str, dict[str, Any]] = {
             "default": {}, "uniform": {"sampling": "uniform", "refine": False},

@@ -121,15 +121,21 @@ def sample_start(
     sample = pose(engine.sample(step))
     sample.aliased, sample.has_qr = np.zeros(engine.basis.size, bool), False
 
-    def within_its_error(point: Point, decrement: float) -> bool:
-        return decrement < engine.basis.size * point.spread / point.sums.count
+    def thin(point: Point) -> bool:
+        """Whether a column has only a few rows behind it, which say nothing of its curvature in the others."""
+        squares = np.diagonal(point.sums.gram)  # type: ignore[arg-type]
+        return squares.min() * sample.engine.rows < 100 * np.median(squares)
+
+    def enough(point: Point, decrement: float) -> bool:
+        return thin(point) or decrement < engine.basis.size * point.spread / point.sums.count
 
     try:
-        rough = irls(sample, begin(sample, Gram.ROUGH), options.tol, 25, "sample", Gram.ROUGH, within_its_error)
+        rough = irls(sample, begin(sample, Gram.ROUGH), options.tol, 25, "sample", Gram.ROUGH, enough)
     except DataError:  # if the fault is in the data, the full fit will meet it too
         return None
     if (
         rough.outcome != Outcome.PAUSED
+        or thin(rough.point)
         or not rough.factor.keep.all()
         or rough.factor.inflation > TRUSTED_INFLATION / 100
     ):
