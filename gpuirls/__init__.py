@@ -3,27 +3,27 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from .errors import ConvergenceWarning, DataError, DeviceError, RankWarning, SeparationWarning
+from gpuirls.errors import ConvergenceWarning, DataError, DeviceError, RankWarning, SeparationWarning
 
 if TYPE_CHECKING:
-    from .data.banded import Banded
-    from .data.scatter import scatter
-    from .models.aft import aft
-    from .models.custom import irls
-    from .models.gee import gee
-    from .models.glm import glm
-    from .models.leverage import leverage_scores
-    from .models.lp import lp
-    from .models.mle import mle
-    from .models.nls import nls
-    from .models.quantile import quantile
-    from .models.rcm import rcm, rcm_sample
-    from .models.recovery import sparse_recovery
-    from .models.rlm import rlm
-    from .models.wls import wls
-    from .results.fit import Fit
-    from .results.storage import load
-    from .results.tests import lr_test
+    from gpuirls.data.banded import Banded
+    from gpuirls.data.scatter import scatter
+    from gpuirls.models.aft import aft
+    from gpuirls.models.custom import irls
+    from gpuirls.models.gee import gee
+    from gpuirls.models.glm import glm
+    from gpuirls.models.leverage import leverage_scores
+    from gpuirls.models.lp import lp
+    from gpuirls.models.mle import mle
+    from gpuirls.models.nls import nls
+    from gpuirls.models.quantile import quantile
+    from gpuirls.models.rcm import rcm, rcm_sample
+    from gpuirls.models.recovery import sparse_recovery
+    from gpuirls.models.rlm import rlm
+    from gpuirls.models.wls import wls
+    from gpuirls.results.fit import Fit
+    from gpuirls.results.storage import load
+    from gpuirls.results.tests import lr_test
 
 __version__ = "0.1.0"
 __all__ = [

@@ -1,5 +1,5 @@
 import sys
 
-from .cli import main
+from gpuirls.cli import main
 
 sys.exit(main())

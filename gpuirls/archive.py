@@ -10,9 +10,9 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from .errors import DataError
+from gpuirls.errors import DataError
 
-VERSION = 2
+VERSION = 3
 _DOCUMENT = "document.json"
 
 

@@ -3,8 +3,10 @@
 import difflib
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
+
+Warn = Callable[[Warning], None]
 
 
 class DataError(ValueError):
@@ -41,6 +43,22 @@ def warn(warning: Warning) -> None:
     warnings.warn_explicit(
         warning, type(warning), frame.f_code.co_filename, frame.f_lineno, frame.f_globals.get("__name__", "")
     )
+
+
+def warn_once() -> Warn:
+    """`warn`, for one call of the user's, in which every chunk or rank may meet the same thing."""
+    said: set[str] = set()
+
+    def warn_if_new(warning: Warning) -> None:
+        if str(warning) not in said:
+            said.add(str(warning))
+            warn(warning)
+
+    return warn_if_new
+
+
+def first_line(error: BaseException) -> str:
+    return next((line.strip() for line in str(error).splitlines() if line.strip(" =")), type(error).__name__)
 
 
 def printable(text: str) -> str:

@@ -4,12 +4,16 @@ import os
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
-from typing import Any, TypedDict
+from typing import Any, TypeAlias, TypedDict
 
 import numpy as np
 
-from . import resources
-from .errors import DataError, choice, number, suggestion, whole
+from gpuirls import resources
+from gpuirls.errors import DataError, choice, number, suggestion, whole
+
+# What users pass comes from many libraries, which share no type.
+TableLike: TypeAlias = Any  # a matrix, a table, or paths
+PerRow: TypeAlias = Any  # an array with a value for each row, or the text of a column or an expression
 
 
 class Common(TypedDict, total=False):
@@ -34,6 +38,7 @@ class Common(TypedDict, total=False):
     delimiter: str | None
     decimal: str | None
     na_values: Sequence[str]
+    keep_default_na: bool
     text_columns: Sequence[str]
 
 
@@ -45,12 +50,15 @@ class Reading:
     delimiter: str | None = None
     decimal: str | None = None
     na_values: tuple[str, ...] = ()
+    keep_default_na: bool = True
     text_columns: tuple[str, ...] = ()
 
     @classmethod
     def take(cls, given: dict[str, Any]) -> "Reading":
         """Removes the reading options from `given`."""
-        own = {field.name: given.pop(field.name) for field in fields(cls) if field.name in given}
+        own = {field.name: value for field in fields(cls) if (value := given.pop(field.name, None)) is not None}
+        if not isinstance(own.get("keep_default_na", True), bool | np.bool_):
+            raise DataError(f"keep_default_na must be True or False, not {own['keep_default_na']!r}.")
         for name in ("na_values", "text_columns"):
             words = own.get(name) or ()
             own[name] = (words,) if isinstance(words, str) else tuple(map(str, words))

@@ -18,3 +18,7 @@ def bar(wanted: bool, label: str, **style: Any) -> Any:
     from tqdm import tqdm
 
     return tqdm(desc=label, delay=1.0, leave=False, dynamic_ncols=True, miniters=0, **style)
+
+
+def percent(wanted: bool, label: str) -> Any:
+    return bar(wanted, label, total=100, bar_format="{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}")

@@ -12,7 +12,7 @@ from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
-from .errors import DataError
+from gpuirls.errors import DataError
 
 
 def _cgroup_settings(*names: str) -> Iterator[list[str]]:

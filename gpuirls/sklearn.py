@@ -9,6 +9,8 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 import gpuirls
+from gpuirls.data.pairing import warn_of_other_orders
+from gpuirls.errors import warn
 
 __all__ = ["GLMClassifier", "GLMRegressor", "RobustRegressor"]
 _INPUT: dict[str, Any] = {"accept_sparse": "csr", "dtype": [np.float64, np.float32]}
@@ -19,6 +21,10 @@ class _Linear(BaseEstimator):
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         return tags
+
+    def _validated(self, X: Any, y: Any, sample_weight: Any, y_numeric: bool = False) -> tuple[Any, np.ndarray]:
+        warn_of_other_orders({"X": X, "y": y, "sample_weight": sample_weight}, warn)
+        return validate_data(self, X, y, y_numeric=y_numeric, **_INPUT)
 
     def _fit(self, model: Callable[..., gpuirls.Fit], X: Any, y: Any, sample_weight: Any, **changes: Any) -> Self:
         """scikit-learn's sample weights mean repeated rows."""
@@ -37,7 +43,7 @@ class _Linear(BaseEstimator):
 
 class _Regressor(RegressorMixin, _Linear):
     def _regress(self, model: Callable[..., gpuirls.Fit], X: Any, y: Any, sample_weight: Any) -> Self:
-        X, y = validate_data(self, X, y, y_numeric=True, **_INPUT)
+        X, y = self._validated(X, y, sample_weight, y_numeric=True)
         self._fit(model, X, y, sample_weight)
         self.coef_, self.intercept_ = self.coef_[0], self.intercept_[0]
         return self
@@ -92,7 +98,7 @@ class GLMClassifier(ClassifierMixin, _Linear):
         self.fit_intercept, self.device, self.tol, self.max_iter = fit_intercept, device, tol, max_iter
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        X, y = validate_data(self, X, y, **_INPUT)
+        X, y = self._validated(X, y, sample_weight)
         check_classification_targets(y)
         self.classes_, codes = np.unique(y, return_inverse=True)
         if len(self.classes_) < 2:

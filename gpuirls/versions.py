@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
-from . import __version__, resources
+from gpuirls import __version__, resources
 
 
 def packages(names: Iterable[str]) -> dict[str, str]:

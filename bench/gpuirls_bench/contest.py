@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 
 from gpuirls.cli.selfcheck import difference
-
-from .measure import Run, measured, timed
+from gpuirls_bench.measure import Run, measured, timed
 
 ACCURACY = 1e-8
 _PATIENCE = 20.0  # seconds of timed runs, after which a slow peer is not run again

@@ -14,15 +14,15 @@ from gpuirls.backends.basis import Basis
 from gpuirls.backends.cuda import runtime, tuning
 from gpuirls.backends.cuda.sweeps import Sweeper
 from gpuirls.backends.protocol import Gram, Request
-from gpuirls.data.block import Block, Layout
+from gpuirls.data.block import Block
+from gpuirls.data.layout import Layout
+from gpuirls_bench import simulate
+from gpuirls_bench.contest import relative_error
+from gpuirls_bench.measure import median_seconds, timed
+from gpuirls_bench.report import Settings, Table, bars
+from gpuirls_bench.roofline import SWEEPS, work
 from gpuirls_kernels.cuda import FUSED_COLUMNS
 from gpuirls_kernels.cuda.catalog import LOGIT
-
-from . import simulate
-from .contest import relative_error
-from .measure import median_seconds, timed
-from .report import Settings, Table, bars
-from .roofline import SWEEPS, work
 
 SHAPES = ((1e7, 10), (1e6, 100), (2e5, 1000))
 # TFLOP/s in FP64, on FP64 tensor cores and in FP32, and GB/s.

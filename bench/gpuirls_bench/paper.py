@@ -11,13 +11,13 @@ from gpuirls import resources
 from gpuirls.backends.basis import Basis
 from gpuirls.backends.cpu import CpuBackend
 from gpuirls.backends.protocol import Gram, Request, Sums
-from gpuirls.data.block import Block, Layout
+from gpuirls.data.block import Block
+from gpuirls.data.layout import Layout
 from gpuirls.solvers.factor import cholesky
+from gpuirls_bench import ranks, simulate
+from gpuirls_bench.measure import measured, median_seconds
+from gpuirls_bench.report import Settings, Table, curves
 from gpuirls_kernels.code import Code
-
-from . import ranks, simulate
-from .measure import measured, median_seconds
-from .report import Settings, Table, curves
 
 OPTIONS: dict[str, Any] = {"norm": "bisquare", "scale": 1.0, "tol": 1e-6}
 ROWS = {200_000: 127, 400_000: 151, 600_000: 178, 800_000: 206, 1_000_000: 238}

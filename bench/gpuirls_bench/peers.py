@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .contest import Contender
+from gpuirls_bench.contest import Contender
 
 _LADDER = (1e-6, 1e-8, 1e-10, 1e-12)
 

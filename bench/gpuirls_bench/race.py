@@ -11,10 +11,9 @@ from threadpoolctl import threadpool_limits
 
 import gpuirls
 from gpuirls import resources
-
-from . import peers, simulate
-from .contest import ACCURACY, Contender, Contest, hold, relative_error
-from .report import Settings, Table, bars
+from gpuirls_bench import peers, simulate
+from gpuirls_bench.contest import ACCURACY, Contender, Contest, hold, relative_error
+from gpuirls_bench.report import Settings, Table, bars
 
 GRAM = "one X.T @ X"
 

@@ -11,9 +11,8 @@ from typing import Any
 import numpy as np
 
 import gpuirls
-
-from . import simulate
-from .measure import timed
+from gpuirls_bench import simulate
+from gpuirls_bench.measure import timed
 
 MISSING = 'Ranks need mpi4py and an mpiexec: pip install ".[mpi]" mpich.'
 

@@ -8,10 +8,9 @@ import numpy as np
 from scipy.special import expit
 
 import gpuirls
-
-from . import rcm_baseline
-from .measure import median_seconds, timed
-from .report import Settings, Table, curves
+from gpuirls_bench import rcm_baseline
+from gpuirls_bench.measure import median_seconds, timed
+from gpuirls_bench.report import Settings, Table, curves
 
 RHO = 0.25
 # Each setting's published (Q, seconds).

@@ -10,14 +10,14 @@ from gpuirls import resources
 from gpuirls.backends.basis import Basis
 from gpuirls.backends.cpu import CpuBackend
 from gpuirls.backends.protocol import Gram, Request
-from gpuirls.data.block import Block, Layout
+from gpuirls.data.block import Block
+from gpuirls.data.layout import Layout
 from gpuirls.solvers.median import bracket, select
+from gpuirls_bench import simulate
+from gpuirls_bench.measure import median_seconds
+from gpuirls_bench.report import Settings, Table, bars
 from gpuirls_kernels.code import Code
 from gpuirls_kernels.cuda.catalog import LOGIT
-
-from . import simulate
-from .measure import median_seconds
-from .report import Settings, Table, bars
 
 SWEEPS = {"score": Gram.NONE, "rough Gram": Gram.ROUGH, "Gram": Gram.EXACT}
 

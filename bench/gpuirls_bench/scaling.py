@@ -7,10 +7,9 @@ from typing import Any
 from unittest import mock
 
 import gpuirls
-
-from . import ranks, simulate
-from .measure import median_seconds
-from .report import Settings, Table, bars
+from gpuirls_bench import ranks, simulate
+from gpuirls_bench.measure import median_seconds
+from gpuirls_bench.report import Settings, Table, bars
 
 
 def _logistic(x: Any, y: Any, threads: int | None = None) -> None:

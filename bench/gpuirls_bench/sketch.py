@@ -10,10 +10,9 @@ from scipy.special import expit
 
 import gpuirls
 from gpuirls.models.sketch import SAMPLINGS
-
-from .contest import relative_error
-from .measure import median_seconds, timed
-from .report import Settings, Table, bars, curves
+from gpuirls_bench.contest import relative_error
+from gpuirls_bench.measure import median_seconds, timed
+from gpuirls_bench.report import Settings, Table, bars, curves
 
 DESIGNS = {"normal": None, "t3": 3, "t1": 1}
 SIZES = (500, 2000, 8000)

@@ -7,11 +7,10 @@ import numpy as np
 from scipy.special import expit
 
 import gpuirls
-
-from . import simulate
-from .contest import relative_error
-from .measure import median_seconds, timed
-from .report import Settings, Table, bars
+from gpuirls_bench import simulate
+from gpuirls_bench.contest import relative_error
+from gpuirls_bench.measure import median_seconds, timed
+from gpuirls_bench.report import Settings, Table, bars
 
 Data = tuple[np.ndarray, np.ndarray]
 

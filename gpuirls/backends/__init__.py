@@ -5,13 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .. import resources
-from ..comm import Comm
-from ..data.block import Block, Dataset
-from ..options import Options
-from .basis import Basis
-from .cpu import CpuBackend
-from .protocol import Backend
+from gpuirls import resources
+from gpuirls.backends.basis import Basis
+from gpuirls.backends.cpu import CpuBackend
+from gpuirls.backends.protocol import Backend
+from gpuirls.comm import Comm
+from gpuirls.data.block import Block
+from gpuirls.data.dataset import Dataset
+from gpuirls.options import Options
 
 _WORTH_A_GPU = 20_000_000  # cells; less is fitted on the CPU before a GPU has started
 
@@ -38,7 +39,7 @@ def open_backend(data: Dataset, basis: Basis, options: Options, comm: Comm, node
         on_gpu = any(isinstance(part, Block) and not isinstance(part.x, np.ndarray) for part in data.parts)
         cells, on_gpu = comm.share(lambda: (data.rows * basis.size, int(on_gpu)), "the data's size")
         if options.device != "auto" or on_gpu or cells >= _WORTH_A_GPU:
-            from .cuda import open_cuda
+            from gpuirls.backends.cuda import open_cuda
 
             if opened := open_cuda(data, basis, options, comm, merging):
                 return opened

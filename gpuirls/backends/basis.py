@@ -5,9 +5,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..comm import Comm
-from ..data.block import Block, Dataset, Layout, on_host
-from ..data.checks import observed
+from gpuirls.comm import Comm
+from gpuirls.data.arrays_base import on_host
+from gpuirls.data.block import Block
+from gpuirls.data.dataset import Dataset
+from gpuirls.data.layout import Layout
 
 _SAMPLE = 256
 
@@ -91,6 +93,6 @@ def _sample(data: Dataset, count: int) -> list[np.ndarray]:
         weights, freq = (None if vector is None else vector[rows] for vector in (block.weights, block.freq))
         x = on_host(block.x[rows])
         found.append(
-            (x if weights is None and freq is None else x[observed(Block(x, None, weights, freq))]).astype(float)
+            (x if weights is None and freq is None else x[Block(x, None, weights, freq).observed()]).astype(float)
         )
     return found

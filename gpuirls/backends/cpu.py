@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
+from gpuirls import resources
+from gpuirls.backends.basis import Basis
+from gpuirls.backends.cpu_sweep import BLAS_FROM, LEAST_WORK, Sweep, parallel
+from gpuirls.backends.protocol import Device, Request, empty_histogram, fold, host_inverse_root, merge_histograms
+from gpuirls.comm import Merge
+from gpuirls.data.arrays_base import on_host
+from gpuirls.data.block import Block, Part
 from gpuirls_kernels import cpu
 from gpuirls_kernels.code import Code
-
-from .. import resources
-from ..comm import Merge
-from ..data.block import Block, Part, on_host
-from .basis import Basis
-from .cpu_sweep import BLAS_FROM, LEAST_WORK, Sweep, parallel
-from .protocol import Device, Request, empty_histogram, fold, host_inverse_root, merge_histograms
 
 _LARGE_SYSTEM = 1500
 

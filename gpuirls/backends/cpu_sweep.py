@@ -12,14 +12,13 @@ from typing import Any
 import numpy as np
 from scipy.linalg import lapack
 
+from gpuirls import resources
+from gpuirls.backends.basis import Basis
+from gpuirls.backends.protocol import Gram, Request, real, row_args, sparse_args, strides
+from gpuirls.data.block import Block
 from gpuirls_kernels import cpu
 from gpuirls_kernels.code import Code
 from gpuirls_kernels.rows import SCALARS
-
-from .. import resources
-from ..data.block import Block
-from .basis import Basis
-from .protocol import Gram, Request, real, row_args, sparse_args, strides
 
 BLAS_FROM = 320  # columns; below this, register tiles beat syrk
 LEAST_WORK = 100_000  # cells; a thread with less costs more to wake than it saves

@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from gpuirls.backends.protocol import PREDICTOR, Device, Request, real, sparse_args, strides
+from gpuirls.data.arrays_base import Array
+from gpuirls.data.block import Block
 from gpuirls_kernels.code import Code
-
-from ..data.block import Array, Block
-from .protocol import PREDICTOR, Device, Request, real, sparse_args, strides
 
 
 def predictor(device: Device, block: Block, beta: np.ndarray) -> Array:

@@ -9,13 +9,13 @@ from typing import Any, Protocol
 import numpy as np
 from scipy.linalg import lapack
 
+from gpuirls.backends.basis import INTERCEPT_ONLY, Basis
+from gpuirls.comm import Merge, Skipping
+from gpuirls.data.arrays_base import Array
+from gpuirls.data.block import Block, Part
 from gpuirls_kernels.code import Code
 from gpuirls_kernels.rows import SCALARS
 from gpuirls_kernels.selection import BINS, EMPTY
-
-from ..comm import Merge, Skipping
-from ..data.block import Array, Block, Part
-from .basis import INTERCEPT_ONLY, Basis
 
 GIVEN = Code("rows.generic.given")
 PREDICTOR = Code("rows.generic.predictor")

@@ -8,9 +8,9 @@ from typing import Any
 
 import click
 
-from .. import __version__
-from ..errors import DataError, DeviceError, printable
-from . import launcher
+from gpuirls import __version__
+from gpuirls.cli import launcher
+from gpuirls.errors import DataError, DeviceError, printable
 
 BAD_INPUT, NOT_CONVERGED = 2, 3
 _COMMANDS = ("fit", "predict", "doctor", "bench")

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import click
 
-from . import flags
+from gpuirls.cli import flags
 
 SUITES = ("race", "unkind", "scaling", "roofline", "paper", "gpu", "sketch", "rcm")
 

@@ -8,9 +8,10 @@ from typing import Any
 
 import click
 
-from .. import versions
-from ..errors import DataError, DeviceError
-from . import launcher
+from gpuirls import versions
+from gpuirls.cli import launcher
+from gpuirls.data.arrays_base import INSTALL_CUDA
+from gpuirls.errors import DataError, DeviceError
 
 _PACKAGES = (
     "numpy", "scipy", "numba", "llvmlite", "formulaic", "pandas", "pyarrow", "numba-cuda", "cuda-toolkit", "cupy-cuda12x",
@@ -33,10 +34,8 @@ def _architectures(text: str) -> list[tuple[int, int]]:
 def _compile(architectures: list[tuple[int, int]]) -> int:
     from gpuirls_kernels.cuda import build, catalog
 
-    from ..backends.cuda.runtime import INSTALL
-
     if importlib.util.find_spec("numba_cuda") is None:
-        raise DeviceError(f"Compiling needs numba-cuda. {INSTALL}")
+        raise DeviceError(f"Compiling needs numba-cuda. {INSTALL_CUDA}")
     click.echo(f"{'target':<8}{'kernel':<26}{'registers':>10}{'spills':>8}{'shared':>8}{'occupancy':>11}")
     for capability in architectures:
         target = "sm_{}{}".format(*capability)
@@ -81,8 +80,8 @@ def _run_checks(checks: Iterable[tuple[str, Callable[[], float], float]], place:
 
 
 def _check_gpus(world: Any, required: bool) -> int:
-    from ..backends.cuda import placement, runtime
-    from ..comm import connect, nccl
+    from gpuirls.backends.cuda import placement, runtime
+    from gpuirls.comm import connect, nccl
 
     comm = connect(world)
     try:
@@ -91,12 +90,10 @@ def _check_gpus(world: Any, required: bool) -> int:
         _say("CUDA", str(error))
         _say("Topology", f"a fit would use {comm.size} rank(s), on the CPU. No GPU kernel was checked.")
         return int(required)
-    from . import selfcheck
+    from gpuirls.cli import selfcheck
 
     library = nccl.library()
-    _say(
-        "NCCL", str(library.get_version()) if library else f"none, so several GPUs merge more slowly. {runtime.INSTALL}"
-    )
+    _say("NCCL", str(library.get_version()) if library else f"none, so several GPUs merge more slowly. {INSTALL_CUDA}")
     _say("Topology", f"a fit with device='cuda' would use {placed.describe('MPI tree', tree=True)}")
     failed = sum(_run_checks(selfcheck.kernel_checks(runtime.gpu(index)), f"GPU {index}: ") for index in placed.indices)
     failed = comm.share(lambda: failed, "the kernels to be checked") + _run_checks(

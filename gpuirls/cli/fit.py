@@ -7,10 +7,9 @@ from typing import Any
 import click
 
 import gpuirls
-
-from ..errors import DataError
-from ..options import Common
-from . import NOT_CONVERGED, flags, launcher
+from gpuirls.cli import NOT_CONVERGED, flags, launcher
+from gpuirls.errors import DataError
+from gpuirls.options import Common
 
 MODELS = ("glm", "rlm", "wls", "lp", "quantile", "gee", "aft", "rcm")
 option = click.option
@@ -69,7 +68,7 @@ def command(
     files: tuple[str, ...], formula: str | None, model: str, as_json: bool, save: str | None, **options: Any
 ) -> int:
     """Fit a model to CSV, Parquet, Arrow or .npy FILES, folders or globs."""
-    from ..comm import connect
+    from gpuirls.comm import connect
 
     options, function = flags.given(options), getattr(gpuirls, model)
     options["comm"] = launcher.world()

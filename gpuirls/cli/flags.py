@@ -9,7 +9,8 @@ from typing import Any
 
 import click
 
-from ..errors import DataError
+from gpuirls.data.paths import find_files
+from gpuirls.errors import DataError
 
 
 def numbers(text: str) -> list[float]:
@@ -41,6 +42,11 @@ reading = flags(
     click.option("--delimiter", help="Of text files: one character, or 'tab'."),
     click.option("--decimal", metavar="[.|,]", help="The decimal mark of text files."),
     click.option("--na-values", multiple=True, metavar="WORD", help="Another spelling of a gap. Repeatable."),
+    click.option(
+        "--keep-default-na/--no-keep-default-na",
+        default=None,
+        help="Whether NA, NULL and the like are gaps among labels. [default: yes]",
+    ),
     click.option("--text-columns", multiple=True, metavar="COLUMN", help="Read as labels, not numbers. Repeatable."),
 )
 
@@ -54,11 +60,8 @@ def check_output(path: str, inputs: tuple[str, ...]) -> None:
     target = Path(path)
     if target.is_dir() or not os.access(target.parent, os.W_OK):
         raise DataError(f"{path} cannot be written: it is a folder, or its folder is missing or read-only.")
-    if target.exists():
-        from ..data.sources import expand
-
-        if any(target.samefile(file) for pattern in inputs for file, _ in expand(pattern)):
-            raise DataError(f"{path} is one of the input files, and would be overwritten.")
+    if target.exists() and any(target.samefile(file) for file, _ in find_files(inputs)):
+        raise DataError(f"{path} is one of the input files, and would be overwritten.")
 
 
 def _strict(value: Any) -> Any:

@@ -3,7 +3,7 @@
 import os
 from typing import Any
 
-from ..errors import DataError
+from gpuirls.errors import DataError
 
 # SLURM_NTASKS is not among them: it is also set in the batch script itself, where no step is running.
 _SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")

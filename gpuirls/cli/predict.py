@@ -8,8 +8,8 @@ from typing import Any
 
 import click
 
-from ..errors import DataError
-from . import flags, launcher
+from gpuirls.cli import flags, launcher
+from gpuirls.errors import DataError
 
 
 @click.command("predict")
@@ -38,7 +38,7 @@ def command(
     """Predict every row of FILES from a saved FIT, in order. An incomplete row gets a gap."""
     import pyarrow as pa
 
-    from ..results import rows, storage
+    from gpuirls.results import rows, storage
 
     if not launcher.is_first():
         return 0
@@ -66,7 +66,7 @@ def command(
 def _writer(output: str, schema: Any) -> Iterator[Any]:
     from pyarrow import csv, ipc, parquet
 
-    from ..archive import replacing
+    from gpuirls.archive import replacing
 
     name = output.lower()
     with contextlib.ExitStack() as stack:

@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 
 import gpuirls
+from gpuirls.backends.basis import Basis
+from gpuirls.backends.cpu import Cpu
+from gpuirls.backends.cuda import device_inverse_root, runtime, tuning
+from gpuirls.backends.cuda.shard import Share
+from gpuirls.backends.cuda.sweeps import Sweeper
+from gpuirls.backends.protocol import Gram, Request, host_inverse_root
+from gpuirls.data.block import Block
+from gpuirls.data.layout import Layout
 from gpuirls_kernels.cuda.catalog import LOGIT
-
-from ..backends.basis import Basis
-from ..backends.cpu import Cpu
-from ..backends.cuda import device_inverse_root, runtime, tuning
-from ..backends.cuda.shard import Share
-from ..backends.cuda.sweeps import Sweeper
-from ..backends.protocol import Gram, Request, host_inverse_root
-from ..data.block import Block, Layout
 
 Check = tuple[str, Callable[[], float], float]  # its name, a function that gives its error, and the error allowed
 

@@ -100,6 +100,6 @@ def connect(comm: Any, reduce: Any = "tree", timeout: Any = None) -> Comm:
     """Wraps the user's communicator. Bad options are reported later, when all ranks can hear of them."""
     if comm is None:
         return Comm()
-    from .mpi import MpiComm
+    from gpuirls.comm.mpi import MpiComm
 
     return MpiComm(comm, reduce == "native", timeout if isinstance(timeout, int | float) and timeout > 0 else 1800.0)

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from ..errors import DataError
-from . import Comm, Failure, Merge, add
+from gpuirls.comm import Comm, Failure, Merge, add
+from gpuirls.errors import DataError
 
 _UP, _DOWN, _ACROSS = range(3)
 

@@ -7,8 +7,8 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-from ..errors import DeviceError
-from . import Comm, Failure, attempt, unwrap
+from gpuirls.comm import Comm, Failure, attempt, unwrap
+from gpuirls.errors import DeviceError
 
 _groups: dict[Any, "Group"] = {}
 

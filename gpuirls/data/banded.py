@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import DataError
-from .block import Array, on_host
+from gpuirls.data.arrays_base import Array, on_host
+from gpuirls.errors import DataError
 
 
 class Banded:

@@ -1,12 +1,13 @@
 """Finding the bad value, once a sweep has shown that there is one."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from ..errors import DataError
-from .block import Block, Dataset, on_host
+from gpuirls.data.block import Block
+from gpuirls.data.dataset import Dataset, Response
+from gpuirls.errors import DataError
 
 
 @dataclass(frozen=True)
@@ -19,63 +20,51 @@ class Rule:
     observed_only: bool = True  # rows of weight zero are exempt
 
 
-def _pieces(data: Dataset) -> Iterator[Block]:
-    for part in data.parts:
-        block = part.load()
-        for rows in block.cuts(1 + block.nbytes // 2**24):
-            yield block.take(rows).convert(on_host)
+WHOLE_REPEATS = Rule("freq", lambda block: block.freq % 1 == 0, "this model needs whole frequency weights")
 
 
-def observed(block: Block) -> np.ndarray:
-    mask = np.ones(block.rows, bool)
-    for vector in (block.weights, block.freq):
-        if vector is not None:
-            mask &= on_host(vector) > 0
-    return mask
-
-
-def _refuse(block: Block, label: str, row: int, value: float, demand: str) -> DataError:
+def _refusal(block: Block, label: str, row: int, value: float, demand: str) -> DataError:
     if np.isnan(value):
         demand = "it is missing. Use missing='drop' to leave out incomplete rows"
     return DataError(f"{label} is {value:.15g} in {block.origin.name(row)}: {demand}.")
 
 
 def enforce(data: Dataset, rules: list[Rule]) -> None:
-    for block in _pieces(data):
+    for block in data.host_pieces():
         for rule in rules:
-            if (vector := getattr(block, rule.vector)) is not None:
-                with np.errstate(invalid="ignore"):
-                    broken = ~rule.holds(block) & (observed(block) if rule.observed_only else True)
-                for row in np.flatnonzero(broken)[:1]:
-                    raise _refuse(block, data.labels[rule.vector], row, vector[row], rule.demand)
+            if (vector := getattr(block, rule.vector)) is None:
+                continue
+            with np.errstate(invalid="ignore"):
+                broken = ~rule.holds(block) & (block.observed() if rule.observed_only else True)
+            for row in np.flatnonzero(broken)[:1]:
+                raise _refusal(block, data.labels.get(rule.vector, rule.vector), row, vector[row], rule.demand)
 
 
-def _finite(vector: str, least: float = -np.inf) -> Rule:
-    demand = "it must be finite" + (" and not negative" if least == 0 else "")
-    return Rule(vector, lambda block: np.isfinite(v := getattr(block, vector)) & (v >= least), demand, False)
+def _finite(vector: str) -> Rule:
+    return Rule(vector, lambda block: np.isfinite(getattr(block, vector)), "it must be finite", observed_only=False)
+
+
+def _a_weight(vector: str) -> Rule:
+    def holds(block: Block) -> np.ndarray:
+        return np.isfinite(getattr(block, vector)) & (getattr(block, vector) >= 0)
+
+    return Rule(vector, holds, "it must be finite and not negative", observed_only=False)
 
 
 def enforce_finite(data: Dataset) -> None:
-    known = Rule("y", lambda block: block.y == block.y, "", False)
-    enforce(
-        data,
-        [
-            known if data.response == "bound" else _finite("y"),
-            _finite("offset"),
-            _finite("weights", 0),
-            _finite("freq", 0),
-        ],
-    )
+    known = Rule("y", lambda block: ~np.isnan(block.y), "it is missing", observed_only=False)
+    response = known if data.response == Response.BOUND else _finite("y")
+    enforce(data, [response, _finite("offset"), _a_weight("weights"), _a_weight("freq")])
     layout = data.layout
 
-    def refuse(block: Block, row: int, column: int, value: float) -> DataError:
-        return _refuse(block, f"Column {layout.names[layout.position[column]]!r}", row, value, "it must be finite")
+    def refusal(block: Block, row: int, column: int, value: float) -> DataError:
+        return _refusal(block, f"Column {layout.names[layout.position[column]]!r}", row, value, "it must be finite")
 
-    for block in _pieces(data):
+    for block in data.host_pieces():
         for row, column in np.argwhere(~np.isfinite(block.x))[:1]:
-            raise refuse(block, row, column, block.x[row, column])
+            raise refusal(block, row, column, block.x[row, column])
         if block.sparse and block.sparse.values is not None:
             entries = block.sparse.to_scipy().tocoo()
             for at in np.flatnonzero(~np.isfinite(entries.data))[:1]:
-                column = layout.columns + layout.intercept + min(entries.col[at], block.sparse.columns - 1)
-                raise refuse(block, entries.row[at], column, entries.data[at])
+                own = min(entries.col[at], block.sparse.columns - 1)  # an empty slot has a value too
+                raise refusal(block, entries.row[at], layout.columns + layout.intercept + own, entries.data[at])

@@ -7,17 +7,22 @@ from typing import Any
 import numpy as np
 from scipy.special import gammaln
 
-from ..comm import Comm
-from ..errors import DataError
-from .arrays import as_matrix, names_of
-from .block import Block, Dataset, Layout, on_host
-from .checks import enforce_finite
-from .regroup import in_one_block
+from gpuirls.comm import Comm
+from gpuirls.data.arrays import as_block, as_matrix, names_of
+from gpuirls.data.arrays_base import on_host
+from gpuirls.data.block import Block
+from gpuirls.data.checks import enforce_finite
+from gpuirls.data.dataset import Dataset, Response
+from gpuirls.data.layout import Layout
+from gpuirls.data.observations import Observations
+from gpuirls.data.regroup import in_one_block
+from gpuirls.errors import DataError
 
 
 class Counts:
     terms: list[str] | None = None  # a formula's left side
     covariates: Any = None
+    dependence: Any = None
 
     def _split(self, data: Dataset) -> tuple[Block | None, np.ndarray, np.ndarray]:
         layout, block = data.layout, in_one_block(data)
@@ -31,7 +36,7 @@ class Counts:
         if self.covariates is None:
             return block, matrix[:, :k], matrix[:, k:]
         covariates = on_host(as_matrix(self.covariates)[0])
-        if len(covariates) != len(matrix) or data.dropped:
+        if len(covariates) != len(matrix) or data.dropped.rows:
             raise DataError(f"x has {len(covariates):,} rows, but there are {len(matrix):,} complete rows of counts.")
         self.names = names_of(self.covariates, covariates.shape[1])
         for row, column in np.argwhere(~np.isfinite(covariates))[:1]:
@@ -74,6 +79,8 @@ class Counts:
         totals, leaders, scalars, moments, total_weight = comm.share(first_pass, "the counts' totals")
         self.weight, self.count, self.ways, excess, divided = scalars
         self.seen = totals > 0
+        mixed = float(totals @ np.sqrt(np.argsort(totals).argsort() + 1.0))  # the categories may come in any order
+        self.observations = Observations(float(self.weight), 0.0, mixed, float(self.ways + totals @ totals), {}, 0)
         if self.seen.sum() < 2:
             raise DataError("The counts fall in fewer than two categories, so there is nothing to estimate.")
         if not excess > 0:
@@ -120,13 +127,16 @@ class Counts:
 
     def for_prediction(self, inner: Any) -> Any:
         """A fit predicts rho, from the covariates alone."""
+        inner = replace(inner, observations=self.observations, dependence=self.dependence)
         if not self.names:
             return replace(inner, layout=None, design=None, source=None)
         if not inner.design:
             return replace(
                 inner,
                 layout=Layout.plain(self.names, intercept=True),
-                source=replace(inner.source, data=self.covariates),
+                source=replace(
+                    inner.source, data=self.covariates, stamps=as_block(self.covariates, {}, Response.NONE)[1]
+                ),
             )
         design = replace(inner.design, products=inner.design.products[len(self.categories) :])
         return replace(inner, layout=design.layout, design=design)

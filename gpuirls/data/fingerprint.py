@@ -9,8 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from ..comm import Comm
-from .block import VECTORS, Dataset, on_host
+from gpuirls.comm import Comm
+from gpuirls.data.arrays_base import on_host
+from gpuirls.data.block import VECTORS
+from gpuirls.data.dataset import Dataset
 
 
 def fingerprint(data: Dataset, comm: Comm) -> np.ndarray:

@@ -1,92 +1,92 @@
 """What the user gave a model: `(formula, data)` or `(X, y)`, and the options that hold a value for each row."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
-from .. import resources
-from ..comm import Comm
-from ..errors import DataError
-from ..options import Options, Reading
-from .arrays import load_arrays
-from .block import Dataset
+from gpuirls.data.dataset import Response
+from gpuirls.data.pairing import warn_of_other_orders
+from gpuirls.data.paths import as_paths
+from gpuirls.data.stamps import Stamps
+from gpuirls.data.surv import Surv
+from gpuirls.errors import DataError, Warn
+from gpuirls.options import Common, Options, PerRow, Reading, TableLike
 
-OPTION_NAMES = {"weights": "weights", "freq": "freq_weights", "offset": "offset"}
-_MATRICES = 7  # as large as the Gram, alive at once: the threads' sums, the factor, its inverse and the covariance
-
-
-def gram_fits(columns: int, memory: int) -> bool:
-    return 8 * columns**2 * _MATRICES <= memory
+# A block's vector -> the option that gives it in every model.
+OPTION_NAMES = {"y": "y", "weights": "weights", "freq": "freq_weights", "offset": "offset"}
 
 
-def check_size(columns: int, needs_gram: bool, memory: int, cause: str = "") -> None:
-    if not columns:
-        raise DataError("The model has no columns: it needs an intercept or a predictor.")
-    if needs_gram and not gram_fits(columns, memory):
-        needed = 8 * columns**2 * _MATRICES
-        raise DataError(
-            f"The model has {columns:,} columns{cause}. Its Gram and covariance need {resources.format_bytes(needed)}, "
-            f"and there is {resources.format_bytes(memory)}. Use fewer columns, or a glm with solver='lbfgs', which "
-            "needs no Gram and gives no standard errors."
-        )
+class Vector(NamedTuple):
+    """An option with a value for each row."""
+
+    option: str
+    value: PerRow  # an array, or the text of a column or an expression; None if it was not given
+
+
+def formula_of(first_argument: object, options: Common) -> str | None:
+    return options.get("formula", first_argument if isinstance(first_argument, str) else None)
 
 
 @dataclass(frozen=True)
 class Input:
     formula: str | None
-    data: Any  # the table, or X
-    vectors: dict[str, Any]  # a block's field -> a column name or an array
-    options: dict[str, str]  # a block's field -> the option that gave it
-    response: str
+    data: TableLike  # the table, or X
+    vectors: dict[str, Vector]  # by the block's vector that each becomes
+    response: Response
     intercept: bool
     missing: str
     reading: Reading
+    surv: Surv | None = None  # the formula's left side, where that is a call of Surv
+    # When the data is read again, after the fit: what the fit saw of it.
+    stamps: Stamps = field(default_factory=dict)
+    chunk_rows: int = 0
 
     @classmethod
     def of(
-        cls, x: Any, y: Any, given: Any, options: Options, own: dict[str, tuple[str, Any]], response: str
+        cls,
+        arguments: tuple[TableLike, TableLike],
+        given: Common,
+        options: Options,
+        own_vectors: Mapping[str, Vector],
+        response: Response,
+        surv: Surv | None,
     ) -> "Input":
-        formula = given.get("formula", x if isinstance(x, str) else None)
-        named = {field: (option, getattr(options, option)) for field, option in OPTION_NAMES.items()} | own
-        data = x if formula is None else given.get("data", y)
-        if formula is None and response != "none":
-            named["y"] = ("y", y)
-        if (
-            data is None
-            or (formula is None and response != "none" and y is None)
-            or not isinstance(formula, str | None)
-        ):
+        """`arguments` are the call's first two, and `own_vectors` are the options that only some models have."""
+        first, second = arguments
+        formula = formula_of(first, given)
+        data = first if formula is None else given.get("data", second)
+        needs_y = formula is None and response != Response.NONE
+        if data is None or (needs_y and second is None) or not isinstance(formula, str | None):
             raise DataError("A model takes a formula and a table, as in ('y ~ x', data), or a matrix and a response.")
-        vectors = {field: value for field, (_, value) in named.items() if value is not None}
-        missing = options.missing or ("raise" if formula is None else "drop")
-        labels = {field: named[field][0] for field in vectors}
-        return cls(formula, data, vectors, labels, response, bool(options.intercept), missing, options.reading)
+        vectors = {
+            "weights": Vector("weights", options.weights),
+            "freq": Vector("freq_weights", options.freq_weights),
+            "offset": Vector("offset", options.offset),
+            **own_vectors,
+            "y": Vector("y", second if needs_y else None),
+        }
+        return cls(
+            formula,
+            data,
+            {name: vector for name, vector in vectors.items() if vector.value is not None},
+            response,
+            intercept=bool(options.intercept),
+            missing=options.missing or ("raise" if formula is None else "drop"),
+            reading=options.reading,
+            surv=surv,
+        )
 
-    def columns(self) -> dict[str, str | None]:
-        return {field: value if isinstance(value, str) else None for field, value in self.vectors.items()}
+    def texts(self) -> dict[str, str | None]:
+        """Each vector's column or expression, or None for an array."""
+        return {name: value if isinstance(value, str) else None for name, (_, value) in self.vectors.items()}
 
-    def identity(self) -> dict[str, Any]:
+    def identity(self) -> dict[str, object]:
         """What must be the same on every rank."""
-        own = {self.options[field]: name or "an array" for field, name in self.columns().items()}
+        own: dict[str, object] = {self.vectors[name].option: text or "an array" for name, text in self.texts().items()}
         if self.formula is not None:
-            from .sources import as_paths
-
             own["the kind of data"] = "a table" if as_paths(self.data) is None else "files"
         return own | {"the formula": self.formula, "intercept": self.intercept, "missing": self.missing}
 
-    def load(
-        self, options: Options, comm: Comm, memory: int, scope: Mapping[str, Any], needs_gram: bool,
-        warn: Callable[[Warning], None],
-    ) -> Dataset:  # fmt: skip
-        def check(columns: int, cause: str = "") -> None:
-            comm.together(lambda: check_size(columns, needs_gram, memory, cause), "the model's size to be checked")
-
-        if self.formula is None:
-            data = load_arrays(
-                self.data, self.vectors, self.options, self.intercept, self.missing, comm, self.response == "classes"
-            )
-            check(len(data.layout.names))
-            return replace(data, response=self.response)
-        from .tables import load_table
-
-        return load_table(self, options.memory_limit or memory * 3 // 4, options.progress, comm, scope, check, warn)
+    def warn_of_other_orders(self, warn: Warn) -> None:
+        table = "X" if self.formula is None else "the table"
+        warn_of_other_orders({table: self.data, **dict(self.vectors.values())}, warn)

@@ -4,8 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..comm import Comm
-from .block import Block, Dataset, Part
+from gpuirls.comm import Comm
+from gpuirls.data.block import Block, Part
+from gpuirls.data.dataset import Dataset
 
 
 def scramble(keys: np.ndarray, salt: int) -> np.ndarray:

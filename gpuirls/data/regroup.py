@@ -5,11 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..comm import Comm
-from .block import Block, Dataset, on_host, stack
-from .checks import Rule, enforce, enforce_finite, observed
-
-WHOLE_REPEATS = Rule("freq", lambda block: block.freq % 1 == 0, "this model needs whole frequency weights")
+from gpuirls.comm import Comm
+from gpuirls.data.arrays_base import on_host
+from gpuirls.data.block import Block, stack
+from gpuirls.data.checks import WHOLE_REPEATS, Rule, enforce, enforce_finite
+from gpuirls.data.dataset import Dataset
 
 
 def deal(sizes: np.ndarray, ranks: int) -> np.ndarray:
@@ -38,7 +38,7 @@ def by_cluster(data: Dataset, comm: Comm) -> Dataset:
         enforce(data, [WHOLE_REPEATS, Rule("extra", lambda block: np.isfinite(block.extra), "it must be finite")])
         if (block := in_one_block(data)) is None or (block.weights is None and block.freq is None):
             return block
-        repeats = observed(block) * (1 if block.freq is None else block.freq.astype(np.int64))
+        repeats = block.observed() * (1 if block.freq is None else block.freq.astype(np.int64))
         return (
             block if (repeats == 1).all() else replace(block.take(np.repeat(np.arange(block.rows), repeats)), freq=None)
         )

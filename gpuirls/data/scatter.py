@@ -3,8 +3,9 @@
 from collections.abc import Mapping
 from typing import Any
 
-from ..comm import connect
-from ..errors import DataError
+from gpuirls.comm import connect
+from gpuirls.data.pairing import warn_of_other_orders
+from gpuirls.errors import DataError, warn
 
 
 def _rows(value: Any) -> int:
@@ -44,6 +45,7 @@ def scatter(*data: Any, comm: Any = None, root: int = 0, timeout: float | None =
         counts = {_rows(value) for value in data if value is not None}
         if len(counts) != 1:
             raise DataError(f"scatter needs data with one number of rows on the root, but it has {sorted(counts)}.")
+        warn_of_other_orders({f"argument {place}": value for place, value in enumerate(data, 1)}, warn)
         return counts.pop()
 
     rows, own = link.share(count, "the data to scatter"), ()

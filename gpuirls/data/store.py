@@ -9,8 +9,8 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from ..errors import DataError
-from .block import Part
+from gpuirls.data.block import Part
+from gpuirls.errors import DataError
 
 
 class _Scratch:

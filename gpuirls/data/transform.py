@@ -6,17 +6,21 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from ..comm import Comm
-from ..errors import DataError
-from .arrays import as_vector
-from .block import Block, Dataset, Layout, Origin, on_host
-from .checks import enforce_finite
-from .regroup import in_one_block
+from gpuirls.comm import Comm
+from gpuirls.data.arrays import as_vector
+from gpuirls.data.arrays_base import on_host
+from gpuirls.data.block import Block
+from gpuirls.data.checks import enforce_finite
+from gpuirls.data.dataset import Dataset
+from gpuirls.data.layout import Layout
+from gpuirls.data.origin import Origin
+from gpuirls.data.regroup import in_one_block
+from gpuirls.errors import DataError
 
 
 def in_order(data: Dataset, comm: Comm, option: str) -> tuple[Dataset, list[int]]:
     """This rank's rows as one block, and every rank's count, for a weight matrix that ties rows to their places."""
-    if data.shared or data.dropped or "freq" in data.labels:
+    if data.shared or data.dropped.rows or "freq" in data.labels:
         raise DataError(
             f"{option} ties each row to its place, so rows cannot be dropped, repeated by freq_weights, or read from "
             "files that ranks share."

@@ -3,37 +3,55 @@
 import ast
 import contextlib
 import copy
+import functools
 import inspect
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from formulaic.transforms import TRANSFORMS
 
-from ..comm import Comm, add
-from ..errors import DataError
-from .block import Part
-from .expressions import FUNCTIONS, Expression
+from gpuirls.comm import Comm, add
+from gpuirls.data import syntax
+from gpuirls.data.block import Part
+from gpuirls.data.expressions import Expression, States
+from gpuirls.data.functions import SPLINES, continued_spline
+from gpuirls.errors import DataError
 
-Total = Callable[[Callable[[np.ndarray], Any]], Any]  # sums a function of the argument over all rows
+HIGHEST_DEGREE = 100  # of a polynomial or a spline; each degree of poly() costs a pass over the rows
+MOST_SPLINE_COLUMNS = 2000
+_DEGENERATE = 1e-20  # an orthogonal polynomial's squared length, against the last one's times the variance
+
+State = dict[str, Any]  # its keys are formulaic's
+Total = Callable[[Callable[[np.ndarray], Any]], Any]  # sums a function of the column over all the rows
 
 
-def _moments(total: Total, center: Any = True, scale: Any = True, ddof: float = 1) -> dict[str, Any]:
+def _scale_state(total: Total, center: Any = True, scale: Any = True, ddof: float = 1) -> State:
+    """`center` and `scale` are True to learn them, False to leave them out, or the values themselves."""
     count, summed = total(lambda x: (len(x), x.sum(axis=0)))
     middle = summed / count if center is True else None if center is False else np.array(center)
     if scale is True:
-        scale = np.sqrt(
-            total(lambda x: ((x - (0 if middle is None else middle)) ** 2).sum(axis=0)) / max(count - ddof, 1)
-        )
-        scale = np.where(scale > 0, scale, 1.0)  # a constant column is then reported as aliased
+        squares = total(lambda x: ((x if middle is None else x - middle) ** 2).sum(axis=0))
+        deviation = np.sqrt(squares / max(count - ddof, 1))
+        scale = np.where(deviation > 0, deviation, 1.0)  # a constant column is then reported as aliased
     return {"center": middle, "scale": None if scale is False else np.array(scale), "ddof": ddof}
 
 
-def _standardized(total: Total, center: Any = True, rescale: Any = True, ddof: float = 0) -> dict[str, Any]:
-    return _moments(total, center, rescale, ddof)
+def _standardize_state(total: Total, center: Any = True, rescale: Any = True, ddof: float = 0) -> State:
+    return _scale_state(total, center, rescale, ddof)
 
 
-def _polynomial(total: Total, degree: int = 1, raw: bool = False) -> dict[str, Any]:
-    """The three-term recurrence of the orthogonal polynomials, one pass for each degree."""
+def _limit_degree(degree: float) -> None:
+    if degree > HIGHEST_DEGREE:
+        raise ValueError(f"its degree is {degree:,}, and the highest is {HIGHEST_DEGREE}.")
+
+
+def _poly_state(total: Total, degree: int = 1, raw: bool = False) -> State:
+    """The orthogonal polynomials' three-term recurrence, with one pass for each degree.
+
+    P[k+1] = (x - alpha[k]) P[k] - (norm[k] / norm[k-1]) P[k-1], for norm[k] = sum P[k]^2 and alpha[k] = sum x P[k]^2 / norm[k].
+    """
+    _limit_degree(degree)
     alpha: list[float] = []
     norms: list[float] = []
 
@@ -45,23 +63,38 @@ def _polynomial(total: Total, degree: int = 1, raw: bool = False) -> dict[str, A
 
     for k in range(0 if raw else degree + 1):
         norm, moment = total(sums)
-        if not norm > (1e-20 * norms[-1] * (norms[1] / norms[0] if k > 1 else 0) if k else 0):
-            raise DataError(f"poly() of degree {degree} needs more than {degree} distinct values.")
+        rounding = _DEGENERATE * norms[-1] * norms[1] / norms[0] if k > 1 else 0.0
+        if not rounding < norm < np.inf:
+            raise DataError(f"poly() of degree {degree} needs more than {degree} distinct values, of moderate size.")
         norms.append(norm)
         alpha.append(moment / norm)
     return {"alpha": alpha, "norms2": norms}
 
 
-_STREAMED: dict[str, Callable[..., dict[str, Any]]] = {
-    "center": lambda total: _moments(total, scale=False),
-    "scale": _moments,
-    "standardize": _standardized,
-    "poly": _polynomial,
+# These need only sums, so no row leaves its rank.
+_FROM_SUMS: dict[str, Callable[..., State]] = {
+    "center": lambda total: _scale_state(total, scale=False),
+    "scale": _scale_state,
+    "standardize": _standardize_state,
+    "poly": _poly_state,
 }
 
 
-class _Knots(dict[str, Any]):
-    """A spline's state. Its knots come last, and stop it before it evaluates its basis on every row."""
+class _Call(NamedTuple):
+    """A stateful function's arguments on one chunk."""
+
+    values: np.ndarray  # the finite ones
+    args: tuple[Any, ...]
+    keywords: dict[str, Any]
+
+
+def _capture(data: Any, *args: Any, _state: State, **keywords: Any) -> _Call:
+    values = np.asarray(data, float)
+    return _Call(values[np.isfinite(values).reshape(len(values), -1).all(axis=1)], args, keywords)
+
+
+class _StopAtKnots(State):
+    """A spline's state. formulaic stores its knots last, and is stopped there, before it evaluates every row."""
 
     class Found(Exception):
         pass
@@ -72,53 +105,59 @@ class _Knots(dict[str, Any]):
             raise self.Found
 
 
-def _spline(name: str, columns: list[np.ndarray], args: tuple[Any, ...], kwargs: dict[str, Any]) -> dict[str, Any]:
-    state = _Knots()
-    with contextlib.suppress(_Knots.Found):
-        FUNCTIONS[name](np.concatenate(columns), *args, **kwargs, _state=state)
+def _limit_spline(name: str, call: _Call) -> None:
+    positional = ("df", "knots", "degree") if name == "bs" else ("df", "knots")
+    given = dict(zip(positional, call.args, strict=False)) | call.keywords
+    _limit_degree(given.get("degree", 0))
+    columns = max(given.get("df") or 0, np.size(given.get("knots", 0)))
+    if columns > MOST_SPLINE_COLUMNS:
+        raise ValueError(f"its df or knots ask for {columns:,} columns, and a spline may have {MOST_SPLINE_COLUMNS:,}.")
+
+
+def _spline_state(name: str, values: np.ndarray, call: _Call) -> State:
+    spline = TRANSFORMS[name] if name == "cc" else continued_spline(name, warn=lambda warning: None)
+    state = _StopAtKnots()
+    with contextlib.suppress(_StopAtKnots.Found):
+        spline(values, *call.args, **call.keywords, _state=state)
     return dict(state)
 
 
-def learn(expression: Expression, parts: list[Part], comm: Comm, states: dict[str, Any]) -> None:
+def width_of_states(states: States) -> int:
+    """About how many columns the calls give."""
+    return sum(len(state[key]) for state in states.values() for key in ("knots", "alpha") if key in state)
+
+
+def learn(expression: Expression, parts: list[Part], comm: Comm, states: States) -> None:
     """Fills `states` for each stateful call in `expression`, the innermost first."""
-    for text, call in expression.calls.items():
-        if text not in states:
-            states[text] = {}
-            states[text] = _learn_call(expression, text, call, parts, comm, states)
+    for key, node in expression.stateful_calls.items():
+        if key in states:
+            continue
+        states[key] = {}
+        try:
+            states[key] = _learn_call(expression, node, parts, comm, states)
+        except DataError:
+            raise
+        except (TypeError, ValueError) as error:
+            raise DataError(f"{syntax.source_of(ast.parse(key))} could not be evaluated: {error}") from error
 
 
-def _learn_call(
-    expression: Expression, text: str, call: ast.Call, parts: list[Part], comm: Comm, states: dict[str, Any]
-) -> dict[str, Any]:
-    name, spy = call.func.id, copy.copy(call)  # type: ignore[attr-defined]
-    spy.func = ast.Name("_gpuirls_spy", ast.Load())
+def _learn_call(expression: Expression, node: ast.Call, parts: list[Part], comm: Comm, states: States) -> State:
+    name, what = ast.unparse(node.func), f"the state of {expression.text}"
+    captured = copy.copy(node)
+    captured.func = ast.Name("_gpuirls_capture", ast.Load())
 
-    def capture(data: Any, *args: Any, _state: Any, **kwargs: Any) -> tuple[np.ndarray, Any, Any]:
-        values = np.asarray(data, float)
-        return values[np.isfinite(values).reshape(len(values), -1).all(axis=1)], args, kwargs
-
-    def calls() -> Iterator[tuple[np.ndarray, Any, Any]]:
-        return (expression.run(spy, part.load(), states, _gpuirls_spy=capture) for part in parts)
+    def calls() -> Iterator[_Call]:
+        return (expression.run(captured, part.load(), states, _gpuirls_capture=_capture) for part in parts)
 
     def total(function: Callable[[np.ndarray], Any]) -> Any:
-        def own() -> Any:
-            result = None
-            for values, _, _ in calls():
-                result = add(result, function(values))
-            return result
+        return comm.share(lambda: functools.reduce(add, (function(call.values) for call in calls()), None), what)
 
-        return comm.share(own, f"the state of {text}")
-
-    arguments = comm.share(lambda: [found[1:] for found in [next(calls(), None)] if found], f"the state of {text}")
-    args, kwargs = arguments[0]
-    try:
-        if name in _STREAMED:
-            inspect.signature(_STREAMED[name]).bind(total, *args, **kwargs)
-            return _STREAMED[name](total, *args, **kwargs)
-        # Knots are quantiles, so this one column is gathered.
-        columns = comm.merge(comm.together(lambda: [values for values, _, _ in calls()], text), add, text)
-        return comm.share(lambda: _spline(name, columns, args, kwargs) if comm.leads else None, f"the state of {text}")
-    except DataError:
-        raise
-    except (TypeError, ValueError) as error:
-        raise DataError(f"{text} could not be evaluated: {error}") from error
+    # A rank with no rows learns the other arguments from the others.
+    call = comm.share(lambda: [own._replace(values=np.empty(0)) for own in [next(calls(), None)] if own], what)[0]
+    if name not in SPLINES:
+        inspect.signature(_FROM_SUMS[name]).bind(total, *call.args, **call.keywords)  # for its error message
+        return _FROM_SUMS[name](total, *call.args, **call.keywords)
+    _limit_spline(name, call)
+    # Knots are quantiles, so this one column is gathered.
+    columns = comm.merge(comm.together(lambda: [own.values for own in calls()], what), add, what)
+    return comm.share(lambda: _spline_state(name, np.concatenate(columns), call) if comm.leads else None, what)

@@ -5,20 +5,23 @@ from typing import Any, Unpack
 
 import numpy as np
 
+from gpuirls.backends.protocol import Gram
+from gpuirls.data.checks import Rule
+from gpuirls.data.dataset import Response
+from gpuirls.data.inputs import Vector, formula_of
+from gpuirls.data.surv import Surv
+from gpuirls.errors import DataError, choice
+from gpuirls.models.exact_fit import ROUNDING
+from gpuirls.models.report import criteria, given_start, report, require_rows
+from gpuirls.models.run import Model, run
+from gpuirls.options import Common
+from gpuirls.results.fit import Fit
+from gpuirls.results.survival import DISTRIBUTIONS
+from gpuirls.solvers.engine import Engine
+from gpuirls.solvers.factor import cholesky
+from gpuirls.solvers.irls import Outcome, irls
+from gpuirls.solvers.problem import Point, Problem
 from gpuirls_kernels.code import Code
-
-from ..backends.protocol import Gram
-from ..data.checks import Rule
-from ..errors import DataError, choice
-from ..options import Common
-from ..results.fit import Fit
-from ..results.survival import DISTRIBUTIONS
-from ..solvers.engine import Engine
-from ..solvers.factor import cholesky
-from ..solvers.irls import irls
-from ..solvers.problem import Point, Problem
-from .report import criteria, given_start, report, require_rows
-from .run import Model, run
 
 
 def aft(
@@ -38,12 +41,23 @@ def aft(
 
     def describe() -> Model:
         logged = DISTRIBUTIONS[choice("dist", dist, DISTRIBUTIONS)][1]
-        if (event is None) == (upper is None):
+        formula = formula_of(X, options)
+        surv = Surv.parse(formula.partition("~")[0]) if isinstance(formula, str) else None
+        if surv and (event is not None or upper is not None):
+            raise DataError("Give the censoring in Surv() or as event= or upper=, not both.")
+        status, bound = (surv.event, surv.upper) if surv else (event, upper)
+        if (status is None) == (bound is None):
             raise DataError("aft needs event= (1 observed, 0 censored) or upper=, and not both.")
-        events = upper is None
-        extra = {"extra": ("event", event) if events else ("upper", upper)}
+        events = bound is None
+        extra = {"extra": Vector("event", status) if events else Vector("upper", bound)}
         return Model(
-            "aft", {"dist": dist}, lambda engine: _fit(engine, dist, events), extra, "bound", _rules(logged, events)
+            "aft",
+            {"dist": dist},
+            lambda engine: _fit(engine, dist, events),
+            extra,
+            Response.BOUND,
+            _rules(logged, events),
+            surv=surv,
         )
 
     return run(describe, X, y, options)
@@ -131,6 +145,12 @@ def _fit(engine: Engine, dist: str, events: bool) -> Fit:
 
     free = len(beta) > size
     details = {"log_scale_se": float(np.sqrt(solution.factor.inverse[size, size]))} if free else {}
+    if free and solution.outcome != Outcome.SEPARATED:
+        # Exact times on a plane leave only rounding. Where all the intervals hold one, the likelihood levels off at 1.
+        rounding = ROUNDING * (np.abs(solution.beta[:size]) @ (1 + np.abs(engine.basis.moved)) + logged)
+        flat = details["log_scale_se"] * np.sqrt(problem.mean_weight) > 1e4
+        if np.exp(solution.beta[size]) <= rounding or flat:
+            solution = replace(solution, outcome=Outcome.NO_SCALE)
     rank = problem.allowed(len(beta)).sum()
     fit = report(
         problem, solution, 1.0, scale=np.exp(solution.beta[size]) if free else 1.0, details=details,

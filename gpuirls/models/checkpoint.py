@@ -11,11 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from .. import archive
-from ..backends.basis import Basis
-from ..data.fingerprint import same_rows
-from ..errors import DataError
-from ..solvers.engine import Engine, Stage
+from gpuirls import archive
+from gpuirls.backends.basis import Basis
+from gpuirls.data.fingerprint import same_rows
+from gpuirls.errors import DataError
+from gpuirls.solvers.engine import Engine, Stage
 
 
 def _resumed(path: str, identity: dict[str, Any], fingerprint: np.ndarray, basis: Basis) -> np.ndarray | None:

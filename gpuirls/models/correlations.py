@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from gpuirls.backends.protocol import Device
+from gpuirls.data.arrays_base import Array, on_host
+from gpuirls.data.block import Block, run_bounds
+from gpuirls.errors import DataError
 from gpuirls_kernels.code import Code
-
-from ..backends.protocol import Device
-from ..data.block import Array, Block, on_host, run_bounds
-from ..errors import DataError
 
 _LIMIT = 1 - 1e-8
 
@@ -58,6 +58,10 @@ class Independence:
     def estimate(self, products: Any, census: Any, scale: float, rank: int) -> Any:
         return None
 
+    def on_edge(self, parameter: Any, census: Any) -> bool:
+        """Whether an estimate was outside the range of valid correlations, and was moved to its edge."""
+        return False
+
     def check(self, parameter: Any, census: Any) -> Any:
         raise DataError("corr='independence' has no corr_param.")
 
@@ -88,6 +92,9 @@ class Exchangeable(Independence):
 
     def _lowest(self, census: Any) -> float:
         return -1 / max(max(census[1]) - 1, 1)
+
+    def on_edge(self, parameter: Any, census: Any) -> bool:
+        return parameter != 0 and parameter in (_LIMIT, _LIMIT * self._lowest(census))
 
     def estimate(self, products: Any, census: Any, scale: float, rank: int) -> Any:
         pairs = census[0] - rank if census[0] > rank else max(census[0], 1)
@@ -126,6 +133,9 @@ class Autoregressive(Independence):
 
     def _lowest(self, census: Any) -> float:
         return -1.0 if (np.concatenate(census[0]) % 1 == 0).all() else 0.0
+
+    def on_edge(self, parameter: Any, census: Any) -> bool:
+        return parameter != 0 and parameter in (_LIMIT, _LIMIT * self._lowest(census))
 
     def estimate(self, products: Any, census: Any, scale: float, rank: int) -> Any:
         """Matches the neighbours' products to their expectation. With unit gaps this is Liang and Zeger's estimate."""

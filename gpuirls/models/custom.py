@@ -7,22 +7,23 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from ..backends.dense import predictor
-from ..backends.protocol import GIVEN, PREDICTOR, Device, Gram, Request
-from ..data.banded import Banded
-from ..data.block import Array, Block, on_host
-from ..data.checks import observed
-from ..errors import DataError, choice
-from ..options import Common
-from ..results.fit import Fit
-from ..solvers import irls as loop
-from ..solvers.banded import BandedProblem, Coupling
-from ..solvers.engine import Engine
-from ..solvers.problem import Point, Problem
-from ..solvers.sandwich import sandwich
-from .report import covariance_vectors, given_start, report, require_rows, residual_df
-from .run import Model, run
-from .weighting import Weighting
+from gpuirls.backends.dense import predictor
+from gpuirls.backends.protocol import GIVEN, PREDICTOR, Device, Gram, Request
+from gpuirls.data.arrays_base import Array, on_host
+from gpuirls.data.banded import Banded
+from gpuirls.data.block import Block
+from gpuirls.errors import DataError, choice
+from gpuirls.models.exact_fit import warn_if_exact
+from gpuirls.models.report import covariance_vectors, given_start, report, require_rows, residual_df
+from gpuirls.models.run import Model, run
+from gpuirls.models.weighting import Weighting
+from gpuirls.options import Common
+from gpuirls.results.fit import Fit
+from gpuirls.solvers import irls as loop
+from gpuirls.solvers.banded import BandedProblem, Coupling
+from gpuirls.solvers.engine import Engine
+from gpuirls.solvers.problem import Point, Problem
+from gpuirls.solvers.sandwich import sandwich
 
 Reweight = Callable[[Any, Any], tuple[Any, Any]]
 
@@ -101,7 +102,7 @@ class _UserTerms:
         with np.errstate(all="ignore"):
             answer = context.reweight(eta.copy(), block.y.copy())  # it may write to them
             working, weight = _unpacked(xp, answer, eta.shape)
-            negative = on_host(weight < 0) & observed(block) if (weight < 0).any() else ()
+            negative = on_host(weight < 0) & block.observed() if (weight < 0).any() else ()
             for row in np.flatnonzero(negative)[:1]:
                 raise DataError(
                     f"reweight gave the negative weight {float(weight[row]):g} to {block.origin.name(row)}."
@@ -143,6 +144,8 @@ def _fit(engine: Engine, weighting: Weighting, cov: str, scale: float | None, so
     if not point.valid:
         raise DataError("reweight returned NaN or infinity at the start, which is eta = offset unless you give start=.")
     solution = loop.irls(problem, point, engine.options.tol, engine.options.max_iter)
+    if scale is None or cov != "model":
+        warn_if_exact(problem, solution, solution.point.sums.a)
     scale = solution.point.sums.a / residual_df(problem, solution) if scale is None else float(scale)
     terms = problem.terms(solution.beta)
     covariance = scale if cov == "model" else sandwich(engine, cov, terms, solution.factor, problem.count)

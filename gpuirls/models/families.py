@@ -5,14 +5,14 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.special import gammaln
 
+from gpuirls.data.checks import Rule
+from gpuirls.data.dataset import Response
+from gpuirls.errors import DataError, choice, number
 from gpuirls_kernels.code import Code
 from gpuirls_kernels.rows.families import FAMILIES
 from gpuirls_kernels.rows.links import LINKS
-
-from ..data.checks import Rule
-from ..errors import DataError, choice, number
+from gpuirls_kernels.rows.special import stirling_remainder
 
 DEFAULT_LINKS = {
     "gaussian": "identity",
@@ -75,8 +75,8 @@ class Family:
         return self.name == "negative_binomial" and self.shape is None
 
     @property
-    def response(self) -> str:
-        return "binary" if self.kernel == "binomial" else "number"
+    def response(self) -> Response:
+        return Response.BINARY if self.kernel == "binomial" else Response.NUMBER
 
     def row(self, purpose: str) -> Code:
         return Code(f"rows.glm.{purpose}", (self.kernel, self.link))
@@ -85,7 +85,7 @@ class Family:
     def rule(self) -> Rule:
         _, _, _, _, lowest, highest, touches = FAMILIES[self.kernel]
         if highest == 1:
-            demand = "must lie between 0 and 1 (for counts, give the proportion, with the trials as weights)"
+            demand = "must lie between 0 and 1 (for counts, give cbind(successes, failures), or the proportion with the trials as weights)"
         else:
             demand = "must not be negative" if touches else "must be positive"
         return Rule(
@@ -104,6 +104,5 @@ class Family:
         if self.name == "inverse_gaussian":
             return -(3 * constant + weight * (np.log(2 * np.pi * dispersion) + 1)) / 2
         if self.name == "gamma":
-            shape = 1 / dispersion
-            return weight * (shape * np.log(shape) - shape - gammaln(shape) - 0.5) - constant
+            return -weight * ((np.log(2 * np.pi * dispersion) + 1) / 2 + stirling_remainder(1 / dispersion)) - constant
         return None

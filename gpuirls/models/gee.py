@@ -5,24 +5,28 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from ..backends.dense import lines
-from ..backends.protocol import GIVEN, Device, Gram, Request, Sums
-from ..comm import Comm
-from ..data.block import Array, Block, Dataset, on_host, run_bounds
-from ..data.checks import enforce
-from ..data.regroup import by_cluster
-from ..errors import DataError, choice
-from ..options import Common
-from ..results.fit import Fit
-from ..solvers.engine import Engine
-from ..solvers.irls import Outcome, irls
-from ..solvers.problem import Point, Problem
-from ..solvers.sandwich import sandwich
-from .correlations import Autoregressive, Exchangeable, Independence, Unstructured
-from .families import Family
-from .report import given_start, report
-from .run import Model, run
-from .scoring import Census, Scoring, solve
+from gpuirls.backends.dense import lines
+from gpuirls.backends.protocol import GIVEN, Device, Gram, Request, Sums
+from gpuirls.comm import Comm
+from gpuirls.data.arrays_base import Array, on_host
+from gpuirls.data.block import Block, run_bounds
+from gpuirls.data.checks import enforce
+from gpuirls.data.dataset import Dataset
+from gpuirls.data.inputs import Vector
+from gpuirls.data.regroup import by_cluster
+from gpuirls.errors import DataError, choice
+from gpuirls.models.correlations import Autoregressive, Exchangeable, Independence, Unstructured
+from gpuirls.models.exact_fit import warn_if_exact
+from gpuirls.models.families import Family
+from gpuirls.models.report import given_start, report
+from gpuirls.models.run import Model, run
+from gpuirls.models.scoring import Census, Scoring, solve
+from gpuirls.options import Common
+from gpuirls.results.fit import Fit
+from gpuirls.solvers.engine import Engine
+from gpuirls.solvers.irls import Outcome, irls
+from gpuirls.solvers.problem import Point, Problem
+from gpuirls.solvers.sandwich import sandwich
 
 _STRUCTURES = {"independence": Independence, "exchangeable": Exchangeable, "ar1": Autoregressive}
 _MOST_TIMES = 200
@@ -59,7 +63,7 @@ def gee(
             "corr": corr,
             "corr_param": None if corr_param is None else np.asarray(corr_param).tolist(),
         }
-        vectors = {"groups": ("groups", groups), "extra": ("time", time if timed else None)}
+        vectors = {"groups": Vector("groups", groups), "extra": Vector("time", time if timed else None)}
 
         def arrange(data: Dataset, comm: Comm) -> Dataset:
             comm.together(lambda: enforce(data, [chosen.rule]), "the rows to be checked")
@@ -78,7 +82,7 @@ def gee(
 
 def _refuse_repeated_times(data: Dataset, corr: str) -> None:
     for block in (part.load() for part in data.parts):
-        if block.extra is not None:
+        if block.extra is not None and data.groups is not None:
             for row in np.flatnonzero((np.diff(block.groups) == 0) & (np.diff(block.extra) == 0))[:1]:
                 raise DataError(
                     f"{data.labels['extra']} repeats the time {block.extra[row]:g} in cluster "
@@ -178,6 +182,15 @@ def _fit(engine: Engine, family: Family, corr: str, corr_param: Any) -> Fit:
     point = problem.evaluate(solution.beta, Gram.EXACT)
     if solution.outcome != Outcome.SEPARATED:
         solution = irls(problem, point, engine.options.tol, engine.options.max_iter)
+    if solution.outcome == Outcome.CONVERGED:
+        warn_if_exact(problem, solution, solution.point.sums.a)
+    if problem.free and structure.on_edge(problem.parameter, census):
+        engine.warn(
+            UserWarning(
+                f"The estimated correlation reached the edge of its range, and is held at {problem.parameter:.6g}. "
+                f"corr={corr!r} does not describe these residuals: use another, or fix it with corr_param=."
+            )
+        )
     clusters = details["clusters"]
     if clusters <= problem.rank:
         engine.warn(

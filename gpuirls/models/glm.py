@@ -6,23 +6,25 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from ..backends.protocol import Gram
-from ..data.inputs import check_size, gram_fits
-from ..data.lots import with_lots
-from ..errors import ConvergenceWarning, DataError, choice, whole
-from ..options import Common
-from ..results.fit import Fit
-from ..solvers.engine import Engine
-from ..solvers.irls import Outcome, Solution, irls
-from ..solvers.sandwich import sandwich
-from .families import DEFAULT_LINKS, Family
-from .multinomial import Multinomial
-from .penalized import Penalties, fit_penalized, quasi_newton_start
-from .report import covariance_vectors, criteria, given_start, refuse, report, residual_df
-from .run import Model, run
-from .scoring import Scoring, refined, scoring, solve
-from .sketch import Sampled, Sketching, sample_estimate
-from .theta import estimate_theta
+from gpuirls.backends.protocol import Gram
+from gpuirls.data.dataset import Response
+from gpuirls.data.lots import with_lots
+from gpuirls.data.sizes import check_size, gram_fits
+from gpuirls.errors import ConvergenceWarning, DataError, choice, whole
+from gpuirls.models.exact_fit import warn_if_exact
+from gpuirls.models.families import DEFAULT_LINKS, Family
+from gpuirls.models.multinomial import Multinomial
+from gpuirls.models.penalized import Penalties, fit_penalized, quasi_newton_start
+from gpuirls.models.report import covariance_vectors, criteria, given_start, refuse, report, residual_df
+from gpuirls.models.run import Model, run
+from gpuirls.models.scoring import Scoring, refined, scoring, solve
+from gpuirls.models.sketch import Sampled, Sketching, sample_estimate
+from gpuirls.models.theta import estimate_theta
+from gpuirls.options import Common
+from gpuirls.results.fit import Fit
+from gpuirls.solvers.engine import Engine
+from gpuirls.solvers.irls import Outcome, Solution, irls
+from gpuirls.solvers.sandwich import sandwich
 
 
 def glm(
@@ -107,7 +109,7 @@ class Plan:
         random = self.sketching or (penalties and penalties.folds)
         return Model(
             name, settings | ({"seed": whole("seed", seed, 0)} if random else {}), self.fit, vectors,
-            family.response if family else "classes", [family.rule] if family else [], context={},
+            family.response if family else Response.CLASSES, [family.rule] if family else [], context={},
             needs_gram=self.solver != "lbfgs" and (not penalties or self.solver == "cholesky"),
             arrange=functools.partial(with_lots, seed) if random else None,
         )  # fmt: skip
@@ -117,7 +119,12 @@ class Plan:
         size = problem.equations * problem.basis.size
         if self.penalties or (self.solver == "lbfgs" and not gram_fits(size, engine.memory)):
             return fit_penalized(problem, self.penalties or Penalties((0.0,)), self.solver)
-        check_size(size, True, engine.memory)
+        check_size(
+            size,
+            True,
+            engine.memory,
+            "" if self.family else f", for the {len(engine.classes):,} classes of its response",
+        )
         start = quasi_newton_start(problem).beta if self.solver == "lbfgs" else given_start(engine, problem.equations)
         if isinstance(problem, Multinomial):
             return _fit_multinomial(problem, start)
@@ -144,6 +151,8 @@ def report_glm(
     """`extra` is added to the covariance."""
     engine, family, census, sums = problem.engine, problem.family, problem.census, solution.point.sums
     scale = 1.0 if family.fixed_dispersion else sums.a / residual_df(problem, solution)
+    if not family.fixed_dispersion and solution.outcome == Outcome.CONVERGED:
+        warn_if_exact(problem, solution, sums.a)
     deviance, rank = problem.deviance(sums.loss), problem.allowed(problem.basis.size).sum()
     llf = family.loglikelihood(deviance, census.constant, census.weight, census.count)
     covariance = (

@@ -4,13 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from gpuirls.backends.protocol import Gram
+from gpuirls.models.report import require_rows
+from gpuirls.solvers.engine import Engine
+from gpuirls.solvers.irls import Solution, irls
+from gpuirls.solvers.problem import Problem
 from gpuirls_kernels.code import Code
-
-from ..backends.protocol import Gram
-from ..solvers.engine import Engine
-from ..solvers.irls import Solution, irls
-from ..solvers.problem import Problem
-from .report import require_rows
 
 
 def least_squares(engine: Engine, force_qr: bool = False, polish: bool = True) -> tuple[Problem, Solution]:

@@ -5,17 +5,18 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from ..backends.protocol import PREDICTOR, Device, Request
-from ..comm import add
-from ..data.block import Block
-from ..data.lots import with_lots
-from ..errors import choice, number, whole
-from ..options import Common
-from ..solvers import leverage
-from ..solvers.engine import Engine, Local
-from ..solvers.problem import RowTerms
-from .report import refuse
-from .run import Model, execute
+from gpuirls.backends.protocol import PREDICTOR, Device, Request
+from gpuirls.comm import add
+from gpuirls.data.block import Block
+from gpuirls.data.dataset import Response
+from gpuirls.data.lots import with_lots
+from gpuirls.errors import choice, number, whole
+from gpuirls.models.report import refuse
+from gpuirls.models.run import Model, execute
+from gpuirls.options import Common
+from gpuirls.solvers import leverage
+from gpuirls.solvers.engine import Engine, Local
+from gpuirls.solvers.problem import RowTerms
 
 
 def leverage_scores(
@@ -41,7 +42,7 @@ def leverage_scores(
             engine.call(_keep, terms, leverage.projection(engine, terms, method, 1 + epsilon, seed))
 
         arrange = None if method == "exact" else functools.partial(with_lots, seed)
-        return Model("leverage_scores", settings, solve, response="none", context=found, arrange=arrange)
+        return Model("leverage_scores", settings, solve, response=Response.NONE, context=found, arrange=arrange)
 
     execute(describe, X, None, {"intercept": False, **options})
     return np.concatenate(found)

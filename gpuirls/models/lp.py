@@ -5,21 +5,21 @@ from typing import Any, Unpack
 
 import numpy as np
 
+from gpuirls.backends.protocol import Gram
+from gpuirls.data.checks import WHOLE_REPEATS
+from gpuirls.errors import number
+from gpuirls.models.exact_fit import warn_if_exact
+from gpuirls.models.least_squares import least_squares
+from gpuirls.models.quantile import fit_quantile, minimize_checks
+from gpuirls.models.report import given_start, report
+from gpuirls.models.run import Model, run
+from gpuirls.options import Common
+from gpuirls.results.fit import Fit
+from gpuirls.solvers.engine import Engine
+from gpuirls.solvers.irls import Outcome, irls
+from gpuirls.solvers.problem import Problem
+from gpuirls.solvers.sandwich import sandwich
 from gpuirls_kernels.code import Code
-
-from ..backends.protocol import Gram
-from ..data.regroup import WHOLE_REPEATS
-from ..errors import number
-from ..options import Common
-from ..results.fit import Fit
-from ..solvers.engine import Engine
-from ..solvers.irls import Outcome, irls
-from ..solvers.problem import Problem
-from ..solvers.sandwich import sandwich
-from .least_squares import least_squares
-from .quantile import fit_quantile, minimize_checks
-from .report import given_start, report
-from .run import Model, run
 
 _FLOOR = 1e-13  # of the smoothing term, against a typical residual
 
@@ -49,6 +49,8 @@ def _stages(p: float) -> list[tuple[float, float]]:
 
 def _fit(engine: Engine, p: float) -> Fit:
     options, (linear, solution) = engine.options, least_squares(engine)
+    if p > 1:
+        warn_if_exact(linear, solution, solution.point.sums.a)
     keep, count, start = solution.factor.keep, solution.point.sums.count, given_start(engine)
     if p < 1:  # which local solution is reached depends on the whole path, so a checkpoint cannot shorten it
         engine.resume, start = None, None if options.start is None else engine.basis.from_user(options.start)

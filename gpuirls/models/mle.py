@@ -7,15 +7,16 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from ..backends.protocol import Device
-from ..errors import ConvergenceWarning, DataError, choice
-from ..options import Common
-from ..results.fit import Fit
-from ..solvers.engine import Engine, Local
-from ..solvers.factor import cholesky
-from ..solvers.lbfgs import lbfgs
-from .report import criteria, named_start, plain_fit, refuse
-from .run import Model, run
+from gpuirls.backends.protocol import Device
+from gpuirls.data.dataset import Response
+from gpuirls.errors import ConvergenceWarning, DataError, choice
+from gpuirls.models.report import criteria, named_start, plain_fit, refuse
+from gpuirls.models.run import Model, run
+from gpuirls.options import Common
+from gpuirls.results.fit import Fit
+from gpuirls.solvers.engine import Engine, Local
+from gpuirls.solvers.factor import cholesky
+from gpuirls.solvers.lbfgs import lbfgs
 
 
 @dataclass(frozen=True)
@@ -52,7 +53,7 @@ def mle(  # type: ignore[misc]  # here `start` is positional too
             "mle",
             settings,
             lambda engine: _fit(engine, own, names, cov),
-            response="none",
+            response=Response.NONE,
             context=own,
             standardize=False,
         )
@@ -169,6 +170,10 @@ def _fit(engine: Engine, likelihood: _Likelihood, names: tuple[str, ...], with_c
             reach = fine
             params = params + factor.solve(slope(params))
         engine.log("hessian")
+    elif converged:
+        falls = value - engine.call(_neighbours, params, units / 30)
+        if (level := falls.min(axis=1) <= 0.01 * np.nan_to_num(falls, posinf=0).max(axis=1)).any():
+            converged, cause = False, f"the log-likelihood is flat or has no maximum along {np.array(names)[level][0]}"
     if not converged:
         engine.warn(ConvergenceWarning(f"The fit did not converge: {cause}."))
     return plain_fit(

@@ -6,15 +6,19 @@ from typing import Any
 
 import numpy as np
 
-from ..backends.dense import predictor, total_weight
-from ..backends.protocol import GIVEN, PREDICTOR, Device, Gram, Request, Sums
-from ..data.block import Array, Block, on_host
-from ..errors import DataError
-from ..results.fit import Fit
-from ..solvers.engine import Engine
-from ..solvers.irls import Solution
-from ..solvers.problem import Point, Problem
-from .report import explain, plain_fit, require_rows
+from gpuirls.backends.dense import predictor, total_weight
+from gpuirls.backends.protocol import GIVEN, PREDICTOR, Device, Gram, Request, Sums
+from gpuirls.data.arrays_base import Array, on_host
+from gpuirls.data.block import Block
+from gpuirls.errors import DataError
+from gpuirls.models.report import explain, plain_fit, require_rows
+from gpuirls.results.fit import Fit
+from gpuirls.solvers.engine import Engine
+from gpuirls.solvers.irls import Solution
+from gpuirls.solvers.problem import Point, Problem
+
+_FEW_CLASSES = 20
+_MOST_FRACTIONS = 100  # among the labels; more are measurements
 
 Fold = tuple[float, float, float] | None
 
@@ -64,6 +68,15 @@ def _recession(context: Any, device: Device, block: Block, table: np.ndarray) ->
     return np.array([float((device.xp.maximum(sign * lead, 0.0) ** 2).sum()) for sign in (1, -1)])
 
 
+def _refuse_continuous(label: str, classes: list[Any], count: float) -> None:
+    fractions = sum(isinstance(level, float) and not level.is_integer() for level in classes)
+    if (len(classes) > _FEW_CLASSES and 2 * len(classes) > count) or fractions > _MOST_FRACTIONS:
+        raise DataError(
+            f"{label} has {len(classes):,} classes in {count:,.0f} rows, so it looks continuous or like an id. A "
+            "multinomial fit gives each class its own coefficients. Use another family, or cut it into a few classes."
+        )
+
+
 class Multinomial(Problem):
     newton, has_qr, unit, recession = True, False, 1.0, PREDICTOR
     fold: Fold = None
@@ -75,6 +88,7 @@ class Multinomial(Problem):
         self.totals = engine.each(_class_weights, len(self.classes))
         if len(self.classes) < 2:
             raise DataError(f"{engine.labels['y']} has only one class, {self.classes[0]!r}.")
+        _refuse_continuous(engine.labels["y"], self.classes, self.count)
         self.equations, self.weight = len(self.classes) - 1, float(self.totals.sum())
         self.mean_weight = self.weight / self.count
 

@@ -6,26 +6,26 @@ from typing import Any, Unpack
 
 import numpy as np
 
+from gpuirls.backends.cpu import histogram_of
+from gpuirls.backends.protocol import PREDICTOR, Device, Request, merge_histograms
+from gpuirls.comm import add
+from gpuirls.data.arrays_base import Array, on_host
+from gpuirls.data.block import Block
+from gpuirls.data.checks import WHOLE_REPEATS
+from gpuirls.errors import ConvergenceWarning, DataError, RankWarning, listing
+from gpuirls.models import exact_fit
+from gpuirls.models.families import Family
+from gpuirls.models.report import criteria, named_start, plain_fit, refuse, require_rows
+from gpuirls.models.rlm import MAD, Norm, huber_dispersion
+from gpuirls.models.run import Model, run
+from gpuirls.models.scoring import Census
+from gpuirls.options import Common
+from gpuirls.results.fit import Fit
+from gpuirls.solvers.engine import Engine, Local
+from gpuirls.solvers.factor import from_triangle, merge_triangles, stack_triangle
+from gpuirls.solvers.marquardt import Linearization, marquardt
+from gpuirls.solvers.median import bracket, select
 from gpuirls_kernels.code import Code
-
-from ..backends.cpu import histogram_of
-from ..backends.protocol import PREDICTOR, Device, Request, merge_histograms
-from ..comm import add
-from ..data.block import Array, Block, on_host
-from ..data.checks import observed
-from ..data.regroup import WHOLE_REPEATS
-from ..errors import ConvergenceWarning, DataError, RankWarning, listing
-from ..options import Common
-from ..results.fit import Fit
-from ..solvers.engine import Engine, Local
-from ..solvers.factor import from_triangle, merge_triangles, stack_triangle
-from ..solvers.marquardt import Linearization, marquardt
-from ..solvers.median import bracket, select
-from .families import Family
-from .report import criteria, named_start, plain_fit, refuse, require_rows
-from .rlm import MAD, Norm, huber_dispersion
-from .run import Model, run
-from .scoring import Census
 
 
 @dataclass
@@ -106,7 +106,7 @@ def _chunks(curve: Curve, device: Device, block: Block, params: np.ndarray) -> I
     """Pieces small enough for a Jacobian, each with its fitted values. Rows of weight zero are left out."""
     for rows in block.cuts(1 + block.rows * 8 * (len(params) + block.x.shape[1]) // (4 * device.scratch_bytes)):
         piece = block.take(rows)
-        if not (kept := observed(piece)).all():
+        if not (kept := piece.observed()).all():
             piece = piece.take(np.flatnonzero(kept))
         if piece.rows:
             yield piece, curve.call(curve.model, device.xp, piece.x, device.put(params)) + 0 * piece.y
@@ -251,6 +251,8 @@ def _fit(engine: Engine, names: tuple[str, ...], norm: Norm | None) -> Fit:
         )
     elif not found.converged:
         engine.warn(ConvergenceWarning(f"The fit did not converge in {iterations} iterations. Try another start."))
+    if found.converged and not scale * np.sqrt(count) > exact_fit.ROUNDING * at.fitted:
+        engine.warn(UserWarning(exact_fit.WARNING))
     converged = found.converged and bool(factor.keep.all())
     return plain_fit(
         names,

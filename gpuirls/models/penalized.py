@@ -6,16 +6,15 @@ from typing import Any
 
 import numpy as np
 
+from gpuirls.backends.protocol import Gram, Request
+from gpuirls.errors import ConvergenceWarning, DataError, choice, listing, number, suggestion, whole
+from gpuirls.models.multinomial import Multinomial
+from gpuirls.models.report import given_start, plain_fit
+from gpuirls.models.scoring import Scoring
+from gpuirls.results.fit import Fit
+from gpuirls.solvers.moments import column_sums
+from gpuirls.solvers.proximal import Optimum, Penalty, ProximalNewton, QuasiNewton
 from gpuirls_kernels.code import Code
-
-from ..backends.protocol import Gram, Request
-from ..errors import ConvergenceWarning, DataError, choice, listing, number, suggestion, whole
-from ..results.fit import Fit
-from ..solvers.moments import column_sums
-from ..solvers.proximal import Optimum, Penalty, ProximalNewton, QuasiNewton
-from .multinomial import Multinomial
-from .report import given_start, plain_fit
-from .scoring import Scoring
 
 WEIGHTS = Code("rows.generic.weights")
 _WIDEST_GRAM = 2000  # beyond this, factoring it costs more than the sweeps that it saves

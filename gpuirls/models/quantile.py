@@ -7,22 +7,21 @@ from typing import Any, Unpack
 import numpy as np
 from scipy.special import ndtri
 
+from gpuirls.backends.protocol import Gram, Request
+from gpuirls.data.checks import WHOLE_REPEATS
+from gpuirls.errors import number
+from gpuirls.models.least_squares import least_squares
+from gpuirls.models.report import given_start, report
+from gpuirls.models.run import Model, run
+from gpuirls.options import Common
+from gpuirls.results.fit import Fit
+from gpuirls.solvers import vertex
+from gpuirls.solvers.engine import Engine
+from gpuirls.solvers.factor import Sandwich, whitened_gram
+from gpuirls.solvers.irls import Outcome, Solution, irls
+from gpuirls.solvers.median import bracket, order_statistics
+from gpuirls.solvers.problem import Point, Problem, RowTerms
 from gpuirls_kernels.code import Code
-
-from ..backends.protocol import Gram, Request
-from ..data.regroup import WHOLE_REPEATS
-from ..errors import number
-from ..options import Common
-from ..results.fit import Fit
-from ..solvers import vertex
-from ..solvers.engine import Engine
-from ..solvers.factor import Sandwich, whitened_gram
-from ..solvers.irls import Outcome, Solution, irls
-from ..solvers.median import bracket, order_statistics
-from ..solvers.problem import Point, Problem, RowTerms
-from .least_squares import least_squares
-from .report import given_start, report
-from .run import Model, run
 
 _DENSITY = Code("rows.lp.density")
 

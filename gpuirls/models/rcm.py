@@ -7,16 +7,20 @@ from typing import Any, Unpack
 import numpy as np
 from scipy.special import expit
 
-from ..backends.protocol import Gram
-from ..data.counts import Counts
-from ..errors import ConvergenceWarning, DataError, RankWarning, SeparationWarning, listing, whole
-from ..options import Common
-from ..results.fit import Fit
-from ..solvers.clumped import Clumped
-from ..solvers.engine import Engine
-from ..solvers.irls import Outcome, Solution, irls
-from .report import criteria, plain_fit, refuse
-from .run import Model, run
+from gpuirls.backends.protocol import Gram
+from gpuirls.data.counts import Counts
+from gpuirls.data.dataset import Response
+from gpuirls.data.pairing import warn_of_other_orders
+from gpuirls.errors import ConvergenceWarning, DataError, RankWarning, SeparationWarning, listing, warn, whole
+from gpuirls.models.report import criteria, plain_fit, refuse
+from gpuirls.models.run import Model, run
+from gpuirls.options import Common
+from gpuirls.results.fit import Fit
+from gpuirls.solvers.aliasing import Dependence
+from gpuirls.solvers.clumped import Clumped
+from gpuirls.solvers.engine import Engine
+from gpuirls.solvers.factor import cholesky
+from gpuirls.solvers.irls import Outcome, Solution, irls
 
 _EDGE = 9.0  # of logit(rho): past it the fit is taken to be heading for the boundary
 
@@ -44,11 +48,30 @@ def rcm(counts: Any, x: Any = None, **options: Unpack[Common]) -> Fit:
                 "rcm takes counts, or a formula such as 'a + b + c ~ 1'. logit(rho) always has an intercept."
             )
         return Model(
-            "rcm", {}, lambda engine: _fit(engine, table), response="none", arrange=table.arrange, standardize=False
+            "rcm",
+            {},
+            lambda engine: _fit(engine, table),
+            response=Response.NONE,
+            arrange=table.arrange,
+            standardize=False,
         )
 
     fit = run(describe, counts, None, given)
+    warn_of_other_orders({"counts": counts, "x": table.covariates}, warn)
+    table.dependence = _dependence(table)
     return replace(fit, formula=formula, _inner=table.for_prediction(fit._inner))
+
+
+def _dependence(table: Counts) -> Dependence | None:
+    """Among the covariates of logit(rho)."""
+    scatter = table.scatter / table.spread / table.spread[:, None]
+    factor = cholesky(scatter, table.varies)
+    if factor.keep.all():
+        return None
+    null_vectors = np.pad(factor.null_vectors(scatter), ((1, 0), (0, 0)))
+    return Dependence.of(
+        null_vectors, np.append(True, table.varies), np.append(0, table.centre), np.append(1, 1 / table.spread)
+    )
 
 
 def rcm_sample(pi: Any, rho: Any, m: Any, n: int, seed: Any = None) -> np.ndarray:

@@ -5,19 +5,23 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from ..backends.dense import predictor
-from ..backends.protocol import GIVEN, Device, Gram, Request, Sums
-from ..comm import Comm
-from ..data.block import Block, Dataset, Layout, Origin, on_host
-from ..data.checks import enforce_finite
-from ..data.regroup import in_one_block
-from ..errors import ConvergenceWarning, DataError, number
-from ..options import Common
-from ..results.fit import Fit
-from ..solvers.engine import Engine
-from ..solvers.factor import cholesky
-from .report import plain_fit, refuse
-from .run import Model, run
+from gpuirls.backends.dense import predictor
+from gpuirls.backends.protocol import GIVEN, Device, Gram, Request, Sums
+from gpuirls.comm import Comm
+from gpuirls.data.arrays_base import on_host
+from gpuirls.data.block import Block
+from gpuirls.data.checks import enforce_finite
+from gpuirls.data.dataset import Dataset
+from gpuirls.data.layout import Layout
+from gpuirls.data.origin import Origin
+from gpuirls.data.regroup import in_one_block
+from gpuirls.errors import ConvergenceWarning, DataError, number
+from gpuirls.models.report import plain_fit, refuse
+from gpuirls.models.run import Model, run
+from gpuirls.options import Common
+from gpuirls.results.fit import Fit
+from gpuirls.solvers.engine import Engine
+from gpuirls.solvers.factor import cholesky
 
 
 @dataclass

@@ -5,19 +5,20 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import ConvergenceWarning, DataError, RankWarning, SeparationWarning, choice, listing
-from ..results.fit import Fit, Inner
-from ..solvers.engine import Engine
-from ..solvers.factor import TRUSTED_INFLATION, Factor, Sandwich
-from ..solvers.irls import Outcome, Solution
-from ..solvers.problem import Problem
-from ..solvers.sandwich import KINDS
+from gpuirls.data.inputs import Vector
+from gpuirls.errors import ConvergenceWarning, DataError, RankWarning, SeparationWarning, choice, listing
+from gpuirls.results.fit import Fit, Inner
+from gpuirls.solvers.engine import Engine
+from gpuirls.solvers.factor import TRUSTED_INFLATION, Factor, Sandwich
+from gpuirls.solvers.irls import Outcome, Solution
+from gpuirls.solvers.problem import Problem
+from gpuirls.solvers.sandwich import KINDS
 
 
-def covariance_vectors(cov: Any, groups: Any) -> dict[str, tuple[str, Any]]:
+def covariance_vectors(cov: Any, groups: Any) -> dict[str, Vector]:
     if (choice("cov", cov, KINDS) == "cluster") != (groups is not None):
         raise DataError("cov='cluster' and groups= go together: give both, or neither.")
-    return {"groups": ("groups", groups)}
+    return {"groups": Vector("groups", groups)}
 
 
 def given_start(engine: Engine, equations: int = 1) -> np.ndarray | None:

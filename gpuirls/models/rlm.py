@@ -6,23 +6,23 @@ from typing import Any, Unpack
 import numpy as np
 from scipy.special import ndtr
 
+from gpuirls.backends.protocol import Gram, Request
+from gpuirls.data.checks import WHOLE_REPEATS
+from gpuirls.errors import DataError, choice, number
+from gpuirls.models.exact_fit import ROUNDING
+from gpuirls.models.least_squares import least_squares
+from gpuirls.models.report import covariance_vectors, given_start, report, residual_df
+from gpuirls.models.run import Model, run
+from gpuirls.options import Common
+from gpuirls.results.fit import Fit
+from gpuirls.solvers.engine import Engine
+from gpuirls.solvers.irls import Outcome, Solution, irls
+from gpuirls.solvers.median import median
+from gpuirls.solvers.problem import Point, Problem
+from gpuirls.solvers.sandwich import sandwich
+from gpuirls.solvers.shortcut import approach
 from gpuirls_kernels.code import Code
 from gpuirls_kernels.rows.norms import NORMS
-
-from ..backends.protocol import Gram, Request
-from ..data.regroup import WHOLE_REPEATS
-from ..errors import DataError, choice, number
-from ..options import Common
-from ..results.fit import Fit
-from ..solvers.engine import Engine
-from ..solvers.irls import Outcome, Solution, irls
-from ..solvers.median import median
-from ..solvers.problem import Point, Problem
-from ..solvers.sandwich import sandwich
-from ..solvers.shortcut import approach
-from .least_squares import least_squares
-from .report import covariance_vectors, given_start, report, residual_df
-from .run import Model, run
 
 SIZE = Code("rows.robust.size")
 MAD = 0.6745
@@ -185,6 +185,15 @@ def _report(problem: Reweighting, solution: Solution, ordinary: Solution, cov: s
         hat = problem.factorize(problem.evaluate(beta, Gram.EXACT)) if cov in ("HC2", "HC3") else None
         covariance = sandwich(engine, cov, problem.terms(beta), bending.factorize(bent), sums.count, hat)
     exact = isinstance(problem.norm.scale, str) and problem.scale <= problem.rounding(beta)
+    if isinstance(problem.norm.scale, str) and problem.scale <= ROUNDING * np.abs(beta) @ (
+        1 + np.abs(engine.basis.moved)
+    ):
+        engine.warn(
+            UserWarning(
+                "The scale is zero but for rounding: half of the rows or more lie exactly on the fit. The coefficients "
+                "are those of these rows, and the standard errors mean nothing. A fixed scale= uses all the rows."
+            )
+        )
     final = replace(solution, factor=ordinary.factor) if solution.outcome != Outcome.SINGULAR else solution
     return report(
         problem,

@@ -10,17 +10,20 @@ from typing import Any
 
 import numpy as np
 
-from .. import progress, resources
-from ..backends import Node, open_backend
-from ..backends.basis import Basis
-from ..comm import Comm, connect
-from ..data.block import Dataset
-from ..data.checks import Rule
-from ..data.inputs import Input
-from ..errors import DataError, caller, warn
-from ..options import Options
-from ..results.fit import Fit
-from ..solvers.engine import Engine, Local, Record, Stage
+from gpuirls import progress, resources
+from gpuirls.backends import Node, open_backend
+from gpuirls.backends.basis import Basis
+from gpuirls.comm import Comm, connect
+from gpuirls.data.checks import Rule
+from gpuirls.data.dataset import Dataset, Response
+from gpuirls.data.inputs import Input, Vector
+from gpuirls.data.loading import load
+from gpuirls.data.observations import Observations, observe
+from gpuirls.data.surv import Surv
+from gpuirls.errors import DataError, caller, warn_once
+from gpuirls.options import Options
+from gpuirls.results.fit import Fit
+from gpuirls.solvers.engine import Engine, Local, Record, Stage
 
 
 @dataclass(frozen=True)
@@ -28,13 +31,14 @@ class Model:
     name: str
     settings: dict[str, Any]  # plain values: they are compared across ranks, and saved with the fit
     solve: Callable[[Engine], Any]
-    vectors: dict[str, tuple[str, Any]] = field(default_factory=dict)  # a block's field -> (option, column or array)
-    response: str = "number"  # "binary" and "classes" also take text, a "bound" may be infinite, and "none" is absent
+    vectors: dict[str, Vector] = field(default_factory=dict)
+    response: Response = Response.NUMBER
     rules: list[Rule] = field(default_factory=list)
     context: Any = None
     needs_gram: bool = True
     arrange: Callable[[Dataset, Comm], Dataset] | None = None  # moves rows before the fit
     standardize: bool = True
+    surv: Surv | None = None
 
 
 @contextlib.contextmanager
@@ -67,7 +71,9 @@ class Executed:
     data: Dataset  # as the user gave it, before the model arranged it
     device: str
     topology: str
-    history: tuple[Stage, ...]
+    record: Record
+    observations: Observations | None
+    loglikelihood_shift: float
 
 
 def execute(describe: Callable[[], Model], x: Any, y: Any, given: Any) -> Executed:
@@ -77,7 +83,7 @@ def execute(describe: Callable[[], Model], x: Any, y: Any, given: Any) -> Execut
 
     def check() -> tuple[Model, Options, Input]:
         model, options = describe(), Options.parse(given)
-        return model, options, Input.of(x, y, given, options, model.vectors, model.response)
+        return model, options, Input.of((x, y), given, options, model.vectors, model.response, model.surv)
 
     with connected(given) as comm, resources.serial_blas:
         model, options, source = comm.together(check, "the options to be checked")
@@ -87,13 +93,16 @@ def execute(describe: Callable[[], Model], x: Any, y: Any, given: Any) -> Execut
             start = None if options.start is None else options.start.tolist()
             agree(comm, identity | shared | {"start": start, "device": options.device.partition(":")[0]})
         node = Node.of(comm)
-        data = source.load(options, comm, node.memory, scope, model.needs_gram, record.warnings.append)
+        data = load(source, options, comm, node.memory, scope, model.needs_gram, record.warnings.append)
         record.warnings = comm.share(lambda: record.warnings, "the readers' warnings")
         _require_rows(data, comm)
+        observations, shift = None, 0.0
+        if model.name in ("glm", "wls", "aft", "nls"):
+            observations, shift = observe(data, comm, model.vectors["extra"].option if model.name == "aft" else None)
         guard: Any = None
         if options.checkpoint:
-            from ..data.fingerprint import fingerprint
-            from .checkpoint import checkpointing
+            from gpuirls.data.fingerprint import fingerprint
+            from gpuirls.models.checkpoint import checkpointing
 
             guard = functools.partial(checkpointing, identity=identity, fingerprint=fingerprint(data, comm))
         original, data = replace(data, parts=[]), model.arrange(data, comm) if model.arrange else data
@@ -104,12 +113,10 @@ def execute(describe: Callable[[], Model], x: Any, y: Any, given: Any) -> Execut
             Local(comm, data, {1: backend}, model.context, model.rules), basis, options, rows, node.memory, record
         )
         result, record = engine.lead(lambda engine: _solve(model, engine, guard))
-    if data.dropped:
-        count = f"{data.dropped:,} incomplete row{'s were' if data.dropped > 1 else ' was'}"
-        warn(UserWarning(f"{count} left out. Use missing='raise' to refuse such rows."))
-    for warning in record.warnings:
-        warn(warning)
-    return Executed(result, model, source, original, backend.name, topology, tuple(record.history))
+    say = warn_once()
+    for warning in [data.dropped.warning()] * bool(data.dropped.rows) + record.warnings:
+        say(warning)
+    return Executed(result, model, source, original, backend.name, topology, record, observations, shift)
 
 
 def run(describe: Callable[[], Model], x: Any, y: Any, given: Any) -> Fit:
@@ -117,16 +124,26 @@ def run(describe: Callable[[], Model], x: Any, y: Any, given: Any) -> Fit:
     fit, data, source = done.result, done.data, done.source
     # A transform turns the intercept into a column like any other, but new rows still have the user's layout.
     layout = data.layout if fit._inner.layout and fit._inner.layout.names == data.layout.names else fit._inner.layout
-    inner = replace(fit._inner, layout=layout, design=data.design, vectors=source.columns(), source=source)
+    inner = replace(
+        fit._inner,
+        layout=layout,
+        design=data.design,
+        vectors=source.texts(),
+        source=replace(source, stamps=data.stamps, chunk_rows=data.chunk_rows),
+        observations=done.observations,
+        dependence=done.record.dependence,
+    )
+    if (shift := done.loglikelihood_shift) and fit.llf is not None:
+        fit = replace(fit, llf=fit.llf + shift, aic=fit.aic - 2 * shift, bic=fit.bic - 2 * shift)
     return replace(
-        fit, model=done.model.name, settings=done.model.settings, formula=source.formula, n_dropped=data.dropped,
-        device=done.device, topology=done.topology, history=done.history, _inner=inner,
+        fit, model=done.model.name, settings=done.model.settings, formula=source.formula, n_dropped=data.dropped.rows,
+        device=done.device, topology=done.topology, history=tuple(done.record.history), _inner=inner,
     )  # fmt: skip
 
 
 def _require_rows(data: Dataset, comm: Comm) -> int:
     if not (rows := comm.share(lambda: data.rows, "the number of rows")):
-        raise DataError("There are no rows to fit" + (": all are incomplete." if data.dropped else "."))
+        raise DataError("There are no rows to fit" + (": all are incomplete." if data.dropped.rows else "."))
     return rows
 
 

@@ -7,20 +7,19 @@ from typing import Any
 
 import numpy as np
 
+from gpuirls.backends.protocol import Gram, Request
+from gpuirls.errors import DataError
+from gpuirls.models.families import DEFAULT_LINKS, Family
+from gpuirls.models.report import require_rows
+from gpuirls.solvers.engine import Engine
+from gpuirls.solvers.factor import Factor
+from gpuirls.solvers.irls import Outcome, Solution, irls
+from gpuirls.solvers.problem import Point, Problem
+from gpuirls.solvers.refine import refine
+from gpuirls.solvers.shortcut import approach, bare_newton, sample_start
 from gpuirls_kernels.code import Code
 from gpuirls_kernels.rows.families import FAMILIES, binomial_saturated
 from gpuirls_kernels.rows.links import LINKS
-
-from ..backends.protocol import Gram, Request
-from ..errors import DataError
-from ..solvers.engine import Engine
-from ..solvers.factor import Factor
-from ..solvers.irls import Outcome, Solution, irls
-from ..solvers.problem import Point, Problem
-from ..solvers.refine import refine
-from ..solvers.shortcut import approach, bare_newton, sample_start
-from .families import DEFAULT_LINKS, Family
-from .report import require_rows
 
 _RARE = 0.1  # events for each row
 _SAFE_STEP = 5.0  # in the basis, where a column's values reach about one

@@ -9,17 +9,17 @@ from typing import Any
 
 import numpy as np
 
+from gpuirls.backends.protocol import PREDICTOR, Device, Gram, Request
+from gpuirls.comm import add
+from gpuirls.data.arrays_base import on_host
+from gpuirls.data.block import Block
+from gpuirls.errors import DataError, choice, whole
+from gpuirls.models.scoring import Scoring
+from gpuirls.solvers import leverage
+from gpuirls.solvers.engine import Local
+from gpuirls.solvers.irls import Outcome, Solution, irls
+from gpuirls.solvers.problem import RowTerms, find_aliased
 from gpuirls_kernels.code import Code
-
-from ..backends.protocol import PREDICTOR, Device, Gram, Request
-from ..comm import add
-from ..data.block import Block, on_host
-from ..errors import DataError, choice, whole
-from ..solvers import leverage
-from ..solvers.engine import Local
-from ..solvers.irls import Outcome, Solution, irls
-from ..solvers.problem import RowTerms, find_aliased
-from .scoring import Scoring
 
 SAMPLINGS = ("uniform", "leverage", "weighted", "working")
 _KEY = 0  # of the sample among the engine's backends

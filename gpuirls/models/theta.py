@@ -4,18 +4,17 @@ from dataclasses import replace
 
 import numpy as np
 
+from gpuirls.backends.protocol import Request
+from gpuirls.models.scoring import Scoring, scoring, solve
+from gpuirls.solvers.irls import Outcome, Solution
 from gpuirls_kernels.code import Code
-
-from ..backends.protocol import Request
-from ..solvers.irls import Outcome, Solution
-from .scoring import Scoring, scoring, solve
 
 
 def estimate_theta(problem: Scoring, solution: Solution) -> tuple[Scoring, Solution]:
     """From a Poisson fit, alternates theta and the coefficients, as MASS does. The two are orthogonal, so it is quick."""
     engine, family, options = problem.engine, problem.family, problem.engine.options
     row, iterations = Code("rows.glm.theta", (family.link,)), solution.iterations
-    if not engine.sweep(Request(row, solution.beta)).c > 0:
+    if not (problem.census.mean > 0 and engine.sweep(Request(row, solution.beta)).c > 0):
         problem.family = replace(family, shape=np.inf)
         return problem, solution
     excess = solution.point.sums.a / problem.census.weight - 1

@@ -3,11 +3,11 @@
 from dataclasses import dataclass
 from typing import Any
 
-from ..comm import Comm
-from ..data.banded import Banded
-from ..data.block import Dataset
-from ..errors import DataError, choice
-from ..solvers.banded import Coupling
+from gpuirls.comm import Comm
+from gpuirls.data.banded import Banded
+from gpuirls.data.dataset import Dataset
+from gpuirls.errors import DataError, choice
+from gpuirls.solvers.banded import Coupling
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,7 @@ class Weighting:
     def arrange(self, data: Dataset, comm: Comm, coupling: Coupling) -> Dataset:
         if self.transform is None and not self.banded:
             return data
-        from ..data.transform import in_order, transformed
+        from gpuirls.data.transform import in_order, transformed
 
         if self.transform is not None:
             data = transformed(data, comm, self.transform, None if isinstance(self.weights, Banded) else self.weights)

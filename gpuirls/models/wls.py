@@ -5,20 +5,21 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from ..backends.protocol import Gram
-from ..data.banded import Banded
-from ..errors import DataError, RankWarning
-from ..options import Common
-from ..results.fit import Fit
-from ..solvers.banded import BandedProblem, Coupling
-from ..solvers.engine import Engine
-from ..solvers.irls import irls
-from .families import Family
-from .glm import Plan
-from .penalized import Penalties
-from .report import report, residual_df
-from .run import Model, run
-from .weighting import Weighting
+from gpuirls.backends.protocol import Gram
+from gpuirls.data.banded import Banded
+from gpuirls.errors import DataError, RankWarning
+from gpuirls.models.exact_fit import warn_if_exact
+from gpuirls.models.families import Family
+from gpuirls.models.glm import Plan
+from gpuirls.models.penalized import Penalties
+from gpuirls.models.report import report, residual_df
+from gpuirls.models.run import Model, run
+from gpuirls.models.weighting import Weighting
+from gpuirls.options import Common
+from gpuirls.results.fit import Fit
+from gpuirls.solvers.banded import BandedProblem, Coupling
+from gpuirls.solvers.engine import Engine
+from gpuirls.solvers.irls import irls
 
 
 def wls(
@@ -107,6 +108,7 @@ def _fit_banded(engine: Engine, decomposition: str) -> Fit:
         problem, problem.evaluate(np.zeros(engine.basis.size), Gram.EXACT), engine.options.tol, engine.options.max_iter
     )
     squares = solution.point.sums.a
+    warn_if_exact(problem, solution, squares)
     fit = report(
         problem,
         solution,

@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from ..errors import DataError, number
+from gpuirls.data.observations import Observations
+from gpuirls.errors import DataError, number
+from gpuirls.solvers.aliasing import Dependence
 
 
 @dataclass(frozen=True)
@@ -27,6 +29,8 @@ class Inner:
     vectors: dict[str, str | None] = field(default_factory=dict)  # a block's field -> its column, or None for an array
     # Where those matrices are ill-conditioned: a root of `inverse`, then the root and meat of the whole covariance.
     factored: list[np.ndarray] | None = None
+    observations: Observations | None = None
+    dependence: Dependence | None = None  # among the columns, if some are aliased
     source: Any = None  # the data that was fitted; never saved
     curve: Any = None  # the user's function in nls; never saved
 
@@ -138,7 +142,7 @@ class Fit:
 
     def summary(self) -> str:
         """Text to print, which a notebook shows as a table."""
-        from .summary import Summary
+        from gpuirls.results.summary import Summary
 
         return Summary(self)
 
@@ -147,55 +151,55 @@ class Fit:
 
         `kind` is "mean" or "link". An `aft` fit also takes "quantile" with `q=`, and "survival" with `time=`.
         """
-        from .rows import predict
+        from gpuirls.results.rows import predict
 
         return predict(self, data, kind, offset, options)
 
     def predict_interval(self, data: Any = None, *, alpha: float = 0.05, offset: Any = None, **options: Any) -> Any:
         """A data frame of the mean and its confidence limits."""
-        from .rows import predict_interval
+        from gpuirls.results.rows import predict_interval
 
         return predict_interval(self, data, alpha, offset, options)
 
     def residuals(self, data: Any = None, y: Any = None, *, kind: str | None = None, **vectors: Any) -> np.ndarray:
         """`kind` is "response", "pearson" or "deviance", which is a GLM's default, as in R."""
-        from .rows import residuals
+        from gpuirls.results.rows import residuals
 
         return residuals(self, data, y, kind, vectors)
 
     def robust_weights(self, data: Any = None, y: Any = None, **vectors: Any) -> np.ndarray:
         """The weight, from 0 to 1, that an `rlm` fit gives each row."""
-        from .rows import robust_weights
+        from gpuirls.results.rows import robust_weights
 
         return robust_weights(self, data, y, vectors)
 
     def leverage(self, data: Any = None, y: Any = None, **vectors: Any) -> np.ndarray:
         """The diagonal of the hat matrix."""
-        from .rows import leverage
+        from gpuirls.results.rows import leverage
 
         return leverage(self, data, y, vectors)
 
     def wald_test(self, hypothesis: Any, value: Any = 0.0) -> Any:
         """Tests that some coefficients, all of a term's, or the combinations in a matrix's rows equal `value`."""
-        from .tests import wald_test
+        from gpuirls.results.tests import wald_test
 
         return wald_test(self, hypothesis, value)
 
     def plot_convergence(self) -> Any:
         """A Matplotlib figure of the objective and the time by stage."""
-        from .plots import convergence
+        from gpuirls.results.plots import convergence
 
         return convergence(self)
 
     def plot_diagnostics(self, data: Any = None, y: Any = None, **vectors: Any) -> Any:
         """A Matplotlib figure of the residuals against fitted values, normal quantiles and leverage."""
-        from .plots import diagnostics
+        from gpuirls.results.plots import diagnostics
 
         return diagnostics(self, data, y, vectors)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes the fit for `gpuirls.load`. A file already there is replaced only once the new one is whole."""
-        from .storage import save
+        from gpuirls.results.storage import save
 
         save(self, path)
 

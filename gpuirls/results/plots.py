@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
-from .fit import Fit
-from .rows import Rows, observed_values
+from gpuirls.results.fit import Fit
+from gpuirls.results.rows import Rows, observed_values
 
 _SAMPLE, _EXTREMES = 5000, 300
 

@@ -8,19 +8,23 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from gpuirls import resources
+from gpuirls.backends.basis import Basis
+from gpuirls.backends.cpu import Cpu
+from gpuirls.backends.dense import lines, predictor
+from gpuirls.backends.protocol import Request
+from gpuirls.data.arrays import as_array, as_block, column_names
+from gpuirls.data.arrays_base import on_host
+from gpuirls.data.block import Block
+from gpuirls.data.dataset import Response
+from gpuirls.data.inputs import OPTION_NAMES, Input, Vector
+from gpuirls.data.pairing import warn_of_other_orders
+from gpuirls.data.sparse import Sparse
+from gpuirls.data.stamps import warn_of_changes
+from gpuirls.errors import DataError, RankWarning, Warn, choice, warn_once
+from gpuirls.options import Reading
+from gpuirls.results.fit import Fit
 from gpuirls_kernels.code import Code
-
-from .. import resources
-from ..backends.basis import Basis
-from ..backends.cpu import Cpu
-from ..backends.dense import lines, predictor
-from ..backends.protocol import Request
-from ..data.arrays import as_array, as_block, column_names
-from ..data.block import Block, Sparse, on_host
-from ..data.inputs import OPTION_NAMES, Input
-from ..errors import DataError, choice, warn
-from ..options import Reading
-from .fit import Fit
 
 _OBSERVED = ("y", "weights", "offset")
 
@@ -44,12 +48,20 @@ class Rows:
             [np.zeros(self.block.rows), *(predictor(self.cpu, self.block, own) for own in params.reshape(-1, size))]
         )
 
+    def not_estimable(self) -> int:
+        if (dependence := self.fit._inner.dependence) is None:
+            return 0
+        block = replace(self.block, offset=None)
+        return int(
+            dependence.broken(*(predictor(self.cpu, block, mix) for mix in (dependence.mix, abs(dependence.mix)))).sum()
+        )
+
     def linked(self, eta: np.ndarray) -> np.ndarray:
         link = "logit" if self.fit.model == "rcm" else self.fit.settings.get("link", "identity")
         if eta.ndim == 2:
             return special.softmax(eta, axis=1)
         if self.fit.model == "aft":
-            from .survival import mean
+            from gpuirls.results.survival import mean
 
             return mean(self.fit.settings["dist"], self.fit.scale, eta)
         if link == "identity":
@@ -99,18 +111,23 @@ def _input(fit: Fit, data: Any, fields: tuple[str, ...], given: dict[str, Any], 
         raise DataError(f"A fit of {fit.model} has no linear predictor, so it has no values by row.")
     if data is None and inner.source is None:
         raise DataError("This fit does not hold its data, as it was loaded or unpickled. Pass the data.")
-    vectors = dict(inner.design.vectors) if inner.design else {}
+    values: dict[str, Any] = dict(inner.design.vectors) if inner.design else {}
     if data is None:
-        data, reading, vectors = inner.source.data, inner.source.reading, vectors | inner.source.vectors
-    vectors |= {field: value for field, value in (explicit | {"y": y}).items() if value is not None}
-    for field in (field for field in fields if field in inner.vectors and field not in vectors):
-        raise DataError(f"The fit was given {OPTION_NAMES.get(field, field)} as an array, so these rows need it too.")
-    vectors = {field: value for field, value in vectors.items() if field in fields}
-    options = {field: OPTION_NAMES.get(field, field) for field in vectors}
-    return Input(fit.formula, data, vectors, options, "number", inner.layout.intercept, "drop", reading)
+        values |= {field: vector.value for field, vector in inner.source.vectors.items()}
+    passed = {field: value for field, value in (explicit | {"y": y}).items() if value is not None}
+    values |= passed
+    for field in (field for field in fields if field in inner.vectors and field not in values):
+        raise DataError(f"The fit was given {OPTION_NAMES[field]} as an array, so these rows need it too.")
+    vectors = {field: Vector(OPTION_NAMES[field], value) for field, value in values.items() if field in fields}
+    response = Response.BINARY if inner.family and inner.family[0] == "binomial" else Response.NUMBER
+    if data is not None:
+        return Input(fit.formula, data, vectors, response, inner.layout.intercept, "drop", reading)
+    replaced = {OPTION_NAMES[field] for field in passed}
+    stamps = {name: stamp for name, stamp in inner.source.stamps.items() if name not in replaced}
+    return replace(inner.source, vectors=vectors, response=response, stamps=stamps)
 
 
-def _matrix_blocks(fit: Fit, given: Input) -> Iterator[tuple[Block | None, np.ndarray]]:
+def _matrix_blocks(fit: Fit, given: Input, warn: Warn) -> Iterator[tuple[Block | None, np.ndarray]]:
     layout, data = fit._inner.layout, given.data
     names, have = layout.names[layout.intercept :], column_names(data)
     if have and set(names) <= set(have):
@@ -119,7 +136,8 @@ def _matrix_blocks(fit: Fit, given: Input) -> Iterator[tuple[Block | None, np.nd
         raise DataError(f"There is no column {next(name for name in names if name not in have)!r}.")
     elif isinstance(data, str) or (isinstance(data, list) and all(isinstance(item, str) for item in data)):
         raise DataError("This fit was made from a matrix, so it predicts from a matrix, not from files.")
-    block = as_block(data, given.vectors, given.options)
+    block, stamps = as_block(data, given.vectors, given.response)
+    warn_of_changes(given.stamps, stamps, warn)
     width = block.sparse.columns if block.sparse else block.x.shape[1]
     if width != len(names):
         raise DataError(f"X has {width} columns, but the fit has {len(names)}.")
@@ -139,20 +157,38 @@ def stream(
     y: Any = None, shape: tuple[int, ...] = (),
 ) -> Iterator[np.ndarray]:  # fmt: skip
     """`compute` on each chunk, with NaN for incomplete rows. `shape` is that of one row's result."""
-    source = _input(fit, data, fields, given, y)
+    source, warn = _input(fit, data, fields, given, y), warn_once()
+    if data is not None or y is not None or any(value is not None for value in given.values()):
+        source.warn_of_other_orders(warn)
     if fit._inner.design:
-        from ..data.tables import encode_table
+        from gpuirls.data.new_rows import encode_table
 
         blocks = encode_table(fit._inner.design, source, warn)
     else:
-        blocks = _matrix_blocks(fit, source)
+        blocks = _matrix_blocks(fit, source, warn)
     yield np.empty((0, *shape))
+    undetermined = 0
     for block, keep in blocks:
         out = np.full((len(keep), *shape), np.nan)
         if block:
             with np.errstate(all="ignore"):
-                out[keep] = compute(Rows(fit, block))
+                rows = Rows(fit, block)
+                out[keep] = compute(rows)
+                undetermined += rows.not_estimable()
         yield out
+    if undetermined:
+        warn(
+            RankWarning(
+                f"{undetermined:,} of these rows are not estimable: they break a dependence among the columns that held "
+                "in the fitted data. Their values depend on which aliased column was left out."
+            )
+        )
+    elif data is not None and fit._inner.dependence is None and np.isnan(fit.params).any():
+        warn(
+            RankWarning(
+                "This fit has aliased columns, and was saved without what shows whether new rows are estimable."
+            )
+        )
 
 
 def predictions(fit: Fit, data: Any, kind: str, offset: Any, options: dict[str, Any]) -> Iterator[np.ndarray]:
@@ -164,7 +200,7 @@ def predictions(fit: Fit, data: Any, kind: str, offset: Any, options: dict[str, 
         "quantile",
         "survival",
     ):
-        from .survival import predictor
+        from gpuirls.results.survival import predictor
 
         finish, shape = predictor(
             fit.settings["dist"], fit.scale, kind, options.pop("q", None), options.pop("time", None)
@@ -176,10 +212,16 @@ def predictions(fit: Fit, data: Any, kind: str, offset: Any, options: dict[str, 
     return stream(fit, data, compute, ("offset",), options, shape=shape)
 
 
-def _curve(fit: Fit, x: Any, model: Any) -> np.ndarray:
+def _curve(fit: Fit, x: Any, model: Any, with_y: bool = False) -> np.ndarray:
     model, source = model or fit._inner.curve, fit._inner.source
     if model is None or (x is None and source is None):
         raise DataError("A saved nls fit holds no code and no data. Call predict(x, model=your_function).")
+    if x is None:
+        warn_of_changes(
+            source.stamps,
+            as_block(source.data, {"y": source.vectors["y"]} if with_y else {}, source.response)[1],
+            warn_once(),
+        )
     return np.asarray(
         model(on_host(as_array(source.data if x is None else x, "x")).astype(float), fit.params.copy()), float
     )
@@ -234,9 +276,11 @@ def observed_values(
 
 def residuals(fit: Fit, data: Any, y: Any, kind: str | None, given: dict[str, Any]) -> np.ndarray:
     if fit.model == "nls":
-        fitted = _curve(fit, data, given.get("model"))
+        fitted = _curve(fit, data, given.get("model"), with_y=True)
+        warn_of_other_orders({"x": data, "y": y}, warn_once())
         return (
-            on_host(as_array(fit._inner.source.vectors["y"] if data is None else y, "y")).reshape(fitted.shape) - fitted
+            on_host(as_array(fit._inner.source.vectors["y"].value if data is None else y, "y")).reshape(fitted.shape)
+            - fitted
         )
     chosen = choice(
         "kind", kind or ("deviance" if fit.model == "glm" else "response"), ("response", "pearson", "deviance")

@@ -5,17 +5,19 @@ from typing import Any
 
 import numpy as np
 
-from .. import archive
-from ..data.block import Layout
-from ..solvers.engine import Stage
-from .fit import Fit, Inner
+from gpuirls import archive
+from gpuirls.data.layout import Layout
+from gpuirls.data.observations import Observations
+from gpuirls.results.fit import Fit, Inner
+from gpuirls.solvers.aliasing import Dependence
+from gpuirls.solvers.engine import Stage
 
 _FIT = (
     "params", "nobs", "df_resid", "converged", "n_iter", "scale", "llf", "aic", "bic", "deviance", "null_deviance",
     "objective", "theta", "corr_param", "details", "model", "settings", "formula", "n_dropped", "device", "topology",
 )  # fmt: skip
 _INNER = ("shift", "inverse", "cov", "gain", "known", "student", "family", "vectors", "factored")
-_DESIGN = ("intercept", "vectors", "meanings", "columns", "text_columns", "states")
+_DESIGN = ("intercept", "vectors", "meanings", "columns", "text_columns", "states", "na_values", "numpy_arithmetic")
 _CODING = ("text", "names", "levels", "base", "contrasts")
 
 
@@ -24,7 +26,7 @@ def _values(item: Any, keys: tuple[str, ...]) -> dict[str, Any]:
 
 
 def _design_document(design: Any) -> dict[str, Any]:
-    from ..data.expressions import is_constant
+    from gpuirls.data.expressions import is_constant
 
     products = [{"term": p.term, "codings": [_values(c, _CODING) for c in p.codings]} for p in design.products]
     constants = {name: value for name, value in design.variables.items() if is_constant(value)}
@@ -33,7 +35,7 @@ def _design_document(design: Any) -> dict[str, Any]:
 
 
 def _design(document: dict[str, Any]) -> Any:
-    from ..data.design import Coding, Design, Product
+    from gpuirls.data.design import Coding, Design, Product
 
     products = [Product(p["term"], [Coding(**_values(c, _CODING)) for c in p["codings"]]) for p in document["products"]]
     for coding in (coding for product in products for coding in product.codings if coding.indicator):
@@ -53,7 +55,11 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
     }
     content = {
         "fit": _values(fit, _FIT) | {"names": fit.names, "history": fit.history},
-        "inference": _values(inner, _INNER),
+        "inference": _values(inner, _INNER)
+        | {
+            "observations": inner.observations and inner.observations._asdict(),
+            "dependence": inner.dependence and inner.dependence.mix,
+        },
         "design": inner.design and _design_document(inner.design),
         "matrix": None if inner.design else matrix,
     }
@@ -64,6 +70,10 @@ def load(path: str | os.PathLike[str]) -> Fit:
     """Reads a fit that `Fit.save` wrote. No code in the file is ever run."""
     with archive.reading(path, "fit") as content:
         own, matrix = content["fit"], content["matrix"]
+        if content["version"] < 3:
+            content["inference"] |= {"observations": None, "dependence": None}
+            if content["design"]:
+                content["design"] |= {"na_values": (), "numpy_arithmetic": True}
         design = content["design"] and _design(content["design"])
         layout = (
             design.layout
@@ -71,7 +81,14 @@ def load(path: str | os.PathLike[str]) -> Fit:
             else matrix and Layout.plain(tuple(matrix["names"]), bool(matrix["intercept"]), matrix["sparse"])
         )
         content["inference"].setdefault("factored", None)  # format 1 has only the products
-        inner = Inner(layout, **_values(content["inference"], _INNER), design=design)
+        seen, mix = content["inference"]["observations"], content["inference"]["dependence"]
+        inner = Inner(
+            layout,
+            **_values(content["inference"], _INNER),
+            design=design,
+            observations=seen and Observations(**seen),
+            dependence=None if mix is None else Dependence(mix),
+        )
         size = len(own["names"])
         vectors = own["params"], inner.shift
         if any(vector.shape != (size,) or vector.dtype != np.float64 for vector in vectors):

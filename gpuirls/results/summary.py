@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import printable
-from .fit import Fit
+from gpuirls.errors import printable
+from gpuirls.results.fit import Fit
 
 _TITLES = {
     "glm": "Generalized linear model",
@@ -75,6 +75,10 @@ def _heading(fit: Fit) -> list[str]:
     lines = [_TITLES.get(fit.model, fit.model) + (f": {settings}" if settings else "")]
     if fit.formula:
         lines.append(f"Formula: {fit.formula}")
+    vectors = fit._inner.vectors | (fit._inner.design.vectors if fit._inner.design else {})
+    for name, title in (("offset", "Offset"), ("weights", "Weights"), ("freq", "Frequency weights")):
+        if name in vectors:
+            lines.append(f"{title}: {vectors[name] or 'an array'}")
     levels, values = (fit._inner.design.meanings.get("y") if fit._inner.design else None) or ([], [])
     if levels and "classes" not in fit.details:
         lines.append(

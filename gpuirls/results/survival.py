@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from ..errors import DataError, number
+from gpuirls.errors import DataError, number
 
 # Each one's law, and whether it is the law of log time.
 DISTRIBUTIONS = {

@@ -8,14 +8,15 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from ..backends.dense import lines, predictor
-from ..backends.protocol import PREDICTOR, Device, Gram, Request, Sums
-from ..comm import add
-from ..data.banded import Banded, multiply
-from ..data.block import Block, on_host
-from ..errors import DataError
-from .engine import Engine, Local
-from .problem import Point, Problem
+from gpuirls.backends.dense import lines, predictor
+from gpuirls.backends.protocol import PREDICTOR, Device, Gram, Request, Sums
+from gpuirls.comm import add
+from gpuirls.data.arrays_base import on_host
+from gpuirls.data.banded import Banded, multiply
+from gpuirls.data.block import Block
+from gpuirls.errors import DataError
+from gpuirls.solvers.engine import Engine, Local
+from gpuirls.solvers.problem import Point, Problem
 
 
 @dataclass

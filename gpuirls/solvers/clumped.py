@@ -5,15 +5,15 @@ from typing import Any
 import numpy as np
 from scipy.special import softmax
 
+from gpuirls.backends.protocol import GIVEN, Device, Gram, Sums
+from gpuirls.comm import add
+from gpuirls.data.arrays_base import on_host
+from gpuirls.data.block import Block
+from gpuirls.data.counts import Counts
+from gpuirls.solvers.engine import Engine
+from gpuirls.solvers.factor import Factor, cholesky
+from gpuirls.solvers.problem import Point, Problem
 from gpuirls_kernels.code import Code
-
-from ..backends.protocol import GIVEN, Device, Gram, Sums
-from ..comm import add
-from ..data.block import Block, on_host
-from ..data.counts import Counts
-from .engine import Engine
-from .factor import Factor, cholesky
-from .problem import Point, Problem
 
 
 def derivatives(context: Any, device: Device, block: Block, pi: np.ndarray, beta: np.ndarray, second: bool) -> Any:

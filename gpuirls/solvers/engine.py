@@ -12,12 +12,14 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from ..backends.basis import Basis
-from ..backends.protocol import Backend, Request, Sums, merge_histograms
-from ..comm import Comm, Merge, Skipping, add, attempt, unwrap
-from ..data.block import Block, Dataset
-from ..data.checks import Rule, enforce, enforce_finite
-from ..options import Options
+from gpuirls.backends.basis import Basis
+from gpuirls.backends.protocol import Backend, Request, Sums, merge_histograms
+from gpuirls.comm import Comm, Merge, Skipping, add, attempt, unwrap
+from gpuirls.data.block import Block
+from gpuirls.data.checks import Rule, enforce, enforce_finite
+from gpuirls.data.dataset import Dataset
+from gpuirls.options import Options
+from gpuirls.solvers.aliasing import Dependence
 
 T = TypeVar("T")
 _LEAST_CELLS = 500_000
@@ -92,6 +94,7 @@ class Record:
     history: list[Stage] = field(default_factory=list)
     warnings: list[Warning] = field(default_factory=list)
     clock: float = field(default_factory=time.perf_counter)
+    dependence: Dependence | None = None  # among the columns, if some are aliased
     finite: bool = False  # X and the vectors are known to hold no bad value
 
 

@@ -9,9 +9,10 @@ import numpy as np
 import scipy.linalg
 from scipy.linalg import lapack
 
-from ..backends.dense import lines
-from ..backends.protocol import Device, host_inverse_root, mirrored
-from ..data.block import Block, on_host
+from gpuirls.backends.dense import lines
+from gpuirls.backends.protocol import Device, host_inverse_root, mirrored
+from gpuirls.data.arrays_base import on_host
+from gpuirls.data.block import Block
 
 TRUSTED_INFLATION = 1e7  # Cholesky loses about this factor, which leaves standard errors eight digits
 _SUSPECT = 1e-10  # a squared pivot under this share of its column's may be only rounding
@@ -41,6 +42,12 @@ class Factor:
 
     def solve(self, score: np.ndarray) -> np.ndarray:
         return self.colour(self.whiten(score))
+
+    def null_vectors(self, gram: np.ndarray) -> np.ndarray:
+        """For each column that is not in use: itself, less its regression on the others."""
+        vectors = -self.colour(self.root.T @ gram[np.ix_(self.keep, ~self.keep)])
+        vectors[~self.keep] = np.eye(vectors.shape[1])
+        return vectors
 
     def scaled(self, gain: float) -> "Factor":
         """The factor of `gain` times the Gram."""

@@ -7,10 +7,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..backends.protocol import Gram
-from ..errors import DataError
-from .factor import Factor
-from .problem import Point, Problem
+from gpuirls.backends.protocol import Gram
+from gpuirls.errors import DataError
+from gpuirls.solvers.factor import Factor
+from gpuirls.solvers.problem import Point, Problem
 
 _EPSILON = float(np.finfo(float).eps)
 
@@ -21,6 +21,7 @@ class Outcome(enum.Enum):
     STUCK = "no step improves the fit, so the optimum may lie on the edge of the link's domain"
     SINGULAR = "the weights vanish on every row that informs some coefficients"
     SEPARATED = "some coefficients go to infinity"
+    NO_SCALE = "the scale goes to zero, as the data fit a plane exactly, so the likelihood has no maximum"
     PAUSED = "paused"
 
 

@@ -5,13 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from ..backends.dense import lines
-from ..backends.protocol import Device
-from ..data.block import Array, Block, on_host
-from ..data.lots import scramble
-from .engine import Engine
-from .factor import from_triangle, merge_triangles, triangle_of
-from .problem import alias_floor
+from gpuirls.backends.dense import lines
+from gpuirls.backends.protocol import Device
+from gpuirls.data.arrays_base import Array, on_host
+from gpuirls.data.block import Block
+from gpuirls.data.lots import scramble
+from gpuirls.solvers.engine import Engine
+from gpuirls.solvers.factor import from_triangle, merge_triangles, triangle_of
+from gpuirls.solvers.problem import alias_floor
 
 Terms = Callable[..., tuple[Array, Array]]
 _COPIES = 8  # of each row in the sparse embedding; with one, two rows of high leverage may collide

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .engine import Engine
+from gpuirls.solvers.engine import Engine
 
 
 @dataclass(frozen=True)

@@ -5,10 +5,9 @@ from collections.abc import Callable
 
 import numpy as np
 
+from gpuirls.backends.protocol import Request
+from gpuirls.solvers.engine import Engine
 from gpuirls_kernels.selection import BINS
-
-from ..backends.protocol import Request
-from .engine import Engine
 
 
 def bracket(low: float, high: float) -> tuple[int, int]:

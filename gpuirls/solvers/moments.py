@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ..backends.basis import Basis
-from ..data.block import on_host
-from .engine import Engine, Local
+from gpuirls.backends.basis import Basis
+from gpuirls.data.arrays_base import on_host
+from gpuirls.solvers.engine import Engine, Local
 
 
 def _sums(local: Local, basis: Basis) -> np.ndarray:

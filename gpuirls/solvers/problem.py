@@ -8,14 +8,23 @@ from typing import Any
 import numpy as np
 from scipy.linalg import lapack
 
+from gpuirls.backends.basis import Basis
+from gpuirls.backends.protocol import PREDICTOR, Device, Gram, Request, Sums
+from gpuirls.data.arrays_base import Array
+from gpuirls.data.block import Block
+from gpuirls.errors import DataError
+from gpuirls.solvers.aliasing import Dependence
+from gpuirls.solvers.engine import Engine
+from gpuirls.solvers.factor import (
+    TRUSTED_INFLATION,
+    Factor,
+    cholesky,
+    from_triangle,
+    merge_triangles,
+    triangle_of,
+    whitened_gram,
+)
 from gpuirls_kernels.code import Code
-
-from ..backends.basis import Basis
-from ..backends.protocol import PREDICTOR, Device, Gram, Request, Sums
-from ..data.block import Array, Block
-from ..errors import DataError
-from .engine import Engine
-from .factor import TRUSTED_INFLATION, Factor, cholesky, from_triangle, merge_triangles, triangle_of, whitened_gram
 
 ALIAS_TOLERANCE = 1e-11  # as in R's glm: the share of a column's length that earlier columns must leave unexplained
 
@@ -160,9 +169,16 @@ def find_aliased(engine: Engine) -> np.ndarray:
     floor, everything = alias_floor(gram, engine.basis), np.ones(size, bool)
     factor = cholesky(gram, everything, floor, engine.backend.inverse_root)
     suspects = ~factor.keep & (gram.diagonal() > 0)
+
+    def found(keep: np.ndarray, null_vectors: np.ndarray) -> np.ndarray:
+        if not keep.all():
+            basis = engine.basis
+            engine.record.dependence = Dependence.of(null_vectors, gram.diagonal() > 0, basis.shift, basis.scale)
+        return ~keep
+
     if factor.inflation <= TRUSTED_INFLATION:
         if not suspects.any():
-            return ~factor.keep
+            return found(factor.keep, factor.null_vectors(gram))
         # Fit a random mix of the suspects on the others, against the rows themselves. If nothing is left over, all of
         # them are aliased, and a few sweeps have done the work of a QR.
         mix = np.zeros(size)
@@ -170,6 +186,11 @@ def find_aliased(engine: Engine) -> np.ndarray:
         for _ in range(4):
             sums = engine.sweep(replace(request, beta=mix))
             if sums.loss <= 1:
-                return ~factor.keep
+                return found(factor.keep, factor.null_vectors(gram))
             mix = mix - factor.solve(sums.score)
-    return ~from_triangle(_triangle(engine, RowTerms(request), gram), everything, floor).keep
+    triangle = _triangle(engine, RowTerms(request), gram)
+    keep = from_triangle(triangle, everything, floor).keep
+    null_vectors = np.eye(size)[:, ~keep]
+    if keep.any() and not keep.all():
+        null_vectors[keep] = -np.linalg.lstsq(triangle[:, keep], triangle[:, ~keep], rcond=0)[0]
+    return found(keep, null_vectors)

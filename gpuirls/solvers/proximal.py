@@ -4,13 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gpuirls.backends.protocol import Gram
+from gpuirls.solvers.factor import cholesky
+from gpuirls.solvers.lbfgs import lbfgs
+from gpuirls.solvers.problem import Point, Problem
 from gpuirls_kernels import cpu
 from gpuirls_kernels.code import Code
-
-from ..backends.protocol import Gram
-from .factor import cholesky
-from .lbfgs import lbfgs
-from .problem import Point, Problem
 
 
 @dataclass(frozen=True)

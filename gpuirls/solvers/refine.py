@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from gpuirls.backends.protocol import Device, real, strides
+from gpuirls.data.arrays_base import on_host
+from gpuirls.data.block import Block
+from gpuirls.solvers.engine import Engine
+from gpuirls.solvers.irls import Solution
 from gpuirls_kernels.code import Code
-
-from ..backends.protocol import Device, real, strides
-from ..data.block import Block, on_host
-from .engine import Engine
-from .irls import Solution
 
 _RUN = 1024
 

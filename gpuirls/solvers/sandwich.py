@@ -6,16 +6,15 @@ from typing import Any
 
 import numpy as np
 
+from gpuirls.backends.dense import lines
+from gpuirls.backends.protocol import Device, Gram
+from gpuirls.data.arrays_base import Array, on_host
+from gpuirls.data.block import Block, run_bounds
+from gpuirls.errors import DataError
+from gpuirls.solvers.engine import Engine
+from gpuirls.solvers.factor import Factor, Sandwich
+from gpuirls.solvers.problem import RowTerms
 from gpuirls_kernels.code import Code
-
-from ..backends.dense import lines
-from ..backends.protocol import Device, Gram
-from ..data.block import Array, Block, on_host, run_bounds
-from ..data.checks import observed
-from ..errors import DataError
-from .engine import Engine
-from .factor import Factor, Sandwich
-from .problem import RowTerms
 
 KINDS = ("model", "HC0", "HC1", "HC2", "HC3", "cluster")
 Terms = Callable[..., tuple[Array, Array]]
@@ -42,7 +41,7 @@ def _row_meat(
 
 def _groups_present(context: Any, device: Device, block: Block) -> list[np.ndarray]:
     assert block.groups is not None
-    return [np.unique(block.groups[observed(block)])]
+    return [np.unique(block.groups[block.observed()])]
 
 
 def _cluster_meat(
@@ -50,7 +49,7 @@ def _cluster_meat(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The whitened meat of the groups that lie wholly in this block, and its share of the `split` groups' scores."""
     assert block.groups is not None
-    order = np.flatnonzero(observed(block))
+    order = np.flatnonzero(block.observed())
     order = order[np.argsort(block.groups[order], kind="stable")]
     bounds, members = run_bounds(block.groups[order]), device.put(order)
     codes, factor = block.groups[order[bounds[:-1]]], terms(context, device, block)[0][members]

@@ -8,15 +8,14 @@ from typing import TypeVar
 import numpy as np
 from scipy.linalg import lapack
 
+from gpuirls.backends.protocol import Gram, Request
+from gpuirls.errors import DataError
+from gpuirls.solvers.engine import Engine
+from gpuirls.solvers.factor import TRUSTED_INFLATION, Factor
+from gpuirls.solvers.irls import Outcome, Solution, distance, irls
+from gpuirls.solvers.problem import Point, Problem
 from gpuirls_kernels.code import Code
 from gpuirls_kernels.rows import SCALARS
-
-from ..backends.protocol import Gram, Request
-from ..errors import DataError
-from .engine import Engine
-from .factor import TRUSTED_INFLATION, Factor
-from .irls import Outcome, Solution, distance, irls
-from .problem import Point, Problem
 
 _MEMORY = 8
 P = TypeVar("P", bound=Problem)

@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
+from gpuirls.backends.dense import lines, predictor, total_weight
+from gpuirls.backends.protocol import Device, Request
+from gpuirls.data.arrays_base import Array, on_host
+from gpuirls.data.block import Block
+from gpuirls.solvers.engine import Engine
+from gpuirls.solvers.factor import Factor
 from gpuirls_kernels.code import Code
-
-from ..backends.dense import lines, predictor, total_weight
-from ..backends.protocol import Device, Request
-from ..data.block import Array, Block, on_host
-from .engine import Engine
-from .factor import Factor
 
 SIGNS = Code("rows.lp.signs")
 _PROBES = 64

@@ -2,7 +2,7 @@
 
 import math
 
-from .code import Pointer
+from gpuirls_kernels.code import Pointer
 
 
 def exp(x: float) -> float:

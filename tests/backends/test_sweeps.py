@@ -12,7 +12,10 @@ from gpuirls.backends import Node, open_backend
 from gpuirls.backends.basis import Basis
 from gpuirls.backends.protocol import Gram, Request, Sums
 from gpuirls.comm import Comm
-from gpuirls.data.block import Block, Dataset, Layout, Sparse
+from gpuirls.data.block import Block
+from gpuirls.data.dataset import Dataset
+from gpuirls.data.layout import Layout
+from gpuirls.data.sparse import Sparse
 from gpuirls.options import Options
 from gpuirls_kernels.cuda.catalog import LOGIT
 from tests.emulator import arrays

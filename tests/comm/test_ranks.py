@@ -89,14 +89,14 @@ def test_ranks_share_files_in_which_some_levels_are_on_one_rank_only(tmp_path):
         3,
         """
         import pyarrow as pa
-        from gpuirls.data.text import reader
+        from gpuirls.data.text import lines
         whole, formula = pd.read_parquet("groups.parquet"), "count ~ shop + center(a) + poly(b, 2) + cr(w, df=3, constraints='center')"
         alone = gpuirls.glm(formula, whole, family="poisson", cov="cluster", groups="cluster")
         sources = ["parts", "parts/*.parquet", "groups.parquet", "one.csv", "one.csv.gz", "one.arrow", "ranges"]
         sources += [gpuirls.scatter(kind(whole) if comm.rank == 0 else None, comm=comm) for kind in (pd.DataFrame, pa.table, dict)]
         for source in sources:
             if isinstance(source, str) and source == "ranges":
-                source, reader._SPLIT_FROM = "one.csv", 0
+                source, lines.SPLIT_FROM = "one.csv", 0
             fit = gpuirls.glm(formula, source, family="poisson", cov="cluster", groups="cluster", comm=comm, memory_limit="1MB")
             same_fit(fit, alone)
             assert fit.nobs == 3000

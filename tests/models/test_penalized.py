@@ -54,7 +54,8 @@ def test_penalty_factors_meet_the_optimality_conditions():
 @pytest.mark.parametrize("family", ["gaussian", "binomial"])
 def test_a_path_equals_its_single_fits_and_folds_score_held_out_rows(family):
     from gpuirls.comm import Comm
-    from gpuirls.data.block import Block, Dataset
+    from gpuirls.data.block import Block
+    from gpuirls.data.dataset import Dataset
     from gpuirls.data.lots import with_lots
 
     y, options = CASES[family][0].to_numpy(), {"family": family, "l1_ratio": 1, "standardize": False}

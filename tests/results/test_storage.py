@@ -71,6 +71,13 @@ def test_format_2_keeps_an_ill_conditioned_fits_digits():
     close(fit.predict_interval(x), again.predict_interval(x), 1e-4)
 
 
+def test_format_2_predicts_with_the_arithmetic_that_it_was_fitted_with():
+    k = np.arange(30)
+    with pytest.warns(UserWarning, match="followed NumPy's rules"):
+        predicted = gpuirls.load(FIXTURES / "format-2-xor.fit").predict({"k": k})
+    close(predicted, gpuirls.glm(np.column_stack([k ^ 2, k > 9]), k % 7).predict())
+
+
 @pytest.mark.parametrize("version", [1, 2])
 def test_an_earlier_checkpoint_still_resumes(version, tmp_path):
     (tmp_path / "state").write_bytes((FIXTURES / f"format-{version}.checkpoint").read_bytes())

@@ -8,18 +8,19 @@ from typing import Any
 
 import numpy as np
 
+from gpuirls.backends.basis import Basis
+from gpuirls.backends.cuda import runtime
+from gpuirls.backends.cuda.placement import place
+from gpuirls.backends.cuda.shard import Shard, Share
+from gpuirls.backends.cuda.tuning import wide_method
+from gpuirls.backends.protocol import Device, Request, empty_histogram, fold, host_inverse_root, merge_histograms
+from gpuirls.comm import Comm, Merge, add, nccl
+from gpuirls.data.arrays_base import Array
+from gpuirls.data.block import Block, Part
+from gpuirls.data.dataset import Dataset
+from gpuirls.errors import DeviceError
+from gpuirls.options import Options
 from gpuirls_kernels.cuda import FUSED_COLUMNS
-
-from ...comm import Comm, Merge, add, nccl
-from ...data.block import Array, Block, Dataset, Part
-from ...errors import DeviceError
-from ...options import Options
-from ..basis import Basis
-from ..protocol import Device, Request, empty_histogram, fold, host_inverse_root, merge_histograms
-from . import runtime
-from .placement import place
-from .shard import Shard, Share
-from .tuning import wide_method
 
 LARGE_SYSTEM = 1024  # from here, a factorization repays its trip to the device
 

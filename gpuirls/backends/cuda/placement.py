@@ -4,9 +4,10 @@ import socket
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from ...comm import Comm, nccl
-from ...errors import DeviceError
-from . import runtime
+from gpuirls.backends.cuda import runtime
+from gpuirls.comm import Comm, nccl
+from gpuirls.data.arrays_base import load_cupy
+from gpuirls.errors import DeviceError
 
 
 class Offer(NamedTuple):
@@ -42,7 +43,7 @@ def _offer(device: str, holder: int | None) -> Offer:
     if holder is not None and holder not in indices:
         raise DeviceError(f"X is on GPU {holder}, which device={device!r} leaves out.")
     indices = indices if holder is None else (holder,)
-    identities = tuple(f"{socket.gethostname()}/{runtime.library().cuda.Device(i).pci_bus_id}" for i in indices)
+    identities = tuple(f"{socket.gethostname()}/{load_cupy().cuda.Device(i).pci_bus_id}" for i in indices)
     return Offer(indices, identities, nccl.library() is not None)
 
 

@@ -3,51 +3,29 @@
 import functools
 import hashlib
 import importlib.util
-import os
-import sys
-import tempfile
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from gpuirls_kernels import cache, cuda
+from gpuirls.data.arrays_base import INSTALL_CUDA, Array, load_cupy, scratch_folder
+from gpuirls.errors import DeviceError, first_line
+from gpuirls_kernels import cuda
 from gpuirls_kernels.code import Code
 from gpuirls_kernels.cuda import catalog
 
-from ...data.block import Array
-from ...errors import DeviceError
-
-INSTALL = 'Install the extra for your driver\'s CUDA version: pip install ".[cuda12]" or ".[cuda13]".'
 _SCALARS = {"i8": np.int64, "f8": np.float64}
-
-
-def library() -> Any:
-    # CuPy makes its cache folder as it is imported, and fails if the home is read-only, as in a container.
-    if "cupy" not in sys.modules and not os.access(os.path.expanduser("~"), os.W_OK):
-        os.environ.setdefault("CUPY_CACHE_DIR", str(Path(cache.folder() or _folder().name, "cupy")))
-    try:
-        import cupy
-    except (ImportError, OSError) as error:
-        raise DeviceError(
-            f"The CUDA backend needs CuPy, which did not load ({_first_line(error)}). {INSTALL}"
-        ) from None
-    return cupy
-
-
-def _first_line(error: Exception) -> str:
-    return next((line.strip() for line in str(error).splitlines() if line.strip(" =")), type(error).__name__)
 
 
 def count() -> int:
     """The visible GPUs: at least one, or an error that says why not."""
-    cupy = library()
+    cupy = load_cupy()
     if importlib.util.find_spec("numba_cuda") is None:
-        raise DeviceError(f"The CUDA backend needs numba-cuda. {INSTALL}")
+        raise DeviceError(f"The CUDA backend needs numba-cuda. {INSTALL_CUDA}")
     try:
         found, reason = cupy.cuda.runtime.getDeviceCount(), "none is visible"
     except Exception as error:
-        found, reason = 0, _first_line(error)
+        found, reason = 0, first_line(error)
     if not found:
         raise DeviceError(
             f"No GPU can be used ({reason}). Check nvidia-smi and CUDA_VISIBLE_DEVICES, give a container --nv, or use "
@@ -57,17 +35,12 @@ def count() -> int:
 
 
 def out_of_memory() -> type[Exception]:
-    return library().cuda.memory.OutOfMemoryError
-
-
-@functools.cache
-def _folder() -> tempfile.TemporaryDirectory[str]:
-    return tempfile.TemporaryDirectory(prefix="gpuirls-")
+    return load_cupy().cuda.memory.OutOfMemoryError
 
 
 def _written(binary: cuda.Binary) -> str:
     """CuPy loads machine code from a file. The PTX lies beside it, for tools that want to read the kernel."""
-    path = Path(_folder().name, hashlib.sha256(binary.cubin).hexdigest()[:24] + ".cubin")
+    path = Path(scratch_folder().name, hashlib.sha256(binary.cubin).hexdigest()[:24] + ".cubin")
     path.write_bytes(binary.cubin)
     path.with_suffix(".ptx").write_text(binary.ptx)
     return str(path)
@@ -82,7 +55,7 @@ class Gpu:
     """`with gpu:` makes it and its stream current. Everything but streamed copies goes on that one stream."""
 
     def __init__(self, index: int) -> None:
-        self.index, self.xp = index, library()
+        self.index, self.xp = index, load_cupy()
         properties = self.xp.cuda.runtime.getDeviceProperties(index)
         self.name: str = properties["name"].decode()
         self.capability: tuple[int, int] = properties["major"], properties["minor"]

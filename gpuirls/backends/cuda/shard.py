@@ -6,11 +6,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...data.block import Array, Block, Part
-from ...errors import DeviceError
-from ..basis import Basis
-from .runtime import Gpu
-from .sweeps import Sweeper
+from gpuirls.backends.basis import Basis
+from gpuirls.backends.cuda.runtime import Gpu
+from gpuirls.backends.cuda.sweeps import Sweeper
+from gpuirls.data.arrays_base import Array
+from gpuirls.data.block import Block, Part
+from gpuirls.data.sparse import ColumnIndex
+from gpuirls.errors import DeviceError
 
 _LARGEST_CHUNK = 2**28  # bytes; enough to hide a launch, and it bounds the work space and the host's staging copy
 _SMALLEST_BUDGET = 2**14
@@ -49,7 +51,7 @@ def _indexed(block: Block) -> Block:
     firsts, owner = np.append(0, np.cumsum(counts)), np.repeat(np.arange(columns, dtype=np.int32), counts)
     bounds = np.append(starts[owner] + (np.arange(len(owner)) - firsts[owner]) * length, starts[-1])
     values = None if block.sparse.values is None else matrix.data[: starts[-1]]
-    by_column = firsts, bounds, owner, matrix.indices[: starts[-1]].astype(np.int32), values
+    by_column = ColumnIndex(firsts, bounds, owner, matrix.indices[: starts[-1]].astype(np.int32), values)
     return replace(block, sparse=replace(block.sparse, by_column=by_column))
 
 

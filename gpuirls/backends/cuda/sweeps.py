@@ -5,16 +5,16 @@ from typing import Any
 
 import numpy as np
 
+from gpuirls.backends.basis import Basis
+from gpuirls.backends.cuda.runtime import Gpu
+from gpuirls.backends.dense import lines
+from gpuirls.backends.protocol import GIVEN, Gram, Request, real, row_args, sparse_args, strides
+from gpuirls.data.arrays_base import Array
+from gpuirls.data.block import Block
 from gpuirls_kernels.code import Code
 from gpuirls_kernels.cuda import DEPTH, FUSED_COLUMNS, THREADS, WARP, fused_rows, fused_width
 from gpuirls_kernels.rows import SCALARS
 from gpuirls_kernels.selection import BINS
-
-from ...data.block import Array, Block
-from ..basis import Basis
-from ..dense import lines
-from ..protocol import GIVEN, Gram, Request, real, row_args, sparse_args, strides
-from .runtime import Gpu
 
 
 class Sweeper:
@@ -188,7 +188,7 @@ class Sweeper:
         self.gpu.launch(Code("cuda.sums.fold"), self.gpu.blocks(square.size), dense, square, self.total, self._gram_at)
 
     def _sparse(self, block: Block, score: Array, curvature: Array) -> None:
-        assert block.sparse
+        assert block.sparse and block.sparse.by_column
         firsts, *segments = block.sparse.by_column
         x, down, across, _, columns, dense, shift, scale = self._matrix(block)
         count, step = segments[1].size, 1 + (self.active.size if self.request.gram else 0)  # type: ignore[union-attr]

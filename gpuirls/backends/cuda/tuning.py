@@ -5,14 +5,14 @@ from collections.abc import Callable
 
 import numpy as np
 
+from gpuirls.backends.basis import Basis
+from gpuirls.backends.cuda.runtime import Gpu, out_of_memory
+from gpuirls.backends.cuda.sweeps import Sweeper
+from gpuirls.backends.protocol import GIVEN, Gram, Request
+from gpuirls.data.block import Block
+from gpuirls.data.layout import Layout
 from gpuirls_kernels import cache
 from gpuirls_kernels.cuda import FUSED_COLUMNS
-
-from ...data.block import Block, Layout
-from ..basis import Basis
-from ..protocol import GIVEN, Gram, Request
-from .runtime import Gpu, out_of_memory
-from .sweeps import Sweeper
 
 
 def seconds(gpu: Gpu, work: Callable[[], object], repeats: int = 3) -> float:

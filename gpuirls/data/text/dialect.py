@@ -7,21 +7,24 @@ import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
-from ...errors import DataError
+from gpuirls.errors import DataError
 
 HEAD_BYTES = 2**18
+PADDING = " \t\xa0\u2007\u202f\ufeff\u200b\r\x1a"
+_DELIMITERS = "\t;,| "
 _PREAMBLE = 40  # the most lines above a header
 _LINE = re.compile(rb"[^\r\n]*(?:\r+\n|\r|\n)|[^\r\n]+")
-PADDING = " \t\xa0\u2007\u202f\ufeff\u200b\r\x1a"
+_EXCEL_HINT = re.compile(rb'"?sep=(.)"?\s*$')
 
 
-def _western(error: Any) -> tuple[str, int]:
+def _as_western(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeDecodeError)
     return error.object[error.start : error.end].decode("cp1252", "backslashreplace"), error.end
 
 
-codecs.register_error("gpuirls-western", _western)
+codecs.register_error("gpuirls-western", _as_western)
 
 
 def decode(raw: bytes) -> str:
@@ -38,60 +41,93 @@ def tidy(cell: str) -> str:
 @dataclass(frozen=True)
 class Dialect:
     delimiter: str
+    newline: bytes
     names: list[str]
     start: int  # the byte at which the data begins
-    sample: list[list[str]]
+    sample: list[list[str]]  # the first rows' cells
     multiline: bool  # some quoted cell holds a line break
 
 
-def _records(lines: list[bytes], delimiter: str, most: int | None = None) -> list[tuple[list[str], int]]:
-    """Rows that are not blank, each with the number of lines up to its end."""
-    reader, found = csv.reader((decode(line) for line in lines), delimiter=delimiter, skipinitialspace=True), []
+class _Record(NamedTuple):
+    cells: list[str]
+    lines_to_end: int
+
+
+class _Candidate(NamedTuple):
+    """A delimiter and the header that it gives. Candidates compare by these fields, in this order."""
+
+    hints_found: int
+    not_spaces: bool  # spaces also split titles and labels, so they need the hints' support
+    header_is_full: bool
+    several_columns: bool
+    rows_of_usual_width: int
+
+
+def _records(lines: list[bytes], delimiter: str, most: int | None = None) -> list[_Record]:
+    """The rows that are not blank."""
+    reader = csv.reader(map(decode, lines), delimiter=delimiter, skipinitialspace=True)
+    found = []
     try:
         for row in reader:
             if any(cells := [cell.strip(PADDING) for cell in row]):
-                found.append((cells, reader.line_num))
+                found.append(_Record(cells, reader.line_num))
             if len(found) == most:
                 break
-    except csv.Error:
+    except csv.Error:  # the parser proper will name the fault
         pass
     return found
 
 
-def _header(records: list[tuple[list[str], int]], hints: Sequence[str]) -> tuple[tuple[float, ...], int]:
-    """The most likely header row, and a score by which to compare delimiters."""
-    width, agreeing = Counter(len(row) for row, _ in records[len(records) // 3 :]).most_common(1)[0]
+def _find_header(records: list[_Record], delimiter: str, hints: Sequence[str]) -> tuple[_Candidate, int]:
+    """The header is the first row with the most of the hinted names and, failing those, the first full one."""
+    below_titles = records[len(records) // 3 :]
+    width, agreeing = Counter(len(record.cells) for record in below_titles).most_common(1)[0]
+    lowered = {hint.lower() for hint in hints}
 
-    def merit(index: int) -> tuple[float, ...]:
-        row = records[index][0]
-        full = abs(len(row) - width) <= 1 and 2 * sum(map(bool, row)) > width
-        return len({hint.lower() for hint in hints} & {cell.lower() for cell in row}), full, -index
+    def merit(index: int) -> tuple[int, bool]:
+        cells = records[index].cells
+        full = abs(len(cells) - width) <= 1 and 2 * sum(map(bool, cells)) > width
+        return len(lowered & {cell.lower() for cell in cells}), full
 
     best = max(range(min(len(records), _PREAMBLE)), key=merit)
-    return (*merit(best)[:2], width > 1, agreeing), best
+    hints_found, full = merit(best)
+    return _Candidate(hints_found, delimiter != " ", full, width > 1, agreeing), best
+
+
+def _column_names(header: list[str], sample: list[list[str]], hints: Sequence[str]) -> list[str]:
+    width = Counter(map(len, sample)).most_common(1)[0][0] if sample else len(header)
+    names = header
+    if width == len(header) + 1:  # R leaves its row names unnamed; other programs end each row with the delimiter
+        last_is_empty = not any(row[-1] for row in sample if len(row) == width)
+        names = [*header, ""] if last_is_empty else ["", *header]
+    elif width == len(header) - 1 and not header[-1]:
+        names = header[:-1]
+    # A header in another case still names a column, unless that leaves a doubt.
+    spellings, counts = {hint.lower(): hint for hint in hints}, Counter(name.lower() for name in names)
+    return [name if name in hints or counts[name.lower()] > 1 else spellings.get(name.lower(), name) for name in names]
 
 
 def sniff(head: bytes, hints: Sequence[str], delimiter: str | None, place: str) -> Dialect:
-    lines = _LINE.findall(head)
-    lines = lines[:-1] if len(head) >= HEAD_BYTES and len(lines) > 2 else lines
-    mark = 3 if head.startswith(b"\xef\xbb\xbf") else 0
-    lines[:1] = [line[mark:] for line in lines[:1]]
-    if stated := re.match(rb'"?sep=(.)"?\s*$', b"".join(lines[:1])):  # Excel's hint
-        delimiter, mark, lines = delimiter or stated[1].decode("latin-1"), mark + len(lines[0]), lines[1:]
-    trials = [(choice, _records(lines, choice, 3 * _PREAMBLE)) for choice in delimiter or "\t;,| "]
-    scored = [(*_header(records, hints), choice) for choice, records in trials if records]
-    if not scored:
+    skipped = len(codecs.BOM_UTF8) if head.startswith(codecs.BOM_UTF8) else 0
+    lines = _LINE.findall(head, skipped)
+    if len(head) >= HEAD_BYTES and len(lines) > 2:  # the last one is cut short
+        lines.pop()
+    if lines and (stated := _EXCEL_HINT.match(lines[0])):
+        delimiter = delimiter or stated[1].decode("latin-1")
+        skipped += len(lines.pop(0))
+
+    trials = {choice: _records(lines, choice, 3 * _PREAMBLE) for choice in delimiter or _DELIMITERS}
+    headers = {choice: _find_header(records, choice, hints) for choice, records in trials.items() if records}
+    if not headers:
         raise DataError(f"The file{place} is empty.")
-    _, index, chosen = max(scored, key=lambda trial: (trial[0][0], trial[2] != " ", trial[0][1:]))
-    (names, end), *rest = _records(lines, chosen)[index:]
-    sample = [row for row, _ in rest]
-    width = Counter(map(len, sample)).most_common(1)[0][0] if sample else len(names)
-    if width == len(names) + 1:  # R leaves its row names unnamed; other programs end each row with the delimiter
-        names = [*names, ""] if not any(row[-1] for row in sample if len(row) == width) else ["", *names]
-    elif width == len(names) - 1 and not names[-1]:
-        names = names[:-1]
-    # A header in another case still names a column, unless that leaves a doubt.
-    spellings, counts = {hint.lower(): hint for hint in hints}, Counter(name.lower() for name in names)
-    names = [name if name in hints or counts[name.lower()] > 1 else spellings.get(name.lower(), name) for name in names]
-    multiline = any("\n" in cell or "\r" in cell for row in sample for cell in row)
-    return Dialect(chosen, names, mark + sum(map(len, lines[:end])), sample, multiline)
+    chosen = max(headers, key=lambda choice: headers[choice][0])
+    header, *rest = _records(lines, chosen)[headers[chosen][1] :]
+    sample = [record.cells for record in rest]
+    return Dialect(
+        delimiter=chosen,
+        newline=b"\n" if b"\n" in head or b"\r" not in head else b"\r",
+        names=_column_names(header.cells, sample, hints),
+        start=skipped + sum(map(len, lines[: header.lines_to_end])),
+        sample=sample,
+        multiline=any("\n" in cell or "\r" in cell for row in sample for cell in row),
+    )

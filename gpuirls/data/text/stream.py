@@ -10,7 +10,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from ...errors import DataError, listing
+from gpuirls.errors import DataError, listing
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

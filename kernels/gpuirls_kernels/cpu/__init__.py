@@ -8,8 +8,8 @@ from typing import Any
 import llvmlite.binding as llvm
 import numpy as np
 
-from .. import cache
-from ..code import Code
+from gpuirls_kernels import cache
+from gpuirls_kernels.code import Code
 
 BLOCK = 256  # the most rows that a thread holds at once
 # The lines of a thread's work area. Scalars are summed by position, which vectorizes as it stands. The constant lines
@@ -44,7 +44,7 @@ def machine() -> Any:
 class Kernel:
     def __init__(self, code: Code) -> None:
         def make() -> bytes:
-            from .compiler import compile_object
+            from gpuirls_kernels.cpu.compiler import compile_object
 
             return compile_object(code)
 

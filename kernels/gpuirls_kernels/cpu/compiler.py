@@ -5,9 +5,9 @@ import numba
 from numba import types
 from numba.extending import intrinsic
 
-from ..code import Code, Target, signature
-from ..ir import common, numba_types
-from . import ENTRY, elementary, machine
+from gpuirls_kernels.code import Code, Target, signature
+from gpuirls_kernels.cpu import ENTRY, elementary, machine
+from gpuirls_kernels.ir import common, numba_types
 
 # Not fastmath, which deletes NaN checks: only fused multiply-add.
 _OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}

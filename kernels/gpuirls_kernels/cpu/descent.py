@@ -3,8 +3,8 @@
 import math
 from collections.abc import Callable
 
-from ..code import F64
-from .simd import advance
+from gpuirls_kernels.code import F64
+from gpuirls_kernels.cpu.simd import advance
 
 
 def cycles() -> Callable[..., None]:

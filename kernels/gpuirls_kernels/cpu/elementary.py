@@ -2,7 +2,7 @@
 
 import math
 
-from .simd import from_bits, fused, to_bits
+from gpuirls_kernels.cpu.simd import from_bits, fused, to_bits
 
 _LN2_HIGH = 0.6931471803691238  # ends in 21 zero bits, so small multiples are exact
 _LN2_LOW = 1.9082149292705877e-10

@@ -3,8 +3,8 @@
 import math
 from collections.abc import Callable
 
-from ..code import F64, Real
-from .simd import LANES, advance, load, outer_products, splat, store, syrk, use_wide_vectors
+from gpuirls_kernels.code import F64, Real
+from gpuirls_kernels.cpu.simd import LANES, advance, load, outer_products, splat, store, syrk, use_wide_vectors
 
 _one, _two, _three = (outer_products([width] * LANES) for width in (1, 2, 3))
 

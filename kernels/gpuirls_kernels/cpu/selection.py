@@ -2,9 +2,9 @@
 
 from collections.abc import Callable
 
-from ..code import F64, I64
-from ..primitives import load_or
-from ..selection import BINS, bin_of
+from gpuirls_kernels.code import F64, I64
+from gpuirls_kernels.primitives import load_or
+from gpuirls_kernels.selection import BINS, bin_of
 
 
 def histogram() -> Callable[..., None]:

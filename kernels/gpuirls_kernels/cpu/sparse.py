@@ -5,9 +5,9 @@ With a few factors the loops are short, so their length `known` (0 if it is not)
 
 from collections.abc import Callable
 
-from ..code import F64, I32, I64
-from ..primitives import is_null, row_entries
-from .simd import LANES, advance, fma, load, splat, store
+from gpuirls_kernels.code import F64, I32, I64
+from gpuirls_kernels.cpu.simd import LANES, advance, fma, load, splat, store
+from gpuirls_kernels.primitives import is_null, row_entries
 
 
 def predict(known: int, valued: bool) -> Callable[..., None]:

@@ -2,11 +2,11 @@
 
 from collections.abc import Callable
 
-from ..code import F64, I32, I64
-from ..primitives import is_null
-from ..rows import Row, counted
-from . import BLOCK, CURVATURE, ETA, ONES, SCORE, SUMS, ZEROS
-from .simd import advance, call, prefetch, use_wide_vectors
+from gpuirls_kernels.code import F64, I32, I64
+from gpuirls_kernels.cpu import BLOCK, CURVATURE, ETA, ONES, SCORE, SUMS, ZEROS
+from gpuirls_kernels.cpu.simd import advance, call, prefetch, use_wide_vectors
+from gpuirls_kernels.primitives import is_null
+from gpuirls_kernels.rows import Row, counted
 
 
 def rows(row: Row) -> Callable[..., None]:

@@ -7,8 +7,19 @@ turns the first of them into the intercept. Four rows go at a time, which hides 
 from collections.abc import Callable
 from typing import Any
 
-from ..code import F64, Real
-from .simd import LANES, advance, fma, load, load_first, prefetch, splat, store, store_totals, transpose
+from gpuirls_kernels.code import F64, Real
+from gpuirls_kernels.cpu.simd import (
+    LANES,
+    advance,
+    fma,
+    load,
+    load_first,
+    prefetch,
+    splat,
+    store,
+    store_totals,
+    transpose,
+)
 
 
 def _centred(row: Any, j: int, columns: int, middle: Any) -> Any:

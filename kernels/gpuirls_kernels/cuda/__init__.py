@@ -5,8 +5,8 @@ import importlib.metadata
 import json
 from typing import Any, NamedTuple
 
-from .. import cache
-from ..code import Code
+from gpuirls_kernels import cache
+from gpuirls_kernels.code import Code
 
 THREADS = 256  # in every block
 WARP = 32
@@ -45,7 +45,7 @@ def _toolchain() -> tuple[str, ...]:
 
 def _cached(step: str, *args: Any) -> Any:
     def make() -> bytes:
-        from . import compiler
+        from gpuirls_kernels.cuda import compiler
 
         return json.dumps(getattr(compiler, step)(*args)).encode()
 

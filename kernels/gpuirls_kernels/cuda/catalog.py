@@ -3,8 +3,8 @@
 import re
 from typing import NamedTuple
 
-from ..code import Code
-from . import FUSED_COLUMNS, THREADS, Binary, fused_width
+from gpuirls_kernels.code import Code
+from gpuirls_kernels.cuda import FUSED_COLUMNS, THREADS, Binary, fused_width
 
 LOGIT = Code("rows.glm.fit", ("binomial", "logit"))
 _PLAIN = (

@@ -11,10 +11,10 @@ from cuda.bindings import nvjitlink
 from numba import cuda
 from numba.cuda import types
 
-from ..code import Code, Target, signature
-from ..ir import numba_types
-from . import THREADS
-from .intrinsics import PRIMITIVES
+from gpuirls_kernels.code import Code, Target, signature
+from gpuirls_kernels.cuda import THREADS
+from gpuirls_kernels.cuda.intrinsics import PRIMITIVES
+from gpuirls_kernels.ir import numba_types
 
 _targets: dict[tuple[int, int], Target] = {}
 

@@ -6,11 +6,11 @@ from collections.abc import Callable
 from numba import cuda
 from numba.cuda import float32, float64
 
-from ..code import F64, Real
-from ..primitives import load_or
-from ..rows import SCALARS, Row, counted
-from . import THREADS, fused_rows
-from .sums import store_block_sum, triangle
+from gpuirls_kernels.code import F64, Real
+from gpuirls_kernels.cuda import THREADS, fused_rows
+from gpuirls_kernels.cuda.sums import store_block_sum, triangle
+from gpuirls_kernels.primitives import load_or
+from gpuirls_kernels.rows import SCALARS, Row, counted
 
 
 def sweep(row: Row, width: int, gram: str) -> Callable[..., None]:

@@ -7,8 +7,8 @@ from numba import cuda
 from numba.cuda import types
 from numba.cuda.extending import intrinsic
 
-from ..ir import common
-from . import THREADS, WARP
+from gpuirls_kernels.cuda import THREADS, WARP
+from gpuirls_kernels.ir import common
 
 
 @intrinsic

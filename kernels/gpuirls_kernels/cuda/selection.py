@@ -5,10 +5,10 @@ from collections.abc import Callable
 from numba import cuda
 from numba.cuda import int64
 
-from ..code import F64, I64
-from ..primitives import load_or, worker, workers
-from ..selection import BINS, EMPTY, bin_of
-from . import THREADS
+from gpuirls_kernels.code import F64, I64
+from gpuirls_kernels.cuda import THREADS
+from gpuirls_kernels.primitives import load_or, worker, workers
+from gpuirls_kernels.selection import BINS, EMPTY, bin_of
 
 
 def histogram() -> Callable[..., None]:

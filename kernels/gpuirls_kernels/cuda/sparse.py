@@ -4,10 +4,10 @@ from collections.abc import Callable
 
 from numba import cuda
 
-from ..code import F64, I32, I64, Real
-from ..primitives import lane, load_or, row_entries, team, teams, worker, workers
-from . import WARP
-from .sums import across_lanes, triangle
+from gpuirls_kernels.code import F64, I32, I64, Real
+from gpuirls_kernels.cuda import WARP
+from gpuirls_kernels.cuda.sums import across_lanes, triangle
+from gpuirls_kernels.primitives import lane, load_or, row_entries, team, teams, worker, workers
 
 
 def segments() -> Callable[..., None]:

@@ -5,11 +5,11 @@ from collections.abc import Callable
 from numba import cuda
 from numba.cuda import float64
 
-from ..code import F64, I32, I64, Real
-from ..primitives import is_null, load_or, row_entries, worker, workers
-from ..rows import SCALARS, Row, counted
-from . import THREADS
-from .sums import across_lanes, store_block_sum
+from gpuirls_kernels.code import F64, I32, I64, Real
+from gpuirls_kernels.cuda import THREADS
+from gpuirls_kernels.cuda.sums import across_lanes, store_block_sum
+from gpuirls_kernels.primitives import is_null, load_or, row_entries, worker, workers
+from gpuirls_kernels.rows import SCALARS, Row, counted
 
 
 def predict() -> Callable[..., None]:

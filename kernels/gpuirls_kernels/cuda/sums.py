@@ -5,9 +5,9 @@ from typing import Any
 
 from numba import cuda
 
-from ..code import F64
-from ..primitives import worker, workers
-from . import THREADS, WARP
+from gpuirls_kernels.code import F64
+from gpuirls_kernels.cuda import THREADS, WARP
+from gpuirls_kernels.primitives import worker, workers
 
 
 def across_lanes(value: float, count: int) -> float:

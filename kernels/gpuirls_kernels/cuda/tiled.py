@@ -5,10 +5,10 @@ from collections.abc import Callable
 from numba import cuda
 from numba.cuda import float32, float64
 
-from ..code import F64, Real
-from . import DEPTH, THREADS, WARP
-from .intrinsics import tensor_multiply
-from .sums import triangle
+from gpuirls_kernels.code import F64, Real
+from gpuirls_kernels.cuda import DEPTH, THREADS, WARP
+from gpuirls_kernels.cuda.intrinsics import tensor_multiply
+from gpuirls_kernels.cuda.sums import triangle
 
 
 def gram(method: str, edge: int) -> Callable[..., None]:

@@ -7,9 +7,9 @@ a_j = log pi_j + t_j log1p(o / pi_j) stands for category j being the leader.
 import math
 from collections.abc import Callable
 
-from ..code import F64
-from ..primitives import exp, log, log1p, worker, workers
-from ..rows.links import logit_tails
+from gpuirls_kernels.code import F64
+from gpuirls_kernels.primitives import exp, log, log1p, worker, workers
+from gpuirls_kernels.rows.links import logit_tails
 
 
 def terms() -> Callable[..., None]:

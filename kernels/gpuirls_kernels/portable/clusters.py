@@ -2,8 +2,8 @@
 
 from collections.abc import Callable
 
-from ..code import F64, I64
-from ..primitives import load_or, row_entries, worker, workers
+from gpuirls_kernels.code import F64, I64
+from gpuirls_kernels.primitives import load_or, row_entries, worker, workers
 
 
 def square() -> Callable[..., None]:

@@ -2,8 +2,8 @@
 
 from collections.abc import Callable
 
-from ..code import F64, Real
-from ..primitives import fused, load_or, worker, workers
+from gpuirls_kernels.code import F64, Real
+from gpuirls_kernels.primitives import fused, load_or, worker, workers
 
 
 def _two_sum(a: float, b: float) -> tuple[float, float]:

@@ -3,8 +3,8 @@
 import math
 from collections.abc import Callable
 
-from ..code import F64, I32, I64, Real
-from ..primitives import is_null, lane, lanes, load_or, row_entries, team, teams
+from gpuirls_kernels.code import F64, I32, I64, Real
+from gpuirls_kernels.primitives import is_null, lane, lanes, load_or, row_entries, team, teams
 
 
 def combine() -> Callable[..., None]:

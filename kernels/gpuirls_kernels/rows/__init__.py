@@ -9,7 +9,7 @@ outside the domain.
 from collections.abc import Callable
 from typing import TypeAlias
 
-from ..code import Params
+from gpuirls_kernels.code import Params
 
 Terms: TypeAlias = tuple[float, float, float, float, float, float]
 Row: TypeAlias = Callable[[float, float, float, float, Params], Terms]

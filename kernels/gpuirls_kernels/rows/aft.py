@@ -6,10 +6,10 @@ y is the lower bound, and `extra` is the upper bound or, with `events`, 1 for an
 import math
 from collections.abc import Callable
 
-from ..code import Params
-from ..primitives import exp, expm1, log
-from . import Row, Terms
-from .laws import LAWS
+from gpuirls_kernels.code import Params
+from gpuirls_kernels.primitives import exp, expm1, log
+from gpuirls_kernels.rows import Row, Terms
+from gpuirls_kernels.rows.laws import LAWS
 
 _STEP = 0.004  # in log scale, for the gamma law's differences
 

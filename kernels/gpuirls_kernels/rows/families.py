@@ -4,8 +4,8 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-from ..primitives import exp, log, log1p
-from .special import lgamma, xlog
+from gpuirls_kernels.primitives import exp, log, log1p
+from gpuirls_kernels.rows.special import lgamma, xlog
 
 
 class Family(NamedTuple):

@@ -1,7 +1,7 @@
 """Row functions that belong to no one model."""
 
-from ..code import Params
-from . import Row, Terms
+from gpuirls_kernels.code import Params
+from gpuirls_kernels.rows import Row, Terms
 
 
 def given() -> Row:

@@ -2,12 +2,12 @@
 
 import math
 
-from ..code import Params
-from ..primitives import exp, log1p
-from . import Row, Terms
-from .families import FAMILIES, binomial_saturated
-from .links import LINKS
-from .special import TINY, digamma, trigamma
+from gpuirls_kernels.code import Params
+from gpuirls_kernels.primitives import exp, log1p
+from gpuirls_kernels.rows import Row, Terms
+from gpuirls_kernels.rows.families import FAMILIES, binomial_saturated
+from gpuirls_kernels.rows.links import LINKS
+from gpuirls_kernels.rows.special import TINY, digamma, trigamma
 
 
 def fit(family: str, link: str) -> Row:

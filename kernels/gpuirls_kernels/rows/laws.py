@@ -6,9 +6,9 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-from ..primitives import exp, expm1, log, log1p
-from .links import cloglog_tails, logit_tails
-from .special import LOG_ROOT_TWO_PI, TINY, normal_tails, stirling_remainder
+from gpuirls_kernels.primitives import exp, expm1, log, log1p
+from gpuirls_kernels.rows.links import cloglog_tails, logit_tails
+from gpuirls_kernels.rows.special import LOG_ROOT_TWO_PI, TINY, normal_tails, stirling_remainder
 
 
 class Law(NamedTuple):

@@ -8,8 +8,8 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
-from ..primitives import exp, expm1, log, log1p
-from .special import TINY, normal_tails
+from gpuirls_kernels.primitives import exp, expm1, log, log1p
+from gpuirls_kernels.rows.special import TINY, normal_tails
 
 Inverse: TypeAlias = Callable[[float], tuple[float, float]]
 Tails: TypeAlias = Callable[[float], tuple[float, float, float, float]]

@@ -2,10 +2,10 @@
 
 import math
 
-from ..code import Params
-from ..primitives import exp, log
-from . import Row, Terms
-from .special import LOG_ROOT_TWO_PI
+from gpuirls_kernels.code import Params
+from gpuirls_kernels.primitives import exp, log
+from gpuirls_kernels.rows import Row, Terms
+from gpuirls_kernels.rows.special import LOG_ROOT_TWO_PI
 
 
 def check(residual: float, tau: float) -> float:

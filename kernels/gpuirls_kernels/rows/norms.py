@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
-from ..primitives import exp, expm1, log1p
+from gpuirls_kernels.primitives import exp, expm1, log1p
 
 Triple: TypeAlias = tuple[float, float, float]
 

@@ -2,9 +2,9 @@
 
 import math
 
-from ..code import Params
-from . import Row, Terms
-from .norms import NORMS
+from gpuirls_kernels.code import Params
+from gpuirls_kernels.rows import Row, Terms
+from gpuirls_kernels.rows.norms import NORMS
 
 
 def _size(eta: float, y: float, w: float) -> float:

@@ -2,7 +2,7 @@
 
 import math
 
-from ..primitives import exp, log, log1p
+from gpuirls_kernels.primitives import exp, log, log1p
 
 LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 TINY = 1e-300

@@ -1,0 +1,23 @@
+"""Data that lie on the fitted surface. A free scale is then rounding error, and so is all that follows from it."""
+
+import numpy as np
+
+from gpuirls.solvers.irls import Solution
+from gpuirls.solvers.problem import Problem
+
+ROUNDING = 1e-14  # residuals under this share of the fitted values are a few dozen roundings
+
+WARNING = (
+    "The fit is essentially perfect: the residuals are zero but for rounding. The coefficients hold, but the scale, "
+    "standard errors, tests and likelihood mean nothing."
+)
+
+
+def warn_if_exact(problem: Problem, solution: Solution, squares: float) -> None:
+    """`squares` is the residuals' sum of squares, with the Gram's weights."""
+    basis, factor = problem.basis, solution.factor
+    beta, norms = np.abs(solution.beta[: basis.size]), factor.norms[: basis.size]
+    # Each column's part of the fitted values is rounded in proportion to its size before centring.
+    parts = norms * (beta + problem.unit) + norms[0] * np.abs(basis.moved) * beta
+    if np.sqrt(max(squares, 0.0)) <= ROUNDING * np.linalg.norm(parts):
+        problem.engine.warn(UserWarning(WARNING))
