@@ -6,20 +6,20 @@ from typing import TYPE_CHECKING, Any
 from gpuirls.errors import ConvergenceWarning, DataError, DeviceError, RankWarning, SeparationWarning
 
 if TYPE_CHECKING:
-    from gpuirls.data.banded import Banded
-    from gpuirls.data.scatter import scatter
+    from gpuirls.comm.scatter import scatter
+    from gpuirls.design.banded import Banded
     from gpuirls.models.aft import aft
-    from gpuirls.models.custom import irls
     from gpuirls.models.gee import gee
     from gpuirls.models.glm import glm
-    from gpuirls.models.leverage import leverage_scores
+    from gpuirls.models.irls import irls
+    from gpuirls.models.leverage_scores import leverage_scores
     from gpuirls.models.lp import lp
     from gpuirls.models.mle import mle
     from gpuirls.models.nls import nls
     from gpuirls.models.quantile import quantile
     from gpuirls.models.rcm import rcm, rcm_sample
-    from gpuirls.models.recovery import sparse_recovery
     from gpuirls.models.rlm import rlm
+    from gpuirls.models.sparse_recovery import sparse_recovery
     from gpuirls.models.wls import wls
     from gpuirls.results.fit import Fit
     from gpuirls.results.storage import load
@@ -34,17 +34,25 @@ __all__ = [
 
 # Each is loaded on first use, so that the command line starts quickly.
 _HOMES = {
-    name: f"models.{name}" for name in ("aft", "gee", "glm", "lp", "mle", "nls", "quantile", "rcm", "rlm", "wls")
-} | {
-    "Banded": "data.banded",
+    "Banded": "design.banded",
     "Fit": "results.fit",
-    "irls": "models.custom",
-    "leverage_scores": "models.leverage",
+    "aft": "models.aft",
+    "gee": "models.gee",
+    "glm": "models.glm",
+    "irls": "models.irls",
+    "leverage_scores": "models.leverage_scores",
     "load": "results.storage",
+    "lp": "models.lp",
     "lr_test": "results.tests",
+    "mle": "models.mle",
+    "nls": "models.nls",
+    "quantile": "models.quantile",
+    "rcm": "models.rcm",
     "rcm_sample": "models.rcm",
-    "scatter": "data.scatter",
-    "sparse_recovery": "models.recovery",
+    "rlm": "models.rlm",
+    "scatter": "comm.scatter",
+    "sparse_recovery": "models.sparse_recovery",
+    "wls": "models.wls",
 }
 
 

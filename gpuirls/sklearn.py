@@ -9,8 +9,8 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 import gpuirls
-from gpuirls.data.pairing import warn_of_other_orders
 from gpuirls.errors import warn
+from gpuirls.sources.pairing import warn_of_other_orders
 
 __all__ = ["GLMClassifier", "GLMRegressor", "RobustRegressor"]
 _INPUT: dict[str, Any] = {"accept_sparse": "csr", "dtype": [np.float64, np.float32]}

@@ -14,8 +14,8 @@ from gpuirls.backends.basis import Basis
 from gpuirls.backends.cuda import runtime, tuning
 from gpuirls.backends.cuda.sweeps import Sweeper
 from gpuirls.backends.protocol import Gram, Request
-from gpuirls.data.block import Block
-from gpuirls.data.layout import Layout
+from gpuirls.design.block import Block
+from gpuirls.design.layout import Layout
 from gpuirls_bench import simulate
 from gpuirls_bench.contest import relative_error
 from gpuirls_bench.measure import median_seconds, timed

@@ -11,8 +11,8 @@ from gpuirls import resources
 from gpuirls.backends.basis import Basis
 from gpuirls.backends.cpu import CpuBackend
 from gpuirls.backends.protocol import Gram, Request, Sums
-from gpuirls.data.block import Block
-from gpuirls.data.layout import Layout
+from gpuirls.design.block import Block
+from gpuirls.design.layout import Layout
 from gpuirls.solvers.factor import cholesky
 from gpuirls_bench import ranks, simulate
 from gpuirls_bench.measure import measured, median_seconds

@@ -10,9 +10,9 @@ from gpuirls import resources
 from gpuirls.backends.basis import Basis
 from gpuirls.backends.cpu import CpuBackend
 from gpuirls.backends.protocol import Gram, Request
-from gpuirls.data.block import Block
-from gpuirls.data.layout import Layout
-from gpuirls.solvers.median import bracket, select
+from gpuirls.design.block import Block
+from gpuirls.design.layout import Layout
+from gpuirls.engine.median import bracket, select
 from gpuirls_bench import simulate
 from gpuirls_bench.measure import median_seconds
 from gpuirls_bench.report import Settings, Table, bars

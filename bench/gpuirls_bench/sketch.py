@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import expit
 
 import gpuirls
-from gpuirls.models.sketch import SAMPLINGS
+from gpuirls.models.glm.sketch import SAMPLINGS
 from gpuirls_bench.contest import relative_error
 from gpuirls_bench.measure import median_seconds, timed
 from gpuirls_bench.report import Settings, Table, bars, curves

@@ -9,10 +9,10 @@ from gpuirls import resources
 from gpuirls.backends.basis import Basis
 from gpuirls.backends.cpu import CpuBackend
 from gpuirls.backends.protocol import Backend
-from gpuirls.comm import Comm
-from gpuirls.data.block import Block
-from gpuirls.data.dataset import Dataset
+from gpuirls.design.block import Block
+from gpuirls.design.local_rows import LocalRows
 from gpuirls.options import Options
+from gpuirls.ranks import Comm
 
 _WORTH_A_GPU = 20_000_000  # cells; less is fitted on the CPU before a GPU has started
 
@@ -32,7 +32,7 @@ class Node:
         return cls(resources.threads(neighbours), resources.memory() // len(neighbours))
 
 
-def open_backend(data: Dataset, basis: Basis, options: Options, comm: Comm, node: Node) -> tuple[Backend, str]:
+def open_backend(data: LocalRows, basis: Basis, options: Options, comm: Comm, node: Node) -> tuple[Backend, str]:
     """The backend, and a sentence on how its sums are merged."""
     merging = "MPI Allreduce" if options.reduce == "native" else "MPI tree"
     if options.device != "cpu":

@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gpuirls.comm import Comm
-from gpuirls.data.arrays_base import on_host
-from gpuirls.data.block import Block
-from gpuirls.data.dataset import Dataset
-from gpuirls.data.layout import Layout
+from gpuirls.arrays import on_host
+from gpuirls.design.block import Block
+from gpuirls.design.layout import Layout
+from gpuirls.design.local_rows import LocalRows
+from gpuirls.ranks import Comm
 
 _SAMPLE = 256
 
@@ -28,7 +28,7 @@ class Basis:
         return cls(layout, np.zeros(size) if shift is None else shift, np.ones(size))
 
     @classmethod
-    def fitted(cls, data: Dataset, comm: Comm) -> "Basis":
+    def fitted(cls, data: LocalRows, comm: Comm) -> "Basis":
         """From a few rows. A median lies within one deviation of the mean, and a wild row cannot move it."""
         basis, layout = cls.centred_at(data.layout), data.layout
         rows = comm.share(lambda: _sample(data, max(8, _SAMPLE // comm.size)), "a sample of rows")
@@ -84,7 +84,7 @@ class Basis:
 INTERCEPT_ONLY = Basis.centred_at(Layout.plain((), intercept=True))
 
 
-def _sample(data: Dataset, count: int) -> list[np.ndarray]:
+def _sample(data: LocalRows, count: int) -> list[np.ndarray]:
     parts = data.parts[:: len(data.parts) // 16 + 1]
     found = []
     for part in parts:

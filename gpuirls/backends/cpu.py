@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from gpuirls import resources
+from gpuirls.arrays import on_host
 from gpuirls.backends.basis import Basis
 from gpuirls.backends.cpu_sweep import BLAS_FROM, LEAST_WORK, Sweep, parallel
 from gpuirls.backends.protocol import Device, Request, empty_histogram, fold, host_inverse_root, merge_histograms
-from gpuirls.comm import Merge
-from gpuirls.data.arrays_base import on_host
-from gpuirls.data.block import Block, Part
+from gpuirls.design.block import Block, Part
+from gpuirls.ranks import Merge
 from gpuirls_kernels import cpu
 from gpuirls_kernels.code import Code
 

@@ -15,7 +15,7 @@ from scipy.linalg import lapack
 from gpuirls import resources
 from gpuirls.backends.basis import Basis
 from gpuirls.backends.protocol import Gram, Request, real, row_args, sparse_args, strides
-from gpuirls.data.block import Block
+from gpuirls.design.block import Block
 from gpuirls_kernels import cpu
 from gpuirls_kernels.code import Code
 from gpuirls_kernels.rows import SCALARS

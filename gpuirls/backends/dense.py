@@ -4,9 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from gpuirls.arrays import Array
 from gpuirls.backends.protocol import PREDICTOR, Device, Request, real, sparse_args, strides
-from gpuirls.data.arrays_base import Array
-from gpuirls.data.block import Block
+from gpuirls.design.block import Block
 from gpuirls_kernels.code import Code
 
 

@@ -9,10 +9,10 @@ from typing import Any, Protocol
 import numpy as np
 from scipy.linalg import lapack
 
+from gpuirls.arrays import Array
 from gpuirls.backends.basis import INTERCEPT_ONLY, Basis
-from gpuirls.comm import Merge, Skipping
-from gpuirls.data.arrays_base import Array
-from gpuirls.data.block import Block, Part
+from gpuirls.design.block import Block, Part
+from gpuirls.ranks import Merge, Skipping
 from gpuirls_kernels.code import Code
 from gpuirls_kernels.rows import SCALARS
 from gpuirls_kernels.selection import BINS, EMPTY

@@ -9,8 +9,8 @@ from typing import Any
 import click
 
 from gpuirls import versions
+from gpuirls.arrays import INSTALL_CUDA
 from gpuirls.cli import launcher
-from gpuirls.data.arrays_base import INSTALL_CUDA
 from gpuirls.errors import DataError, DeviceError
 
 _PACKAGES = (

@@ -9,8 +9,8 @@ from typing import Any
 
 import click
 
-from gpuirls.data.paths import find_files
 from gpuirls.errors import DataError
+from gpuirls.sources.paths import find_files
 
 
 def numbers(text: str) -> list[float]:

@@ -14,8 +14,8 @@ from gpuirls.backends.cuda import device_inverse_root, runtime, tuning
 from gpuirls.backends.cuda.shard import Share
 from gpuirls.backends.cuda.sweeps import Sweeper
 from gpuirls.backends.protocol import Gram, Request, host_inverse_root
-from gpuirls.data.block import Block
-from gpuirls.data.layout import Layout
+from gpuirls.design.block import Block
+from gpuirls.design.layout import Layout
 from gpuirls_kernels.cuda.catalog import LOGIT
 
 Check = tuple[str, Callable[[], float], float]  # its name, a function that gives its error, and the error allowed

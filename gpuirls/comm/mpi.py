@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from gpuirls.comm import Comm, Failure, Merge, add
 from gpuirls.errors import DataError
+from gpuirls.ranks import Comm, Failure, Merge, add
 
 _UP, _DOWN, _ACROSS = range(3)
 

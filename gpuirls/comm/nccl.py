@@ -7,8 +7,8 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-from gpuirls.comm import Comm, Failure, attempt, unwrap
 from gpuirls.errors import DeviceError
+from gpuirls.ranks import Comm, Failure, attempt, unwrap
 
 _groups: dict[Any, "Group"] = {}
 

@@ -1,1 +1,1 @@
-"""One file a model. A model supplies row mathematics and reports a fit; it does not know where it runs."""
+"""One file, or one folder, for each public model."""

@@ -6,18 +6,18 @@ from typing import Any, Unpack
 import numpy as np
 
 from gpuirls.backends.protocol import Gram
-from gpuirls.data.checks import Rule
-from gpuirls.data.dataset import Response
-from gpuirls.data.inputs import Vector, formula_of
-from gpuirls.data.surv import Surv
+from gpuirls.design.checks import Rule, require_rows
+from gpuirls.design.inputs import Vector, formula_of
+from gpuirls.design.local_rows import Response
+from gpuirls.design.surv import Surv
+from gpuirls.engine.engine import Engine
 from gpuirls.errors import DataError, choice
-from gpuirls.models.exact_fit import ROUNDING
-from gpuirls.models.report import criteria, given_start, report, require_rows
-from gpuirls.models.run import Model, run
+from gpuirls.fitting.exact_fit import ROUNDING
+from gpuirls.fitting.report import criteria, given_start, report
+from gpuirls.fitting.run import Model, run
 from gpuirls.options import Common
 from gpuirls.results.fit import Fit
 from gpuirls.results.survival import DISTRIBUTIONS
-from gpuirls.solvers.engine import Engine
 from gpuirls.solvers.factor import cholesky
 from gpuirls.solvers.irls import Outcome, irls
 from gpuirls.solvers.problem import Point, Problem

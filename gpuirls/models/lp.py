@@ -6,19 +6,19 @@ from typing import Any, Unpack
 import numpy as np
 
 from gpuirls.backends.protocol import Gram
-from gpuirls.data.checks import WHOLE_REPEATS
+from gpuirls.design.checks import WHOLE_REPEATS
+from gpuirls.engine.engine import Engine
 from gpuirls.errors import number
-from gpuirls.models.exact_fit import warn_if_exact
-from gpuirls.models.least_squares import least_squares
+from gpuirls.fitting.exact_fit import warn_if_exact
+from gpuirls.fitting.report import given_start, report
+from gpuirls.fitting.run import Model, run
+from gpuirls.inference.sandwich import sandwich
 from gpuirls.models.quantile import fit_quantile, minimize_checks
-from gpuirls.models.report import given_start, report
-from gpuirls.models.run import Model, run
 from gpuirls.options import Common
 from gpuirls.results.fit import Fit
-from gpuirls.solvers.engine import Engine
 from gpuirls.solvers.irls import Outcome, irls
+from gpuirls.solvers.least_squares import least_squares
 from gpuirls.solvers.problem import Problem
-from gpuirls.solvers.sandwich import sandwich
 from gpuirls_kernels.code import Code
 
 _FLOOR = 1e-13  # of the smoothing term, against a typical residual

@@ -8,13 +8,13 @@ from typing import Any, Unpack
 import numpy as np
 
 from gpuirls.backends.protocol import Device
-from gpuirls.data.dataset import Response
+from gpuirls.design.local_rows import Response
+from gpuirls.engine.engine import Engine, Local
 from gpuirls.errors import ConvergenceWarning, DataError, choice
-from gpuirls.models.report import criteria, named_start, plain_fit, refuse
-from gpuirls.models.run import Model, run
+from gpuirls.fitting.report import criteria, named_start, plain_fit, refuse
+from gpuirls.fitting.run import Model, run
 from gpuirls.options import Common
 from gpuirls.results.fit import Fit
-from gpuirls.solvers.engine import Engine, Local
 from gpuirls.solvers.factor import cholesky
 from gpuirls.solvers.lbfgs import lbfgs
 

@@ -6,25 +6,25 @@ from typing import Any, Unpack
 
 import numpy as np
 
+from gpuirls.arrays import Array, on_host
 from gpuirls.backends.cpu import histogram_of
 from gpuirls.backends.protocol import PREDICTOR, Device, Request, merge_histograms
-from gpuirls.comm import add
-from gpuirls.data.arrays_base import Array, on_host
-from gpuirls.data.block import Block
-from gpuirls.data.checks import WHOLE_REPEATS
+from gpuirls.design.block import Block
+from gpuirls.design.checks import WHOLE_REPEATS, require_rows
+from gpuirls.engine.engine import Engine, Local
+from gpuirls.engine.median import bracket, select
 from gpuirls.errors import ConvergenceWarning, DataError, RankWarning, listing
-from gpuirls.models import exact_fit
-from gpuirls.models.families import Family
-from gpuirls.models.report import criteria, named_start, plain_fit, refuse, require_rows
+from gpuirls.fitting import exact_fit
+from gpuirls.fitting.report import criteria, named_start, plain_fit, refuse
+from gpuirls.fitting.run import Model, run
+from gpuirls.models.glm.families import Family
+from gpuirls.models.glm.scoring import Census
 from gpuirls.models.rlm import MAD, Norm, huber_dispersion
-from gpuirls.models.run import Model, run
-from gpuirls.models.scoring import Census
 from gpuirls.options import Common
+from gpuirls.ranks import add
 from gpuirls.results.fit import Fit
-from gpuirls.solvers.engine import Engine, Local
 from gpuirls.solvers.factor import from_triangle, merge_triangles, stack_triangle
 from gpuirls.solvers.marquardt import Linearization, marquardt
-from gpuirls.solvers.median import bracket, select
 from gpuirls_kernels.code import Code
 
 

@@ -8,18 +8,18 @@ import numpy as np
 from scipy.special import ndtri
 
 from gpuirls.backends.protocol import Gram, Request
-from gpuirls.data.checks import WHOLE_REPEATS
+from gpuirls.design.checks import WHOLE_REPEATS
+from gpuirls.engine.engine import Engine
+from gpuirls.engine.median import bracket, order_statistics
 from gpuirls.errors import number
-from gpuirls.models.least_squares import least_squares
-from gpuirls.models.report import given_start, report
-from gpuirls.models.run import Model, run
+from gpuirls.fitting.report import given_start, report
+from gpuirls.fitting.run import Model, run
 from gpuirls.options import Common
 from gpuirls.results.fit import Fit
 from gpuirls.solvers import vertex
-from gpuirls.solvers.engine import Engine
 from gpuirls.solvers.factor import Sandwich, whitened_gram
 from gpuirls.solvers.irls import Outcome, Solution, irls
-from gpuirls.solvers.median import bracket, order_statistics
+from gpuirls.solvers.least_squares import least_squares
 from gpuirls.solvers.problem import Point, Problem, RowTerms
 from gpuirls_kernels.code import Code
 

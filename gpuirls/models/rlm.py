@@ -7,19 +7,19 @@ import numpy as np
 from scipy.special import ndtr
 
 from gpuirls.backends.protocol import Gram, Request
-from gpuirls.data.checks import WHOLE_REPEATS
+from gpuirls.design.checks import WHOLE_REPEATS
+from gpuirls.engine.engine import Engine
+from gpuirls.engine.median import median
 from gpuirls.errors import DataError, choice, number
-from gpuirls.models.exact_fit import ROUNDING
-from gpuirls.models.least_squares import least_squares
-from gpuirls.models.report import covariance_vectors, given_start, report, residual_df
-from gpuirls.models.run import Model, run
+from gpuirls.fitting.exact_fit import ROUNDING
+from gpuirls.fitting.report import covariance_vectors, given_start, report, residual_df
+from gpuirls.fitting.run import Model, run
+from gpuirls.inference.sandwich import sandwich
 from gpuirls.options import Common
 from gpuirls.results.fit import Fit
-from gpuirls.solvers.engine import Engine
 from gpuirls.solvers.irls import Outcome, Solution, irls
-from gpuirls.solvers.median import median
+from gpuirls.solvers.least_squares import least_squares
 from gpuirls.solvers.problem import Point, Problem
-from gpuirls.solvers.sandwich import sandwich
 from gpuirls.solvers.shortcut import approach
 from gpuirls_kernels.code import Code
 from gpuirls_kernels.rows.norms import NORMS

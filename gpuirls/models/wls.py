@@ -6,19 +6,19 @@ from typing import Any, Unpack
 import numpy as np
 
 from gpuirls.backends.protocol import Gram
-from gpuirls.data.banded import Banded
+from gpuirls.design.banded import Banded
+from gpuirls.engine.engine import Engine
 from gpuirls.errors import DataError, RankWarning
-from gpuirls.models.exact_fit import warn_if_exact
-from gpuirls.models.families import Family
+from gpuirls.fitting.exact_fit import warn_if_exact
+from gpuirls.fitting.report import report, residual_df
+from gpuirls.fitting.run import Model, run
+from gpuirls.fitting.weighting import Weighting
 from gpuirls.models.glm import Plan
-from gpuirls.models.penalized import Penalties
-from gpuirls.models.report import report, residual_df
-from gpuirls.models.run import Model, run
-from gpuirls.models.weighting import Weighting
+from gpuirls.models.glm.families import Family
+from gpuirls.models.glm.penalized import Penalties
 from gpuirls.options import Common
 from gpuirls.results.fit import Fit
 from gpuirls.solvers.banded import BandedProblem, Coupling
-from gpuirls.solvers.engine import Engine
 from gpuirls.solvers.irls import irls
 
 

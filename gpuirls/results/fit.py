@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from gpuirls.data.observations import Observations
+from gpuirls.design.dependence import Dependence
+from gpuirls.design.observations import Observations
 from gpuirls.errors import DataError, number
-from gpuirls.solvers.aliasing import Dependence
 
 
 @dataclass(frozen=True)

@@ -9,21 +9,21 @@ import numpy as np
 from scipy import special
 
 from gpuirls import resources
+from gpuirls.arrays import on_host
 from gpuirls.backends.basis import Basis
 from gpuirls.backends.cpu import Cpu
 from gpuirls.backends.dense import lines, predictor
 from gpuirls.backends.protocol import Request
-from gpuirls.data.arrays import as_array, as_block, column_names
-from gpuirls.data.arrays_base import on_host
-from gpuirls.data.block import Block
-from gpuirls.data.dataset import Response
-from gpuirls.data.inputs import OPTION_NAMES, Input, Vector
-from gpuirls.data.pairing import warn_of_other_orders
-from gpuirls.data.sparse import Sparse
-from gpuirls.data.stamps import warn_of_changes
+from gpuirls.design.block import Block
+from gpuirls.design.inputs import OPTION_NAMES, Input, Vector
+from gpuirls.design.local_rows import Response
+from gpuirls.design.matrices import as_array, as_block, column_names
+from gpuirls.design.sparse import Sparse
 from gpuirls.errors import DataError, RankWarning, Warn, choice, warn_once
 from gpuirls.options import Reading
 from gpuirls.results.fit import Fit
+from gpuirls.sources.pairing import warn_of_other_orders
+from gpuirls.sources.stamps import warn_of_changes
 from gpuirls_kernels.code import Code
 
 _OBSERVED = ("y", "weights", "offset")
@@ -161,7 +161,7 @@ def stream(
     if data is not None or y is not None or any(value is not None for value in given.values()):
         source.warn_of_other_orders(warn)
     if fit._inner.design:
-        from gpuirls.data.new_rows import encode_table
+        from gpuirls.design.new_rows import encode_table
 
         blocks = encode_table(fit._inner.design, source, warn)
     else:

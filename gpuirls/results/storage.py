@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from gpuirls import archive
-from gpuirls.data.layout import Layout
-from gpuirls.data.observations import Observations
+from gpuirls.design.dependence import Dependence
+from gpuirls.design.layout import Layout
+from gpuirls.design.observations import Observations
+from gpuirls.engine.engine import Stage
 from gpuirls.results.fit import Fit, Inner
-from gpuirls.solvers.aliasing import Dependence
-from gpuirls.solvers.engine import Stage
 
 _FIT = (
     "params", "nobs", "df_resid", "converged", "n_iter", "scale", "llf", "aic", "bic", "deviance", "null_deviance",
@@ -26,7 +26,7 @@ def _values(item: Any, keys: tuple[str, ...]) -> dict[str, Any]:
 
 
 def _design_document(design: Any) -> dict[str, Any]:
-    from gpuirls.data.expressions import is_constant
+    from gpuirls.design.expressions import is_constant
 
     products = [{"term": p.term, "codings": [_values(c, _CODING) for c in p.codings]} for p in design.products]
     constants = {name: value for name, value in design.variables.items() if is_constant(value)}
@@ -35,7 +35,7 @@ def _design_document(design: Any) -> dict[str, Any]:
 
 
 def _design(document: dict[str, Any]) -> Any:
-    from gpuirls.data.design import Coding, Design, Product
+    from gpuirls.design.coding import Coding, Design, Product
 
     products = [Product(p["term"], [Coding(**_values(c, _CODING)) for c in p["codings"]]) for p in document["products"]]
     for coding in (coding for product in products for coding in product.codings if coding.indicator):

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from gpuirls.data.observations import Observations
+from gpuirls.design.observations import Observations
 from gpuirls.errors import ConvergenceWarning, DataError, RankWarning, suggestion, warn
 from gpuirls.results.fit import Fit
 

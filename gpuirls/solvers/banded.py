@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
+from gpuirls.arrays import on_host
 from gpuirls.backends.dense import lines, predictor
 from gpuirls.backends.protocol import PREDICTOR, Device, Gram, Request, Sums
-from gpuirls.comm import add
-from gpuirls.data.arrays_base import on_host
-from gpuirls.data.banded import Banded, multiply
-from gpuirls.data.block import Block
+from gpuirls.design.banded import Banded, multiply
+from gpuirls.design.block import Block
+from gpuirls.engine.engine import Engine, Local
 from gpuirls.errors import DataError
-from gpuirls.solvers.engine import Engine, Local
+from gpuirls.ranks import add
 from gpuirls.solvers.problem import Point, Problem
 
 

@@ -9,10 +9,10 @@ import numpy as np
 import scipy.linalg
 from scipy.linalg import lapack
 
+from gpuirls.arrays import on_host
 from gpuirls.backends.dense import lines
 from gpuirls.backends.protocol import Device, host_inverse_root, mirrored
-from gpuirls.data.arrays_base import on_host
-from gpuirls.data.block import Block
+from gpuirls.design.block import Block
 
 TRUSTED_INFLATION = 1e7  # Cholesky loses about this factor, which leaves standard errors eight digits
 _SUSPECT = 1e-10  # a squared pivot under this share of its column's may be only rounding

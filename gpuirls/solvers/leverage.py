@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from gpuirls.arrays import Array, on_host
 from gpuirls.backends.dense import lines
 from gpuirls.backends.protocol import Device
-from gpuirls.data.arrays_base import Array, on_host
-from gpuirls.data.block import Block
-from gpuirls.data.lots import scramble
-from gpuirls.solvers.engine import Engine
+from gpuirls.design.block import Block
+from gpuirls.design.draws import scramble
+from gpuirls.engine.engine import Engine
 from gpuirls.solvers.factor import from_triangle, merge_triangles, triangle_of
 from gpuirls.solvers.problem import alias_floor
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpuirls.solvers.engine import Engine
+from gpuirls.engine.engine import Engine
 
 
 @dataclass(frozen=True)

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 from scipy.linalg import lapack
 
+from gpuirls.arrays import Array
 from gpuirls.backends.basis import Basis
 from gpuirls.backends.protocol import PREDICTOR, Device, Gram, Request, Sums
-from gpuirls.data.arrays_base import Array
-from gpuirls.data.block import Block
+from gpuirls.design.block import Block
+from gpuirls.design.dependence import Dependence
+from gpuirls.engine.engine import Engine
 from gpuirls.errors import DataError
-from gpuirls.solvers.aliasing import Dependence
-from gpuirls.solvers.engine import Engine
 from gpuirls.solvers.factor import (
     TRUSTED_INFLATION,
     Factor,

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from gpuirls.arrays import on_host
 from gpuirls.backends.protocol import Device, real, strides
-from gpuirls.data.arrays_base import on_host
-from gpuirls.data.block import Block
-from gpuirls.solvers.engine import Engine
+from gpuirls.design.block import Block
+from gpuirls.engine.engine import Engine
 from gpuirls.solvers.irls import Solution
 from gpuirls_kernels.code import Code
 

@@ -9,8 +9,8 @@ import numpy as np
 from scipy.linalg import lapack
 
 from gpuirls.backends.protocol import Gram, Request
+from gpuirls.engine.engine import Engine
 from gpuirls.errors import DataError
-from gpuirls.solvers.engine import Engine
 from gpuirls.solvers.factor import TRUSTED_INFLATION, Factor
 from gpuirls.solvers.irls import Outcome, Solution, distance, irls
 from gpuirls.solvers.problem import Point, Problem

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from gpuirls.arrays import Array, on_host
 from gpuirls.backends.dense import lines, predictor, total_weight
 from gpuirls.backends.protocol import Device, Request
-from gpuirls.data.arrays_base import Array, on_host
-from gpuirls.data.block import Block
-from gpuirls.solvers.engine import Engine
+from gpuirls.design.block import Block
+from gpuirls.engine.engine import Engine
 from gpuirls.solvers.factor import Factor
 from gpuirls_kernels.code import Code
 

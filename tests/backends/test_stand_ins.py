@@ -141,6 +141,6 @@ def test_nccl_rejects_what_would_hang_or_crash(emulate):
 
 def test_the_real_cupy_loads_with_no_writable_home(tmp_path):
     environment = {"HOME": "/dev/null/home", "GPUIRLS_CACHE": str(tmp_path)}
-    program = "from gpuirls.data.arrays_base import load_cupy; load_cupy()"
+    program = "from gpuirls.arrays import load_cupy; load_cupy()"
     subprocess.run([sys.executable, "-c", program], env=environment, check=True)
     assert (tmp_path / "cupy").is_dir()

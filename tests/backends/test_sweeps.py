@@ -11,12 +11,12 @@ from gpuirls import resources
 from gpuirls.backends import Node, open_backend
 from gpuirls.backends.basis import Basis
 from gpuirls.backends.protocol import Gram, Request, Sums
-from gpuirls.comm import Comm
-from gpuirls.data.block import Block
-from gpuirls.data.dataset import Dataset
-from gpuirls.data.layout import Layout
-from gpuirls.data.sparse import Sparse
+from gpuirls.design.block import Block
+from gpuirls.design.layout import Layout
+from gpuirls.design.local_rows import LocalRows
+from gpuirls.design.sparse import Sparse
 from gpuirls.options import Options
+from gpuirls.ranks import Comm
 from gpuirls_kernels.cuda.catalog import LOGIT
 from tests.emulator import arrays
 from tests.support import close
@@ -38,7 +38,7 @@ def sweep(device, x, gram=Gram.EXACT, sparse=None, place=lambda x: x):
     basis = Basis(layout, np.r_[0, rng.random(d), np.zeros(q)], np.r_[1, 2.0 ** rng.integers(-2, 2, d), np.ones(q)])
     block = Block(place(x), y, w, f, offset, sparse=Sparse.from_scipy(sparse) if q else None)
     backend, _ = open_backend(
-        Dataset([block] if n else [], layout, {}), basis, Options(device=device), Comm(), Node(3, 2**32)
+        LocalRows([block] if n else [], layout, {}), basis, Options(device=device), Comm(), Node(3, 2**32)
     )
     beta = rng.standard_normal(basis.size) / np.sqrt(basis.size)
     found = Sums.unpack(backend.sweep(Request(LOGIT, beta, gram=gram, repeated=True)), basis)

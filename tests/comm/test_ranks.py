@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from gpuirls.data.regroup import deal
+from gpuirls.design.regroup import deal
 from tests.support import on_ranks, table
 
 
@@ -89,7 +89,7 @@ def test_ranks_share_files_in_which_some_levels_are_on_one_rank_only(tmp_path):
         3,
         """
         import pyarrow as pa
-        from gpuirls.data.text import lines
+        from gpuirls.sources.text import lines
         whole, formula = pd.read_parquet("groups.parquet"), "count ~ shop + center(a) + poly(b, 2) + cr(w, df=3, constraints='center')"
         alone = gpuirls.glm(formula, whole, family="poisson", cov="cluster", groups="cluster")
         sources = ["parts", "parts/*.parquet", "groups.parquet", "one.csv", "one.csv.gz", "one.arrow", "ranges"]

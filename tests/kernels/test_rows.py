@@ -7,7 +7,7 @@ from scipy import special, stats
 from gpuirls.backends.basis import INTERCEPT_ONLY
 from gpuirls.backends.cpu import Cpu
 from gpuirls.backends.protocol import Request
-from gpuirls.data.block import Block
+from gpuirls.design.block import Block
 from gpuirls_kernels.code import Code
 from gpuirls_kernels.rows import aft, glm
 from gpuirls_kernels.rows import special as own

@@ -11,8 +11,8 @@ from statsmodels.tools.numdiff import approx_fprime
 import gpuirls
 from gpuirls.backends.basis import INTERCEPT_ONLY
 from gpuirls.backends.cpu import Cpu
-from gpuirls.data.block import Block
-from gpuirls.solvers.clumped import derivatives
+from gpuirls.design.block import Block
+from gpuirls.models.rcm.clumped import derivatives
 from gpuirls_bench.rcm import counselors, sample, shares
 from tests.support import close, ones, same_fit, table
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import gpuirls
-from gpuirls.models.sketch import SAMPLINGS
+from gpuirls.models.glm.sketch import SAMPLINGS
 from gpuirls_bench.sketch import problem
 from tests.support import close, same_fit
 

@@ -6,7 +6,8 @@ import pytest
 import gpuirls
 from gpuirls.backends.cpu import CpuBackend
 from gpuirls.backends.protocol import Gram
-from gpuirls.solvers import engine, factor, problem
+from gpuirls.engine import engine
+from gpuirls.solvers import factor, problem
 from gpuirls_bench import simulate, unkind
 from tests.support import close, on_ranks, same_fit
 

@@ -8,18 +8,19 @@ from typing import Any
 
 import numpy as np
 
+from gpuirls.arrays import Array
 from gpuirls.backends.basis import Basis
 from gpuirls.backends.cuda import runtime
 from gpuirls.backends.cuda.placement import place
 from gpuirls.backends.cuda.shard import Shard, Share
 from gpuirls.backends.cuda.tuning import wide_method
 from gpuirls.backends.protocol import Device, Request, empty_histogram, fold, host_inverse_root, merge_histograms
-from gpuirls.comm import Comm, Merge, add, nccl
-from gpuirls.data.arrays_base import Array
-from gpuirls.data.block import Block, Part
-from gpuirls.data.dataset import Dataset
+from gpuirls.comm import nccl
+from gpuirls.design.block import Block, Part
+from gpuirls.design.local_rows import LocalRows
 from gpuirls.errors import DeviceError
 from gpuirls.options import Options
+from gpuirls.ranks import Comm, Merge, add
 from gpuirls_kernels.cuda import FUSED_COLUMNS
 
 LARGE_SYSTEM = 1024  # from here, a factorization repays its trip to the device
@@ -147,7 +148,7 @@ def device_inverse_root(gpu: runtime.Gpu, gram: np.ndarray) -> np.ndarray | None
 
 
 def open_cuda(
-    data: Dataset, basis: Basis, options: Options, comm: Comm, merging: str
+    data: LocalRows, basis: Basis, options: Options, comm: Comm, merging: str
 ) -> tuple[CudaBackend, str] | None:
     """None if the device is "auto" and some rank has no GPU."""
     matrices = [part.x for part in data.parts if isinstance(part, Block)]

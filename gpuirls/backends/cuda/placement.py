@@ -4,10 +4,11 @@ import socket
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from gpuirls.arrays import load_cupy
 from gpuirls.backends.cuda import runtime
-from gpuirls.comm import Comm, nccl
-from gpuirls.data.arrays_base import load_cupy
+from gpuirls.comm import nccl
 from gpuirls.errors import DeviceError
+from gpuirls.ranks import Comm
 
 
 class Offer(NamedTuple):

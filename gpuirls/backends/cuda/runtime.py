@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from gpuirls.data.arrays_base import INSTALL_CUDA, Array, load_cupy, scratch_folder
+from gpuirls.arrays import INSTALL_CUDA, Array, load_cupy, scratch_folder
 from gpuirls.errors import DeviceError, first_line
 from gpuirls_kernels import cuda
 from gpuirls_kernels.code import Code

@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from gpuirls.arrays import Array
 from gpuirls.backends.basis import Basis
 from gpuirls.backends.cuda.runtime import Gpu
 from gpuirls.backends.cuda.sweeps import Sweeper
-from gpuirls.data.arrays_base import Array
-from gpuirls.data.block import Block, Part
-from gpuirls.data.sparse import ColumnIndex
+from gpuirls.design.block import Block, Part
+from gpuirls.design.sparse import ColumnIndex
 from gpuirls.errors import DeviceError
 
 _LARGEST_CHUNK = 2**28  # bytes; enough to hide a launch, and it bounds the work space and the host's staging copy

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from gpuirls.arrays import Array
 from gpuirls.backends.basis import Basis
 from gpuirls.backends.cuda.runtime import Gpu
 from gpuirls.backends.dense import lines
 from gpuirls.backends.protocol import GIVEN, Gram, Request, real, row_args, sparse_args, strides
-from gpuirls.data.arrays_base import Array
-from gpuirls.data.block import Block
+from gpuirls.design.block import Block
 from gpuirls_kernels.code import Code
 from gpuirls_kernels.cuda import DEPTH, FUSED_COLUMNS, THREADS, WARP, fused_rows, fused_width
 from gpuirls_kernels.rows import SCALARS

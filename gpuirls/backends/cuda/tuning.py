@@ -9,8 +9,8 @@ from gpuirls.backends.basis import Basis
 from gpuirls.backends.cuda.runtime import Gpu, out_of_memory
 from gpuirls.backends.cuda.sweeps import Sweeper
 from gpuirls.backends.protocol import GIVEN, Gram, Request
-from gpuirls.data.block import Block
-from gpuirls.data.layout import Layout
+from gpuirls.design.block import Block
+from gpuirls.design.layout import Layout
 from gpuirls_kernels import cache
 from gpuirls_kernels.cuda import FUSED_COLUMNS
 

@@ -1,1 +1,0 @@
-"""From what the user gives to blocks of rows."""

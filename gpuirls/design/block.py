@@ -1,0 +1,131 @@
+"""A block of rows, in the form that sweeps take."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any, Protocol
+
+import numpy as np
+
+from gpuirls.arrays import Array, converted, on_host, take_rows
+from gpuirls.design.layout import Layout
+from gpuirls.design.sparse import Sparse
+from gpuirls.sources.origin import Origin
+
+VECTORS = ("y", "weights", "freq", "offset", "extra")  # those that kernels read
+_HOST_VECTORS = ("groups", "trials")
+_PIECE_BYTES = 2**24  # NumPy's temporaries are as large as its operands, so host work takes a piece at a time
+
+
+class Part(Protocol):
+    """A block or a chunk, in memory or on disk."""
+
+    @property
+    def rows(self) -> int: ...
+    @property
+    def nbytes(self) -> int: ...
+    def load(self) -> Any: ...
+
+
+@dataclass(frozen=True)
+class Block:
+    """The vectors are contiguous float64, or None."""
+
+    x: Array  # rows by dense columns, float32 or float64, with any strides
+    y: Array = None
+    weights: Array = None  # prior weights
+    freq: Array = None  # how often each row is repeated
+    offset: Array = None
+    extra: Array = None  # a model's own value for each row: an event or upper bound, a time, or a random draw
+    sparse: Sparse | None = None
+    groups: np.ndarray | None = None  # codes that are the same on every rank
+    trials: np.ndarray | None = None  # of a two-column response, where `weights` also holds prior weights
+    clustered: bool = False  # each group's rows are adjacent, and must stay in one block
+    origin: Origin = Origin()
+    notes: dict[str, Any] = field(default_factory=dict, compare=False)  # what a model has worked out about these rows
+
+    @property
+    def rows(self) -> int:
+        return self.x.shape[0]
+
+    @property
+    def nbytes(self) -> int:
+        return sum(array.nbytes for array in self.arrays())
+
+    def load(self) -> "Block":
+        return self
+
+    def arrays(self) -> list[Array]:
+        """Every array that a kernel reads."""
+        vectors = [getattr(self, name) for name in VECTORS]
+        return [
+            array for array in (self.x, *vectors, *(self.sparse.arrays() if self.sparse else ())) if array is not None
+        ]
+
+    def convert(self, move: Callable[[Array], Array]) -> "Block":
+        """The same rows, with `move` applied to every array that a kernel reads."""
+        moved = {name: move(array) for name in ("x", *VECTORS) if (array := getattr(self, name)) is not None}
+        return replace(self, **moved, sparse=self.sparse and self.sparse.convert(move), notes={})
+
+    def take(self, rows: slice | np.ndarray) -> "Block":
+        """Some rows. A slice leaves X where it is."""
+        vectors = {
+            name: converted(take_rows(vector, rows), vector.dtype, "C")
+            for name in (*VECTORS, *_HOST_VECTORS)
+            if (vector := getattr(self, name)) is not None
+        }
+        return Block(
+            take_rows(self.x, rows),
+            **vectors,
+            sparse=self.sparse and self.sparse.take(rows),
+            clustered=self.clustered,
+            origin=self.origin.take(rows),
+        )
+
+    def cuts(self, pieces: int) -> Iterator[slice]:
+        """Up to `pieces` ranges of about equal size, none empty, and none through a cluster."""
+        edges = [self.rows * piece // pieces for piece in range(pieces + 1)]
+        if self.clustered and self.groups is not None:
+            bounds = run_bounds(self.groups)
+            edges = bounds[np.searchsorted(bounds, edges)].tolist()
+        return (slice(start, stop) for start, stop in zip(edges, edges[1:], strict=False) if stop > start)
+
+    def host_pieces(self, piece_bytes: int = _PIECE_BYTES) -> Iterator["Block"]:
+        return (self.take(rows).convert(on_host) for rows in self.cuts(1 + self.nbytes // piece_bytes))
+
+    def dense(self, layout: Layout) -> np.ndarray:
+        """A host block's whole design, in the order of its names."""
+        sparse = [self.sparse.matrix().toarray()] if self.sparse else []
+        return np.hstack([self.x, np.ones((self.rows, int(layout.intercept))), *sparse])[:, layout.order]
+
+    def without_columns(self) -> "Block":
+        return Block(self.x[:, :0], self.y, self.weights, self.freq, self.offset, self.extra, trials=self.trials)
+
+    def observed(self) -> np.ndarray:
+        """A mask of the rows whose weights are not zero."""
+        mask = np.ones(self.rows, bool)
+        for vector in (self.weights, self.freq):
+            if vector is not None:
+                mask &= on_host(vector) > 0
+        return mask
+
+    def total_weight(self) -> Array | None:
+        """Prior weight times frequency; None if all are one."""
+        if self.weights is None or self.freq is None:
+            return self.freq if self.weights is None else self.weights
+        return self.weights * self.freq
+
+
+def run_bounds(codes: np.ndarray) -> np.ndarray:
+    """Where each run of equal codes starts, and where the last one ends."""
+    return np.flatnonzero(np.concatenate([[True], codes[1:] != codes[:-1], [len(codes) > 0]]))
+
+
+def stack(blocks: list[Block]) -> Block:
+    """Host blocks as one."""
+    joined: dict[str, Any] = {
+        name: np.concatenate([getattr(block, name) for block in blocks])
+        for name in ("x", *VECTORS, "groups")
+        if getattr(blocks[0], name) is not None
+    }
+    sparse = [block.sparse for block in blocks if block.sparse]
+    return Block(**joined, sparse=Sparse.stack(sparse) if sparse else None)

@@ -1,0 +1,76 @@
+"""Finding the bad value, once a sweep has shown that there is one."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpuirls.design.block import Block
+from gpuirls.design.local_rows import LocalRows, Response
+from gpuirls.errors import DataError
+
+
+@dataclass(frozen=True)
+class Rule:
+    """What one vector of a block must satisfy."""
+
+    vector: str
+    holds: Callable[[Block], np.ndarray]
+    demand: str
+    observed_only: bool = True  # rows of weight zero are exempt
+
+
+WHOLE_REPEATS = Rule("freq", lambda block: block.freq % 1 == 0, "this model needs whole frequency weights")
+
+
+def _refusal(block: Block, label: str, row: int, value: float, demand: str) -> DataError:
+    if np.isnan(value):
+        demand = "it is missing. Use missing='drop' to leave out incomplete rows"
+    return DataError(f"{label} is {value:.15g} in {block.origin.name(row)}: {demand}.")
+
+
+def enforce(data: LocalRows, rules: list[Rule]) -> None:
+    for block in data.host_pieces():
+        for rule in rules:
+            if (vector := getattr(block, rule.vector)) is None:
+                continue
+            with np.errstate(invalid="ignore"):
+                broken = ~rule.holds(block) & (block.observed() if rule.observed_only else True)
+            for row in np.flatnonzero(broken)[:1]:
+                raise _refusal(block, data.labels.get(rule.vector, rule.vector), row, vector[row], rule.demand)
+
+
+def _finite(vector: str) -> Rule:
+    return Rule(vector, lambda block: np.isfinite(getattr(block, vector)), "it must be finite", observed_only=False)
+
+
+def _a_weight(vector: str) -> Rule:
+    def holds(block: Block) -> np.ndarray:
+        return np.isfinite(getattr(block, vector)) & (getattr(block, vector) >= 0)
+
+    return Rule(vector, holds, "it must be finite and not negative", observed_only=False)
+
+
+def enforce_finite(data: LocalRows) -> None:
+    known = Rule("y", lambda block: ~np.isnan(block.y), "it is missing", observed_only=False)
+    response = known if data.response == Response.BOUND else _finite("y")
+    enforce(data, [response, _finite("offset"), _a_weight("weights"), _a_weight("freq")])
+    layout = data.layout
+
+    def refusal(block: Block, row: int, column: int, value: float) -> DataError:
+        return _refusal(block, f"Column {layout.names[layout.position[column]]!r}", row, value, "it must be finite")
+
+    for block in data.host_pieces():
+        for row, column in np.argwhere(~np.isfinite(block.x))[:1]:
+            raise refusal(block, row, column, block.x[row, column])
+        if block.sparse and block.sparse.values is not None:
+            entries = block.sparse.to_scipy().tocoo()
+            for at in np.flatnonzero(~np.isfinite(entries.data))[:1]:
+                own = min(entries.col[at], block.sparse.columns - 1)  # an empty slot has a value too
+                raise refusal(block, entries.row[at], layout.columns + layout.intercept + own, entries.data[at])
+
+
+def require_rows(count: float) -> float:
+    if not count > 0:
+        raise DataError("There are no rows to fit: every weight is zero.")
+    return count

@@ -1,0 +1,223 @@
+"""A formula's columns: their names, and how evaluated factors become a block. It holds plain values only."""
+
+import functools
+import itertools
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from gpuirls.arrays import converted
+from gpuirls.design.block import Block
+from gpuirls.design.layout import Layout
+from gpuirls.design.levels import recode
+from gpuirls.design.sparse import Sparse
+from gpuirls.design.trials import as_proportions
+from gpuirls.errors import DataError, listing, suggestion
+from gpuirls.sources.chunk import Chunk
+from gpuirls.sources.labels import categorical
+
+_LEVELS_TO_SUGGEST_FROM = 5000
+
+
+class Meaning(NamedTuple):
+    """The numbers that the levels of a response or an event stand for."""
+
+    levels: list
+    values: list
+
+
+@dataclass(frozen=True)
+class Coding:
+    """How one factor enters one term."""
+
+    text: str
+    names: list[str]  # of its columns
+    levels: list | None = None  # None for numbers
+    base: int | None = None  # the level or column that is left out
+    contrasts: list[list[float]] | None = None  # a row for each level; None for indicators
+
+    @property
+    def indicator(self) -> bool:
+        return self.levels is not None and self.contrasts is None
+
+    @functools.cached_property
+    def index(self) -> pd.Index:
+        return pd.Index(self.levels)
+
+    def column_of_level(self) -> np.ndarray:
+        """For indicators. The base level has -1."""
+        own = np.arange(len(self.index), dtype=np.int32)
+        return own if self.base is None else np.insert(own[:-1], self.base, -1)
+
+    def matrix(self, chunk: Chunk) -> np.ndarray:
+        """For numbers and contrasts: the columns' values."""
+        if self.contrasts is not None:
+            return np.array(self.contrasts)[_codes(self.text, self.index, chunk)]
+        matrix = _numbers(self.text, chunk).reshape(chunk.rows, -1)
+        return matrix if self.base is None else np.delete(matrix, self.base, axis=1)
+
+
+class Slot(NamedTuple):
+    """Columns among which a row has at most one entry: one column of each numeric factor, times all the indicators."""
+
+    numeric_columns: tuple[int, ...]
+    places: np.ndarray  # of its columns, in the product
+
+
+@dataclass(frozen=True)
+class Product:
+    """Part of a term: every product of one column from each factor, the first factor varying fastest."""
+
+    term: str
+    codings: list[Coding]
+
+    @property
+    def size(self) -> int:
+        return math.prod(len(coding.names) for coding in self.codings)
+
+    @property
+    def names(self) -> list[str]:
+        slowest_first = itertools.product(*(coding.names for coding in reversed(self.codings)))
+        return [":".join(reversed(parts)) for parts in slowest_first]
+
+    @property
+    def sparse(self) -> bool:
+        return any(coding.indicator for coding in self.codings)
+
+    @functools.cached_property
+    def slots(self) -> list[Slot]:
+        places = np.arange(self.size).reshape([len(coding.names) for coding in self.codings], order="F")
+        numeric = [axis for axis, coding in enumerate(self.codings) if not coding.indicator]
+        numeric_first = np.moveaxis(places, numeric, range(len(numeric)))
+        choices = np.ndindex(numeric_first.shape[: len(numeric)]) if self.size else ()
+        return [Slot(choice, numeric_first[choice].ravel()) for choice in choices]
+
+    def slot_values(self, chunk: Chunk) -> list[np.ndarray | None]:
+        """Each slot's entry in every row, or None where that is 1."""
+        matrices = [coding.matrix(chunk) for coding in self.codings if not coding.indicator]
+
+        def value(slot: Slot) -> np.ndarray | None:
+            factors = [matrix[:, column] for matrix, column in zip(matrices, slot.numeric_columns, strict=True)]
+            if len(factors) < 2:
+                return factors[0] if factors else None
+            return math.prod(factors[1:], start=factors[0].astype(float))
+
+        return [value(slot) for slot in self.slots]
+
+    def cells(self, chunk: Chunk, first: int, empty: int) -> np.ndarray:
+        """Each row's column in a slot that starts at `first`, or `empty` if any indicator is at its base level."""
+        indicators = [coding for coding in self.codings if coding.indicator]
+        if len(indicators) == 1:  # the usual case takes one look-up
+            columns = indicators[0].column_of_level()
+            return _codes(indicators[0].text, indicators[0].index, chunk, np.where(columns < 0, empty, columns + first))
+        cell = np.zeros(chunk.rows, np.int32)
+        for coding in indicators:
+            own = coding.column_of_level().take(_codes(coding.text, coding.index, chunk))
+            cell = np.where((cell < 0) | (own < 0), -1, cell * len(coding.names) + own)
+        return np.where(cell < 0, empty, cell + first)
+
+
+@dataclass(frozen=True)
+class Design:
+    intercept: bool
+    products: list[Product]
+    vectors: dict[str, str]  # a block's vector -> the text that gives it
+    meanings: dict[str, Meaning]  # of the vectors that hold labels
+    columns: list[str]  # of the table, that the texts use
+    text_columns: list[str]
+    states: dict[str, Any] = field(default_factory=dict)  # of center, scale, poly and the splines
+    variables: dict[str, Any] = field(default_factory=dict)  # from the caller's scope
+    na_values: tuple[str, ...] = ()  # the user's words for a gap, which hold for new files too
+    trusted: bool = True  # False once loaded from a file: only known functions may then run
+    numpy_arithmetic: bool = False  # it was saved in format 1 or 2, where `^` is XOR and integers wrap
+
+    @functools.cached_property
+    def layout(self) -> Layout:
+        dense: list[np.ndarray] = []
+        sparse: list[np.ndarray] = []
+        first = int(self.intercept)
+        for product in self.products:
+            (sparse if product.sparse else dense).extend(first + slot.places for slot in product.slots)
+            first += product.size
+        names = ["Intercept"] * self.intercept + [name for product in self.products for name in product.names]
+        position = np.concatenate([*dense, np.zeros(int(self.intercept)), *sparse]).astype(np.int32)
+        return Layout(tuple(names), self.intercept, len(dense), position)
+
+    @property
+    def entries_in_a_row(self) -> int:
+        return sum(len(product.slots) for product in self.products)
+
+    def term_columns(self, term: str) -> list[str]:
+        return [name for product in self.products if product.term == term for name in product.names]
+
+    def block(self, chunk: Chunk, vectors: Mapping[str, str]) -> Block:
+        """`chunk` holds each factor's values, and those of the `vectors`, under its text."""
+        own: dict[str, Any] = {name: self._vector(name, text, chunk) for name, text in vectors.items()}
+        counts = own.pop("y") if "y" in own and own["y"].ndim == 2 else None
+        block = Block(self._dense(chunk), **own, sparse=self._sparse(chunk), origin=chunk.origin)
+        return block if counts is None else as_proportions(block, counts, vectors["y"])
+
+    def _dense(self, chunk: Chunk) -> np.ndarray:
+        values = (value for product in self.products if not product.sparse for value in product.slot_values(chunk))
+        columns = [value for value in values if value is not None]
+        single = bool(columns) and all(column.dtype == np.float32 for column in columns)
+        x = np.empty((chunk.rows, len(columns)), np.float32 if single else np.float64, order="F")
+        for j, column in enumerate(columns):
+            x[:, j] = column
+        return x
+
+    def _sparse(self, chunk: Chunk) -> Sparse | None:
+        slots = [
+            (product, slot, value)
+            for product in self.products
+            if product.sparse
+            for slot, value in zip(product.slots, product.slot_values(chunk), strict=True)
+        ]
+        if not slots:
+            return None
+        columns, first = len(self.layout.names) - self.layout.columns - self.intercept, 0
+        indices = np.empty((chunk.rows, len(slots)), np.int32)
+        values = np.ones(indices.shape) if any(value is not None for _, _, value in slots) else None
+        for at, (product, slot, value) in enumerate(slots):
+            indices[:, at] = product.cells(chunk, first, empty=columns)
+            if values is not None and value is not None:
+                values[:, at] = value
+            first += len(slot.places)
+        return Sparse(columns, indices.ravel(), None if values is None else values.ravel(), slots=len(slots))
+
+    def _vector(self, name: str, text: str, chunk: Chunk) -> np.ndarray:
+        if name in self.meanings:
+            levels, values = self.meanings[name]
+            return np.array(values, float).take(_codes(text, pd.Index(levels), chunk))
+        numbers = _numbers(text, chunk)
+        if numbers.ndim == 2 and numbers.shape[1] != 1 and name != "y":
+            raise DataError(f"{text} must give one value for each row, not {numbers.shape[1]}.")
+        return converted(numbers[:, 0] if numbers.shape[1:] == (1,) else numbers, np.float64, "C")
+
+
+def _numbers(text: str, chunk: Chunk) -> np.ndarray:
+    values = chunk.columns[text]
+    if isinstance(values, pd.Categorical):
+        raise DataError(f"{text} must hold numbers, but it is {values[0]!r} in {chunk.origin.name(0)}.")
+    if values.dtype.kind not in "biuf":
+        raise DataError(f"{text} holds {values.dtype}. Convert it to numbers, or make it a factor with C().")
+    return values
+
+
+def _codes(text: str, levels: pd.Index, chunk: Chunk, numbers: np.ndarray | None = None) -> np.ndarray:
+    """`recode`, which here refuses a level that the fit has not seen."""
+    values = categorical(chunk.columns[text])
+    codes = recode(values, levels, numbers)
+    if codes.min(initial=0) < 0:
+        row = int(codes.argmin())
+        level = np.asarray(values[row : row + 1]).tolist()[0]
+        hint = suggestion(level, levels[:_LEVELS_TO_SUGGEST_FROM]) if isinstance(level, str) else ""
+        raise DataError(
+            f"{text} is {level!r} in {chunk.origin.name(row)}, which is not one of the fit's levels: "
+            f"{listing(levels)}.{hint}"
+        )
+    return codes

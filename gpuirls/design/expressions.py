@@ -1,0 +1,327 @@
+"""One factor of a formula, such as `np.log(x)` or `C(region)`, evaluated on a chunk."""
+
+import ast
+import contextlib
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gpuirls.design import syntax
+from gpuirls.design.arithmetic import OPERATORS, Arithmetic, NotLogical, Operand, as_floats_if_unbounded
+from gpuirls.design.functions import FUNCTIONS, KNOWN_ATTRIBUTES, R_FUNCTIONS, STATEFUL, Labels, continued_spline
+from gpuirls.errors import DataError, Warn
+from gpuirls.sources.chunk import Chunk, Column
+from gpuirls.sources.labels import categorical
+from gpuirls.sources.source import require_columns
+
+States = dict[str, dict[str, Any]]  # the text of a call such as scale(x) -> what it learnt from the rows
+
+_HARMLESS_NODES = (
+    *(ast.BinOp, ast.UnaryOp, ast.Compare, ast.Constant, ast.List, ast.Tuple, ast.keyword, ast.Call),
+    *(ast.operator, ast.unaryop, ast.cmpop, ast.Load),
+)
+# The names by which a rewritten tree reaches what it needs.
+_COLUMNS, _STATES, _ARITHMETIC, _OPERATORS = (f"_gpuirls_{name}" for name in ("columns", "states", "math", "operators"))
+_LONGEST_CONSTANT = 1000  # values in a list, such as knots, that is saved with a fit
+_EXACT_IN_FLOATS = 2**53
+
+
+def _name(name: str) -> ast.expr:
+    return ast.Name(name, ast.Load())
+
+
+def _look_up(table: str, key: str) -> ast.expr:
+    return ast.Subscript(_name(table), ast.Constant(key), ast.Load())
+
+
+def _arithmetic(method: str, *args: ast.expr) -> ast.Call:
+    return ast.Call(ast.Attribute(_name(_ARITHMETIC), method, ast.Load()), list(args), [])
+
+
+def is_constant(value: object) -> bool:
+    """Whether a variable from the caller's scope is plain enough to be saved."""
+    if isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim):
+        return len(value) <= _LONGEST_CONSTANT and all(map(is_constant, value))
+    return value is None or isinstance(value, str | int | float | np.number)
+
+
+class _Rewrite(ast.NodeTransformer):
+    """Turns column names into look-ups and operators into `Arithmetic`, and notes what else the text uses."""
+
+    def __init__(self, known: Collection[str], scope: Mapping[str, Any], numpy_arithmetic: bool) -> None:
+        self.known, self.scope, self.numpy_arithmetic = known, scope, numpy_arithmetic
+        self.columns: list[str] = []
+        self.variables: dict[str, Any] = {}
+        self.stateful_calls: dict[str, ast.Call] = {}
+        self.foreign: list[str] = []
+        self.has_remainder = False
+
+    def _column(self, name: str) -> ast.expr:
+        require_columns(list(self.known), [name])
+        self.columns.append(name)
+        return _look_up(_COLUMNS, name)
+
+    def _function_or_variable(self, node: ast.Name) -> ast.expr:
+        if node.id in KNOWN_ATTRIBUTES:  # the bare module, through which anything could be reached
+            self.foreign.append(node.id)
+        if node.id in FUNCTIONS:
+            return node
+        if node.id not in self.scope:
+            raise DataError(f"The formula calls {node.id}(), which is not a known function.")
+        self.variables[node.id] = self.scope[node.id]
+        if not is_constant(self.scope[node.id]):
+            self.foreign.append(node.id)
+        return node
+
+    def _callee(self, node: ast.expr) -> ast.expr:
+        if not isinstance(node, ast.Name):
+            return self.visit(node)
+        own = self.scope.get(node.id)
+        # A loaded fit marks the user's functions, which it could not save, as NotImplemented.
+        if node.id in R_FUNCTIONS and not callable(own) and own is not NotImplemented:
+            return _name(f"_gpuirls_{node.id}")
+        return self._function_or_variable(node)
+
+    def visit_Name(self, node: ast.Name) -> ast.expr:
+        if node.id in self.known or (node.id not in FUNCTIONS and node.id not in self.scope):
+            return self._column(node.id)
+        return self._function_or_variable(node)
+
+    def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
+        if ast.unparse(node) in self.known:  # R's Sepal.Length
+            return self._column(ast.unparse(node))
+        if isinstance(node.value, ast.Name) and node.attr in KNOWN_ATTRIBUTES.get(node.value.id, ()):
+            return node
+        return self.generic_visit(node)
+
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        text, name = ast.unparse(node), ast.unparse(node.func)
+        if name == "Q" and len(node.args) == 1 and isinstance(node.args[0], ast.Constant):
+            return self._column(str(node.args[0].value))
+        node.func = self._callee(node.func)
+        node.args = [self.visit(arg) for arg in node.args]
+        node.keywords = [self.visit(keyword) for keyword in node.keywords]
+        if name in STATEFUL:
+            node.keywords.append(ast.keyword("_state", _look_up(_STATES, text)))
+            self.stateful_calls[text] = node
+        function = vars(np).get(name[3:]) if name.startswith("np.") else FUNCTIONS.get(name)
+        if isinstance(function, np.ufunc) and not self.numpy_arithmetic:
+            self.has_remainder |= function in (np.mod, np.floor_divide)
+            return ast.Call(_arithmetic("apply").func, [node.func, *node.args], node.keywords)
+        return node
+
+    def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
+        if operands := syntax.caret_operands(node):
+            return _arithmetic("caret", *map(self.visit, operands))
+        if isinstance(node.op, ast.BitXor) and not self.numpy_arithmetic:
+            return _arithmetic("exclusive_or", self.visit(node.left), self.visit(node.right))
+        self.has_remainder |= isinstance(node.op, ast.Mod | ast.FloorDiv)
+        return self._operator(node, node.left, node.right)
+
+    def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.AST:
+        return self._operator(node, node.operand)
+
+    def _operator(self, node: ast.BinOp | ast.UnaryOp, *operands: ast.expr) -> ast.AST:
+        if self.numpy_arithmetic or type(node.op) not in OPERATORS:
+            return self.generic_visit(node)
+        return _arithmetic("apply", _look_up(_OPERATORS, type(node.op).__name__), *map(self.visit, operands))
+
+    def generic_visit(self, node: ast.AST) -> ast.AST:
+        if not isinstance(node, _HARMLESS_NODES):
+            self.foreign.append(syntax.source_of(node))
+        return super().generic_visit(node)
+
+
+@dataclass(frozen=True)
+class Value:
+    """An expression's result on one chunk."""
+
+    values: Any  # a vector, a matrix or a categorical
+    fields: tuple[str, ...] = ()  # a matrix's column names
+    spans_intercept: bool = False
+    labels: Labels | None = None  # the contrasts and levels that C() was given
+
+    @classmethod
+    def of(cls, result: Operand, text: str, rows: int, is_key: bool) -> "Value":
+        def checked(values: Any) -> Any:
+            if values.ndim not in (1, 2) or len(values) != rows:
+                raise DataError(f"{text} must give one value for each row.")
+            return values
+
+        if isinstance(result, Labels):
+            return cls(checked(categorical(result.values)), labels=replace(result, values=None))
+        metadata = getattr(result, "__formulaic_metadata__", None)
+        result = getattr(result, "__wrapped__", result)
+        if isinstance(result, dict | pd.DataFrame):
+            matrix = np.column_stack([np.asarray(result[key], float) for key in result])
+            return cls(checked(matrix), tuple(map(str, result)), bool(metadata and metadata.spans_intercept))
+        if isinstance(getattr(result, "dtype", None), pd.CategoricalDtype):
+            return cls(checked(categorical(result)))
+        array = checked(np.asarray(result))
+        if array.ndim == 2:
+            return cls(array, tuple(map(str, (metadata and metadata.column_names) or range(array.shape[1]))))
+        array = array if is_key else as_floats_if_unbounded(array)
+        return cls(categorical(array) if array.dtype.kind in "OUS" else array)
+
+
+def same_values(first: Value, second: Value, tolerance: float = 1e-12) -> bool:
+    one, other = np.asarray(first.values), np.asarray(second.values)
+    if one.dtype.kind in "biuf" and other.dtype.kind in "biuf":
+        return one.shape == other.shape and np.allclose(one, other, rtol=tolerance, atol=0, equal_nan=True)
+    return pd.Series(one).equals(pd.Series(other))
+
+
+@dataclass(frozen=True)
+class Expression:
+    text: str
+    columns: tuple[str, ...]
+    tree: ast.expr | None = None  # None for a bare column
+    variables: dict[str, Any] = field(default_factory=dict)  # from the caller's scope
+    stateful_calls: dict[str, ast.Call] = field(default_factory=dict)  # by their text, the innermost first
+    foreign: tuple[str, ...] = ()  # whatever is not on the list of known functions and operators
+    is_key: bool = False  # its values name levels or groups
+    has_remainder: bool = False
+    # In `p & q ^ r` on booleans, `^` has Python's precedence. This tree is tried first, and fails on anything else.
+    logical_tree: ast.expr | None = None
+
+    @classmethod
+    def parse(
+        cls,
+        text: str,
+        columns: Collection[str],
+        scope: Mapping[str, Any],
+        is_key: bool = False,
+        numpy_arithmetic: bool = False,
+    ) -> "Expression":
+        """`numpy_arithmetic` leaves the operators as NumPy has them, for a fit that was saved under that rule."""
+        if text in columns:
+            require_columns(list(columns), [text])
+            return cls(text, (text,), is_key=is_key)
+        try:
+            parsed = syntax.parse(text, caret_is_power=not numpy_arithmetic)
+            if parsed is None or isinstance(parsed, ast.Name | ast.Attribute):
+                require_columns(list(columns), [text])
+            assert parsed is not None
+            rewrite = _Rewrite(columns, scope, numpy_arithmetic)
+            tree = rewrite.visit(parsed)
+        except RecursionError:
+            raise DataError(f"{text[:60]}... is nested too deeply. Compute it as a column first.") from None
+        logical = None
+        if "^" in text and "&" in text and not (numpy_arithmetic or rewrite.stateful_calls):
+            as_python = syntax.parse(text, caret_is_power=False)
+            logical = as_python and _Rewrite(columns, scope, numpy_arithmetic=False).visit(as_python)
+        return cls(
+            text,
+            columns=tuple(dict.fromkeys(rewrite.columns)),
+            tree=tree,
+            variables=rewrite.variables,
+            stateful_calls=rewrite.stateful_calls,
+            foreign=tuple(rewrite.foreign),
+            is_key=is_key or _makes_factor(tree),
+            has_remainder=rewrite.has_remainder,
+            logical_tree=logical,
+        )
+
+    @property
+    def key_column(self) -> str | None:
+        """The column whose own values are the levels or groups, as in `C(code)`."""
+        if self.tree is None:
+            return self.text if self.is_key else None
+        direct = isinstance(self.tree, ast.Call) and self.tree.args and isinstance(self.tree.args[0], ast.Subscript)
+        return self.columns[0] if direct and self.columns and _makes_factor(self.tree) else None
+
+    def run(self, tree: ast.expr, chunk: Chunk, states: States, **functions: Callable[..., Operand]) -> Operand:
+        """The raw result of this expression's tree, or of a part of it. `functions` take the place of the usual ones."""
+        scope = {
+            **FUNCTIONS,
+            **{f"_gpuirls_{name}": function for name, function in R_FUNCTIONS.items()},
+            **self.variables,
+            **functions,
+            _COLUMNS: {name: _as_operand(chunk.columns[name], self.is_key) for name in self.columns},
+            _STATES: states,
+            _ARITHMETIC: Arithmetic(exact=self.is_key or self.has_remainder),
+            _OPERATORS: {node.__name__: operation for node, operation in OPERATORS.items()},
+            "__builtins__": {},
+        }
+        try:
+            with np.errstate(all="ignore"):
+                return eval(compile(ast.fix_missing_locations(ast.Expression(tree)), "<formula>", "eval"), scope)
+        except (DataError, NotLogical):
+            raise
+        except Exception as error:
+            raise DataError(f"{self.text} could not be evaluated: {' '.join(str(error).split())}") from error
+
+    def _value(self, chunk: Chunk, states: States, warn: Warn = lambda warning: None) -> Value:
+        assert self.tree is not None
+        splines = {name: continued_spline(name, warn) for name in ("bs", "cr", "cs")}
+        if self.logical_tree:
+            with contextlib.suppress(NotLogical):
+                return Value.of(self.run(self.logical_tree, chunk, states), self.text, chunk.rows, self.is_key)
+        return Value.of(self.run(self.tree, chunk, states, **splines), self.text, chunk.rows, self.is_key)
+
+    def evaluate(self, chunk: Chunk, states: States, warn: Warn) -> Value:
+        if self.tree is None:
+            return Value(chunk.columns[self.text])
+        value = self._value(chunk, states, warn)
+        if self.foreign and chunk.rows > 1:
+            self._require_row_wise(chunk, states, value)
+        if self.foreign and not self.is_key:
+            self._warn_if_integers_wrap(chunk, states, value, warn)
+        return value
+
+    def _require_row_wise(self, chunk: Chunk, states: States, whole: Value) -> None:
+        """`x - x.mean()` would differ from chunk to chunk, from rank to rank, and at prediction."""
+        middle = chunk.rows // 2
+        for rows in (slice(0, min(7, middle)), slice(middle, middle + 50)):  # two short runs, of unlike lengths
+            try:
+                same = same_values(self._value(chunk.take(rows), states), Value(whole.values[rows]))
+            except (DataError, ValueError):
+                same = False
+            if not same:
+                raise DataError(
+                    f"{self.text} depends on more than one row at a time. Use center(), scale(), poly() or a spline, "
+                    "or compute it as a column first."
+                )
+
+    def _warn_if_integers_wrap(self, chunk: Chunk, states: States, value: Value, warn: Warn) -> None:
+        """The arithmetic inside a user's function is out of reach, but its answer in floats shows what was lost."""
+        floats = {
+            name: column.astype(float)
+            for name in self.columns
+            if isinstance(column := chunk.columns[name], np.ndarray)
+            and column.dtype.kind in "biu"
+            and np.abs(column).max() < _EXACT_IN_FLOATS
+        }
+        if not floats or isinstance(value.values, pd.Categorical):
+            return
+        try:
+            same = same_values(self._value(replace(chunk, columns=chunk.columns | floats), states), value, 1e-6)
+        except (DataError, ValueError):  # it needs integers, as an index or a bit mask does
+            return
+        if not same:
+            warn(
+                UserWarning(
+                    f"{self.text} gives other values when its columns are floats: inside it, integers may overflow or "
+                    "booleans add as an OR. If that is not meant, convert the columns to floats."
+                )
+            )
+
+
+def _makes_factor(tree: ast.expr) -> bool:
+    return isinstance(tree, ast.Call) and ast.unparse(tree.func) in ("C", "_gpuirls_factor", syntax.AS_FACTOR)
+
+
+def _as_operand(column: Column, is_key: bool) -> pd.Series:
+    """A read-only series. Narrow types are widened, but for a key's floats, whose levels would change their names."""
+    if isinstance(column, np.ndarray):
+        if column.itemsize < 8 and column.dtype.kind in "iu":
+            column = column.astype(np.int64)
+        elif column.itemsize < 8 and column.dtype.kind == "f" and not is_key:
+            column = column.astype(np.float64)
+        else:
+            column = column.view()
+        column.flags.writeable = False
+    return pd.Series(column, copy=False)

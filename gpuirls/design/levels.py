@@ -1,0 +1,57 @@
+"""Labels, as codes that mean the same on every rank and in every chunk."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from gpuirls.ranks import Comm
+
+_NO, _YES = ("no", "n", "false", "f", "0"), ("yes", "y", "true", "t", "1")
+_TRUTHS = dict.fromkeys(_NO, 0.0) | dict.fromkeys(_YES, 1.0)
+
+
+def present(values: pd.Categorical) -> pd.Index:
+    """The levels that some row has."""
+    counts = np.bincount(values.codes.astype(np.intp) + 1, minlength=len(values.categories) + 1)  # a gap's code is -1
+    return values.categories[counts[1:] > 0]
+
+
+def union(indexes: Sequence[pd.Index]) -> pd.Index:
+    filled = [index for index in indexes if len(index)]
+    return filled[0].append(filled[1:]).unique() if filled else pd.Index([])
+
+
+def merge_labels(comm: Comm, indexes: Sequence[pd.Index]) -> pd.Index:
+    return comm.share(lambda: union(indexes), "the labels", lambda first, second: union([first, second]))
+
+
+def recode(values: pd.Categorical, levels: "pd.Index | list", numbers: np.ndarray | None = None) -> np.ndarray:
+    """Each value's place among `levels`, or the one of `numbers` in that place; -1 if it has none."""
+    own, levels = values.categories, pd.Index(levels)
+    if levels.inferred_type == "string" and own.inferred_type != "string":  # see `plain_levels`
+        own = pd.Index([str(level) for level in own.tolist()])
+    places = np.append(levels.get_indexer(own), -1)
+    return (places if numbers is None else np.append(numbers, -1)[places]).astype(np.int32).take(values.codes)
+
+
+def plain_levels(levels: list) -> list:
+    """Dates, intervals and the like become text, which can be saved."""
+    return levels if all(isinstance(level, str | int | float) for level in levels) else [str(level) for level in levels]
+
+
+def in_order(levels: pd.Index, declared: list[list]) -> list:
+    """In the declared order, if one declaration covers them all, and otherwise sorted."""
+    found, order = levels.tolist(), max(declared, key=len, default=[])
+    if order and set(found) <= set(order):
+        return [level for level, used in zip(order, pd.Index(order).isin(levels), strict=True) if used]
+    try:
+        return sorted(found)
+    except TypeError:
+        return sorted(found, key=str)
+
+
+def as_truths(levels: Sequence[object]) -> list[float] | None:
+    """0 or 1 for each level, if all are words for yes and no."""
+    words = [str(level).strip().lower() for level in levels]
+    return [_TRUTHS[word] for word in words] if all(word in _TRUTHS for word in words) else None

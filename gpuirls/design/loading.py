@@ -1,0 +1,34 @@
+"""From what the user gave to one rank's blocks, by way of a formula or straight from arrays."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from gpuirls.design.inputs import Input
+from gpuirls.design.local_rows import LocalRows
+from gpuirls.design.matrices import load_arrays
+from gpuirls.design.sizes import check_size
+from gpuirls.errors import Warn
+from gpuirls.options import Options
+from gpuirls.ranks import Comm
+
+_USUAL_MEMORY_LIMIT = 3 / 4  # of the rank's share of its node
+
+
+def load(
+    given: Input, options: Options, comm: Comm, memory: int, scope: Mapping[str, Any], needs_gram: bool, warn: Warn
+) -> LocalRows:
+    """`scope` holds the caller's variables, which a formula may mention."""
+
+    def check_columns(columns: int, cause: str = "") -> None:
+        comm.together(lambda: check_size(columns, needs_gram, memory, cause), "the model's size to be checked")
+
+    if given.formula is None:
+        data = load_arrays(given, comm)
+        check_columns(len(data.layout.names))
+    else:
+        from gpuirls.design.tables import load_table
+
+        limit = options.memory_limit or int(memory * _USUAL_MEMORY_LIMIT)
+        data = load_table(given, limit, options.progress, comm, scope, check_columns, warn)
+    given.warn_of_other_orders(warn)
+    return data

@@ -1,0 +1,236 @@
+"""Matrices and vectors as a block. X is not copied if it is float32 or float64."""
+
+import sys
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from gpuirls.arrays import Array, converted, load_cupy, on_host
+from gpuirls.design.block import VECTORS, Block
+from gpuirls.design.inputs import Input, Vector
+from gpuirls.design.layout import Layout
+from gpuirls.design.local_rows import Dropped, LocalRows, Response
+from gpuirls.design.sparse import Sparse
+from gpuirls.design.trials import as_proportions, refuse_columns
+from gpuirls.errors import DataError
+from gpuirls.options import PerRow, TableLike
+from gpuirls.ranks import Comm
+from gpuirls.sources import stamps
+from gpuirls.sources.origin import Origin
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_CUDA_MEMORY = (2, 13)  # DLPack's codes for device and managed memory
+
+
+def as_array(value: TableLike, label: str) -> Array:
+    """A real NumPy array or, for GPU memory, a CuPy one."""
+    try:
+        array = _as_any_array(value)
+    except (TypeError, ValueError) as error:
+        raise DataError(f"{label} must hold numbers: {error}. For text columns, use a formula.") from None
+    if array.dtype.kind not in "biuf":
+        raise DataError(f"{label} must hold real numbers, not {array.dtype}. For text columns, use a formula.")
+    return array
+
+
+def _as_any_array(value: TableLike) -> Array:
+    if isinstance(value, np.ma.MaskedArray):
+        return np.ma.filled(value.astype(float), np.nan)
+    if hasattr(value, "to_numpy") or hasattr(value, "to_pandas"):  # frames and their columns
+        if type(value).__module__.startswith("pandas") and np.asarray(value[:0]).dtype.kind == "O":
+            return value.to_numpy(dtype=float, na_value=np.nan)
+    elif not isinstance(value, np.ndarray) and hasattr(value, "__dlpack_device__"):
+        if value.__dlpack_device__()[0] not in _CUDA_MEMORY:
+            return np.from_dlpack(value)
+        return value if isinstance(value, load_cupy().ndarray) else load_cupy().from_dlpack(value)
+    array = np.asarray(value)
+    return array.astype(float) if array.dtype.kind == "O" else array
+
+
+def _refuse_column_name(value: PerRow, label: str) -> None:
+    if isinstance(value, str):
+        raise DataError(f"{label} names the column {value!r}, but there is no table: pass an array, or use a formula.")
+
+
+def _one_for_each_row(array: Array, label: str, rows: int) -> Array:
+    if array.shape not in ((rows,), (rows, 1)):
+        raise DataError(f"{label} has shape {array.shape}, but there are {rows:,} rows.")
+    return array.reshape(rows)
+
+
+def as_vector(value: PerRow, label: str, rows: int) -> Array:
+    _refuse_column_name(value, label)
+    return converted(_one_for_each_row(as_array(value, label), label, rows), np.float64, "C")
+
+
+def as_matrix(value: TableLike) -> tuple[Array, Sparse | None]:
+    """The dense columns and the sparse ones. A matrix has only one of the two kinds."""
+    scipy_sparse = sys.modules.get("scipy.sparse")
+    if scipy_sparse and scipy_sparse.issparse(value):
+        if value.ndim != 2 or value.dtype.kind not in "biuf":
+            raise DataError(f"A sparse X must be a matrix of real numbers, not {value.shape} of {value.dtype}.")
+        matrix = value.tocsr()
+        if not matrix.has_canonical_format:
+            matrix = matrix.copy()
+            matrix.sum_duplicates()
+        return np.empty((matrix.shape[0], 0)), Sparse.from_scipy(matrix)
+    array = as_array(value, "X")
+    if array.ndim not in (1, 2):
+        raise DataError(f"X must be a matrix, but its shape is {array.shape}.")
+    array = array[:, None] if array.ndim == 1 else array
+    return converted(array, np.float32 if array.dtype == np.float32 else np.float64, "K"), None
+
+
+def column_names(value: TableLike) -> tuple[str, ...] | None:
+    names = getattr(value, "column_names", getattr(value, "columns", None))
+    return tuple(names) if names is not None and all(isinstance(name, str) for name in names) else None
+
+
+def numbered_names(width: int) -> tuple[str, ...]:
+    return tuple(f"x{j + 1}" for j in range(width))
+
+
+def names_of(value: TableLike, width: int) -> tuple[str, ...]:
+    return column_names(value) or numbered_names(width)
+
+
+def width_of(block: Block) -> int:
+    """Of a block that was made from one matrix."""
+    return block.sparse.columns if block.sparse else block.x.shape[1]
+
+
+def as_block(
+    x: TableLike, vectors: Mapping[str, Vector], response: Response, place: str = ""
+) -> tuple[Block, stamps.Stamps]:
+    """The block, and the stamps of the caller's arrays."""
+    dense, sparse = as_matrix(x)
+    rows, own, counts = len(dense), {}, None
+    for name, (option, value) in vectors.items():
+        _refuse_column_name(value, option)
+        array = as_array(value, option)
+        if name == "y" and array.ndim == 2 and array.shape[0] == rows and array.shape[1] > 1:
+            if array.shape[1] > 2 or response != Response.BINARY:
+                raise refuse_columns(f"y, of shape {array.shape},", array.shape[1])
+            counts = on_host(array).astype(float)
+        else:
+            own[name] = converted(_one_for_each_row(array, option, rows), np.float64, "C")
+    block = Block(dense, **own, sparse=sparse, origin=Origin(place))
+
+    marks = {vectors[name].option: stamps.of_array(vector) for name, vector in own.items()}
+    marks["X"] = tuple(map(stamps.of_array, (sparse.indices, sparse.values, sparse.indptr) if sparse else [dense]))
+    if counts is None:
+        return block, marks
+    return as_proportions(block, counts, "y"), marks | {"y": stamps.of_array(counts)}
+
+
+def _as_labels(vector: Vector, rows: int) -> "pd.Categorical":
+    from gpuirls.sources.labels import categorical
+
+    option, value = vector
+    _refuse_column_name(value, option)
+    array = np.asarray(value.get() if hasattr(value, "__cuda_array_interface__") else value)
+    if option == "y" and array.ndim == 2 and array.shape[0] == rows and array.shape[1] > 1:
+        raise refuse_columns(f"y, of shape {array.shape},", array.shape[1])
+    return categorical(_one_for_each_row(array, option, rows))
+
+
+def _find_gaps(block: Block, names: tuple[str, ...], labels: Mapping[str, str]) -> tuple[np.ndarray, Counter[str]]:
+    """A mask of the rows that hold a NaN, and how many each column has."""
+    masks, by_column, counts = [np.zeros(0, bool)], np.zeros(len(names), int), Counter[str]()
+    for piece in block.host_pieces():
+        if piece.sparse:
+            entries, mask = piece.sparse.to_scipy().tocoo(), np.zeros(piece.rows, bool)
+            mask[entries.row[np.isnan(entries.data)]] = True
+            by_column += np.bincount(entries.col[np.isnan(entries.data)], minlength=len(names))
+        else:
+            gaps = np.isnan(piece.x)
+            mask = gaps.any(axis=1)
+            by_column += gaps[mask].sum(axis=0)
+        for name in (name for name in VECTORS if getattr(piece, name) is not None):
+            gaps = np.isnan(getattr(piece, name))
+            mask |= gaps
+            counts[labels.get(name, name)] += int(gaps.sum())
+        masks.append(mask)
+    return np.concatenate(masks), counts + Counter(dict(zip(names, by_column.tolist(), strict=True)))
+
+
+class _Read(NamedTuple):
+    block: Block
+    names: tuple[str, ...]
+    labelled: "dict[str, pd.Categorical]"  # the vectors that hold labels, not yet coded
+    dropped: Dropped
+    stamps: stamps.Stamps
+
+
+def _read(given: Input, labels: Mapping[str, str], place: str) -> _Read:
+    of_labels = {"groups", "y"} if given.response == Response.CLASSES else {"groups"}
+    numeric = {name: vector for name, vector in given.vectors.items() if name not in of_labels}
+    block, marks = as_block(given.data, numeric, given.response, place)
+    names = names_of(given.data, width_of(block))
+    labelled = {name: _as_labels(vector, block.rows) for name, vector in given.vectors.items() if name in of_labels}
+    if given.missing != "drop":  # the first sweep will meet any NaN among the numbers
+        for name, values in labelled.items():
+            for row in np.flatnonzero(values.codes < 0)[:1]:
+                raise DataError(f"{labels[name]} is missing in {block.origin.name(row)}.")
+        return _Read(block, names, labelled, Dropped(), marks)
+
+    incomplete, gaps = _find_gaps(block, names, labels)
+    for name, values in labelled.items():
+        incomplete |= values.codes < 0
+        gaps += Counter({labels[name]: int((values.codes < 0).sum())})
+    if incomplete.any():
+        kept = np.flatnonzero(~incomplete)
+        block, labelled = block.convert(on_host).take(kept), {name: values[kept] for name, values in labelled.items()}
+    return _Read(block, names, labelled, Dropped(int(incomplete.sum()), gaps), marks)
+
+
+class _Columns(NamedTuple):
+    names: tuple[str, ...]
+    sparse: bool
+
+
+def _agreed_columns(ranks: list[tuple[_Columns, int]]) -> _Columns:
+    """From each rank's columns and number of rows. A rank with no rows has no say."""
+    holders = [(rank, columns) for rank, (columns, rows) in enumerate(ranks) if rows] or [(0, ranks[0][0])]
+    first_rank, first = holders[0]
+    for rank, columns in holders:
+        if columns != first:
+            same_number = len(columns.names) == len(first.names)
+            how = "in name or sparsity" if same_number else f"{len(columns.names)} against {len(first.names)}"
+            raise DataError(f"X's columns on rank {rank} differ from those on rank {first_rank}: {how}.")
+    return first
+
+
+def load_arrays(given: Input, comm: Comm) -> LocalRows:
+    labels = {name: vector.option for name, vector in given.vectors.items()}
+    place = f" on rank {comm.rank}" if comm.size > 1 else ""
+    read = comm.together(lambda: _read(given, labels, place), "the arrays to be checked")
+    block, groups, classes = read.block, None, None
+    own = (_Columns(read.names, block.sparse is not None), block.rows)
+    ranks, dropped = comm.share(lambda: ([own], read.dropped), "the arrays' shapes")
+    columns = _agreed_columns(ranks)
+    if read.labelled:
+        from gpuirls.design import levels
+
+        found = {name: levels.merge_labels(comm, [levels.present(values)]) for name, values in read.labelled.items()}
+        if "groups" in found:
+            groups = found["groups"]
+            block = replace(block, groups=levels.recode(read.labelled["groups"], groups))
+        if "y" in found:
+            classes = levels.plain_levels(levels.in_order(found["y"], []))
+            block = replace(block, y=levels.recode(read.labelled["y"], classes).astype(float))
+    return LocalRows(
+        [block] if block.rows else [],
+        Layout.plain(columns.names, given.intercept, columns.sparse),
+        labels,
+        given.response,
+        dropped=dropped,
+        groups=groups,
+        classes=classes,
+        stamps=read.stamps,
+    )

@@ -1,0 +1,76 @@
+"""A block's sparse columns: the indicators of factors, or a SciPy matrix."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from gpuirls.arrays import Array
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+
+class ColumnIndex(NamedTuple):
+    """The same entries in column order, cut into segments of bounded length. The CUDA backend adds it."""
+
+    first_segment: Array  # of each column
+    bounds: Array  # where each segment's entries start
+    column: Array  # of each segment
+    rows: Array  # of each entry
+    values: Array | None
+
+
+@dataclass(frozen=True)
+class Sparse:
+    """Entries by row, with ascending indices. The index `columns`, one past the last, marks an empty slot."""
+
+    columns: int
+    indices: Array  # int32
+    values: Array | None = None  # None: all ones
+    indptr: Array | None = None  # int64. None: `slots` entries in every row, as for factors
+    slots: int = 0
+    by_column: ColumnIndex | None = None
+
+    @classmethod
+    def from_scipy(cls, matrix: "csr_array") -> "Sparse":
+        indices = np.ascontiguousarray(matrix.indices, np.int32)
+        return cls(matrix.shape[1], indices, np.ascontiguousarray(matrix.data, float), matrix.indptr.astype(np.int64))
+
+    @classmethod
+    def stack(cls, parts: list["Sparse"]) -> "Sparse":
+        import scipy.sparse  # slow to load, and dense fits never need it
+
+        matrix = scipy.sparse.vstack([part.to_scipy() for part in parts], format="csr")
+        return replace(cls.from_scipy(matrix), columns=parts[0].columns)
+
+    def to_scipy(self) -> "csr_array":
+        """With one more column, for the empty slots."""
+        import scipy.sparse
+
+        indptr = np.arange(0, self.indices.size + 1, self.slots) if self.indptr is None else self.indptr
+        values = np.ones(self.indices.size) if self.values is None else self.values
+        return scipy.sparse.csr_array((values, self.indices, indptr), shape=(len(indptr) - 1, self.columns + 1))
+
+    def matrix(self) -> "csr_array":
+        return self.to_scipy()[:, :-1]
+
+    def arrays(self) -> list[Array | None]:
+        return [self.indices, self.values, self.indptr, *(self.by_column or ())]
+
+    def convert(self, move: Callable[[Array], Array]) -> "Sparse":
+        indices, values, indptr, *index = (None if array is None else move(array) for array in self.arrays())
+        return Sparse(self.columns, indices, values, indptr, self.slots, ColumnIndex(*index) if index else None)
+
+    def take(self, rows: slice | np.ndarray) -> "Sparse":
+        if self.indptr is None:
+            indices = self.indices.reshape(-1, self.slots)[rows].ravel()
+            values = None if self.values is None else self.values.reshape(-1, self.slots)[rows].ravel()
+            return Sparse(self.columns, indices, values, slots=self.slots)
+        if isinstance(rows, slice) and rows.step is None:
+            start, stop, _ = rows.indices(len(self.indptr) - 1)
+            entries = slice(self.indptr[start], self.indptr[stop])
+            values = None if self.values is None else self.values[entries]
+            return Sparse(self.columns, self.indices[entries], values, self.indptr[start : stop + 1] - entries.start)
+        return replace(Sparse.from_scipy(self.to_scipy()[rows]), columns=self.columns)

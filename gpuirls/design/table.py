@@ -1,0 +1,84 @@
+"""A frame or files, with the arrays that were given beside it as further columns."""
+
+from collections import defaultdict
+from collections.abc import Hashable, Iterator
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from gpuirls.design.inputs import Input
+from gpuirls.errors import DataError, Warn
+from gpuirls.ranks import Comm
+from gpuirls.sources import stamps
+from gpuirls.sources.chunk import Chunk, Column, from_pandas
+from gpuirls.sources.files import Files
+from gpuirls.sources.frames import as_series, open_frame
+from gpuirls.sources.paths import as_paths
+from gpuirls.sources.source import Source, Wanted
+
+LARGEST_CHUNK = 2**26  # bytes
+
+
+def _stamp(column: Column, sampled: bool) -> Hashable:
+    if isinstance(column, pd.Categorical):
+        labels = column.categories[:: len(column.categories) // stamps.SAMPLED_ROWS + 1]
+        return stamps.of_array(column.codes, sampled), hash(tuple(map(str, labels)))
+    numbers = column if isinstance(column, np.ndarray) else column.to_numpy(float, na_value=np.nan)
+    return stamps.of_array(numbers, sampled)
+
+
+class Table:
+    def __init__(self, given: Input, hints: list[str], comm: Comm, warn: Warn) -> None:
+        """`hints` are names that a text file's header is likely to hold."""
+        paths = as_paths(given.data)
+        self.source: Source
+        if paths is None:  # every rank has its own rows
+            self.source = open_frame(given.data, f" on rank {comm.rank}" if comm.size > 1 else "")
+            self.rank, self.size = 0, 1
+        else:
+            self.source = Files(paths, given.reading, hints, warn)
+            self.rank, self.size = comm.rank, comm.size
+
+        # Each vector's text. An array becomes a column that is named like "weights=".
+        self.texts = {name: text or f"{given.vectors[name].option}=" for name, text in given.texts().items()}
+        self.arrays = {
+            self.texts[name]: as_series(value, option)
+            for name, (option, value) in given.vectors.items()
+            if not isinstance(value, str)
+        }
+        if self.arrays and self.size > 1:
+            raise DataError(f"When ranks share files, {next(iter(self.arrays))} must name a column.")
+        self.names = self.source.names + list(self.arrays)
+        self._file_stamps = (
+            stamps.of_files(file.path for file in self.source.files) if isinstance(self.source, Files) else {}
+        )
+        self._column_stamps: dict[str, list[Hashable]] = defaultdict(list)
+
+    @property
+    def is_text(self) -> bool:
+        return isinstance(self.source, Files) and self.source.are_text
+
+    def label(self, text: str) -> str:
+        """How messages name a vector."""
+        return text.removesuffix("=") if text in self.arrays else f"Column {text!r}"
+
+    def chunks(self, wanted: Wanted) -> Iterator[Chunk]:
+        own, seen = [name for name in wanted.columns if name not in self.arrays], 0
+        for chunk in self.source.chunks(replace(wanted, columns=own, rank=self.rank, size=self.size)):
+            rows, seen = slice(seen, seen + chunk.rows), seen + chunk.rows
+            for name, column in () if self._file_stamps else chunk.columns.items():
+                self._column_stamps[name].append(_stamp(column, sampled=seen > stamps.CHECKED_WHOLE))
+            if all(len(array) >= seen for array in self.arrays.values()):
+                beside = {name: from_pandas(array.iloc[rows]) for name, array in self.arrays.items()}
+                yield replace(chunk, columns=chunk.columns | beside)
+        for name, array in self.arrays.items():
+            if len(array) != seen:
+                raise DataError(f"{self.label(name)} has {len(array):,} values, but the table has {seen:,} rows.")
+
+    def stamps(self) -> stamps.Stamps:
+        """Of all that has been read."""
+        columns = {f"column {name!r}": tuple(marks) for name, marks in self._column_stamps.items()}
+        numeric = {name: array for name, array in self.arrays.items() if array.dtype.kind in "biuf"}
+        arrays = {self.label(name): _stamp(from_pandas(array), sampled=False) for name, array in numeric.items()}
+        return self._file_stamps | columns | arrays

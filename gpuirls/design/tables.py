@@ -1,0 +1,274 @@
+"""A formula and a table become blocks: read once, evaluate, agree on the levels, encode."""
+
+import functools
+from collections import Counter
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+
+from gpuirls import progress
+from gpuirls.design.block import Block, Part
+from gpuirls.design.coding import Design, Meaning, Product
+from gpuirls.design.expressions import Expression, States, Value
+from gpuirls.design.factors import Survey
+from gpuirls.design.formula import Formula, full_rank
+from gpuirls.design.inputs import Input
+from gpuirls.design.levels import merge_labels, present, recode
+from gpuirls.design.local_rows import Dropped, LocalRows, Response
+from gpuirls.design.sizes import MOST_COLUMNS
+from gpuirls.design.store import Store
+from gpuirls.design.syntax import mentioned
+from gpuirls.design.table import LARGEST_CHUNK, Table
+from gpuirls.design.transforms import learn, width_of_states
+from gpuirls.design.trials import refuse_columns
+from gpuirls.errors import DataError, Warn
+from gpuirls.ranks import Comm, add
+from gpuirls.sources.chunk import Chunk
+from gpuirls.sources.labels import categorical
+from gpuirls.sources.source import Wanted, rows_in
+from gpuirls.sources.spellings import Spellings
+
+# Shares of the memory limit. A chunk is copied a few times on its way, and the interpreter needs room too.
+_KEPT_IN_MEMORY, _ONE_CHUNK = 1 / 4, 1 / 32
+_WIDENING = 4  # a chunk is cut up where splines or interactions would make it more than so many times as large
+
+
+def evaluated(
+    chunk: Chunk, expressions: Iterable[Expression], states: States, warn: Warn
+) -> tuple[Chunk, dict[str, Value]]:
+    """A chunk with a column for each expression, under its text."""
+    values = {expression.text: expression.evaluate(chunk, states, warn) for expression in expressions}
+    return replace(chunk, columns={text: value.values for text, value in values.items()}), values
+
+
+def narrow_enough(chunks: Iterable[Chunk], chunk_bytes: int, width: int) -> Iterator[Chunk]:
+    """The same rows, in chunks that may each grow to `width` columns."""
+    return (piece for chunk in chunks for piece in chunk.pieces(rows_in(_WIDENING * chunk_bytes, width)))
+
+
+class _Loader:
+    """One rank's work. Its methods are the steps of `load_table`, in order."""
+
+    def __init__(self, given: Input, comm: Comm, chunk_bytes: int, warn: Warn) -> None:
+        assert given.formula is not None
+        self.given, self.chunk_bytes, self.warn = given, chunk_bytes, warn
+        named = [text for text in given.texts().values() if text]
+        self.table = Table(given, [*mentioned(given.formula, *named), *named], comm, warn)
+        formula = Formula.parse(given.formula, self.table.source.names, reserved=[*mentioned(*named), *named])
+        self.formula = replace(formula, intercept=formula.intercept and given.intercept)
+        self.factors = list(dict.fromkeys(text for term in formula.terms for text in term))
+        self.vectors = self.table.texts | self._vectors_in_formula()  # a block's vector -> its text
+        # These are levels even where they hold numbers.
+        self.classes = self.vectors["y"] if given.response == Response.CLASSES else None
+        self.status = given.surv.event if given.surv else None
+
+        self.dropped = Dropped()
+        self.surveys: dict[str, Survey] = {}
+        self.groups: list[pd.Index] = []
+        self.text_columns: set[str] = set()
+
+    def _vectors_in_formula(self) -> dict[str, str]:
+        given, response, offset = self.given, self.formula.response, self.formula.offset
+        if response is None and given.response != Response.NONE:
+            raise DataError(f"The formula {given.formula!r} needs a response, as in 'y ~ x'.")
+        if response is not None and given.response == Response.NONE:
+            raise DataError("This formula takes no response.")
+        if response and response.startswith("Surv(") and not given.surv:
+            raise DataError("A response of Surv(time, event) belongs to aft (--model aft).")
+        if offset and "offset" in given.vectors:
+            raise DataError("Give the offset in the formula or as offset=, not both.")
+        own = {"y": given.surv.response if given.surv else response, "offset": offset}
+        return {name: text for name, text in own.items() if text}
+
+    def resolve(self, scope: Mapping[str, Any]) -> None:
+        """Finds the columns that each text uses."""
+        keys = (self.vectors.get("groups"), self.classes)
+        texts = dict.fromkeys([*self.factors, *self.vectors.values()])
+        self.expressions = {text: Expression.parse(text, self.table.names, scope, text in keys) for text in texts}
+        self.columns = list(dict.fromkeys(name for own in self.expressions.values() for name in own.columns))
+        self.chunk_rows = rows_in(self.chunk_bytes, len(self.columns))
+        self.spellings = Spellings({own.key_column for own in self.expressions.values() if own.key_column})
+
+    def _complete(self, chunk: Chunk, may_be_missing: Collection[str] = (), from_text: bool = False) -> Chunk:
+        kept, gaps = chunk.complete(self.given.missing == "raise", may_be_missing)
+        if gaps:
+            may_be_levels = from_text and any(isinstance(chunk.columns[name], pd.Categorical) for name in gaps)
+            by_label = Counter({name.removesuffix("="): count for name, count in gaps.items()})
+            self.dropped += Dropped(chunk.rows - kept.rows, by_label, may_be_levels)
+        return kept
+
+    def read(self, advance: Callable[[float], None]) -> Iterator[Chunk]:
+        """The complete rows of the columns in use."""
+        labels = {
+            name for own in self.expressions.values() if own.is_key and own.text != self.classes for name in own.columns
+        }
+        wanted = Wanted(
+            self.columns,
+            self.chunk_bytes,
+            self.chunk_rows,
+            advance=advance,
+            labels=frozenset(labels),
+            spellings=self.spellings,
+        )
+        open_ended = (
+            self.expressions[self.vectors["y"]].columns if self.given.surv and self.given.surv.open_ended else ()
+        )
+        for raw in self.table.chunks(wanted):
+            chunk = self._complete(raw, open_ended, self.table.is_text and self.given.reading.keep_default_na)
+            if chunk.rows:
+                self.text_columns |= {name for name, column in chunk.columns.items() if _holds_text(column)}
+                yield chunk
+
+    def evaluate(self, chunks: Iterable[Chunk], states: States) -> Iterator[Chunk]:
+        """Each text's values, which are surveyed on the way."""
+        computed = any(expression.tree for expression in self.expressions.values())
+        surveyed = {*self.factors, *(text for name, text in self.vectors.items() if name != "groups")}
+        for raw in narrow_enough(chunks, self.chunk_bytes, len(self.expressions) + width_of_states(states)):
+            chunk, values = evaluated(raw, self.expressions.values(), states, self.warn)
+            if computed:
+                chunk = self._complete(chunk)  # the log of a negative number is a gap too, as in R
+            if not chunk.rows:
+                continue
+            for text in (text for text in values if text in surveyed):
+                self._survey(text, values[text], chunk)
+            if "groups" in self.vectors:
+                self.groups.append(present(categorical(chunk.columns[self.vectors["groups"]])))
+            yield chunk
+
+    def _survey(self, text: str, value: Value, chunk: Chunk) -> None:
+        column, expression = chunk.columns[text], self.expressions[text]
+        width = len(value.fields)
+        if text == self.vectors.get("y") and width > (2 if self.given.response == Response.BINARY else 1):
+            raise refuse_columns(text, width)
+        if text in (self.classes, self.status):
+            column = categorical(column)
+        asked = value.labels is not None or text in (self.status, *self.given.reading.text_columns)
+        survey = Survey.of(text, replace(value, values=column), chunk.origin, asked, is_column=expression.tree is None)
+        self.surveys[text] = add(self.surveys.get(text), survey).limited(is_response=text == self.classes)
+
+    def merge_surveys(self, first: dict[str, Survey], second: dict[str, Survey]) -> dict[str, Survey]:
+        merged = {text: add(first.get(text), second.get(text)) for text in first | second}
+        return {text: survey.limited(is_response=text == self.classes) for text, survey in merged.items()}
+
+    def _meaning(self, name: str, survey: Survey) -> Meaning:
+        if name == "y" and self.classes:
+            return survey.as_classes()
+        if name == "extra" and self.status:
+            return survey.as_status()
+        return survey.as_numbers(any_two_levels=name == "y" and self.given.response == Response.BINARY)
+
+    def design(self, surveys: dict[str, Survey], text_columns: list[str], states: States) -> Design:
+        """The same on every rank, as the surveys are."""
+        for survey in surveys.values():
+            survey.refuse_stray_word()
+        coding = functools.cache(lambda text, reduced: surveys[text].coding(reduced))
+        spanning = [text for text in self.factors if surveys[text].spans_intercept]
+        coded_terms = full_rank(self.formula, spanning)
+        labelled = {name: text for name, text in self.vectors.items() if name != "groups"}
+        return Design(
+            intercept=self.formula.intercept,
+            products=[Product(term, [coding(*factor) for factor in factors]) for term, factors in coded_terms],
+            vectors={name: text for name, text in self.vectors.items() if text not in self.table.arrays},
+            meanings={
+                name: self._meaning(name, surveys[text])
+                for name, text in labelled.items()
+                if surveys[text].counts is not None
+            },
+            columns=[name for name in self.columns if name not in self.table.arrays],
+            text_columns=text_columns,
+            states=states,
+            variables={name: value for own in self.expressions.values() for name, value in own.variables.items()},
+            na_values=self.given.reading.na_values,
+        )
+
+    def encode(
+        self, chunks: Iterable[Chunk], design: Design, groups: pd.Index | None, advance: Callable[[int], None]
+    ) -> Iterator[Block]:
+        vectors = {name: text for name, text in self.vectors.items() if name != "groups"}
+        for chunk in narrow_enough(chunks, self.chunk_bytes, design.entries_in_a_row):
+            block = design.block(chunk, vectors)
+            if groups is not None:
+                block = replace(block, groups=recode(categorical(chunk.columns[self.vectors["groups"]]), groups))
+            advance(chunk.rows)
+            yield block
+
+
+def _holds_text(column: object) -> bool:
+    return isinstance(column, pd.Categorical) and column.categories.inferred_type == "string"
+
+
+def _read_and_evaluate(loader: _Loader, store: Store, states: States, comm: Comm, show: bool) -> list[Part]:
+    with progress.percent(show, "Reading") as bar:
+        chunks = loader.read(lambda share: bar.update(100 * share))
+        if any(expression.stateful_calls for expression in loader.expressions.values()):
+            # center, poly and the splines need every row before they can give any value.
+            raw = comm.together(functools.partial(store.keep, chunks), "the data to be read")
+            if comm.share(lambda: len(raw), "the data to be read"):
+                for expression in loader.expressions.values():
+                    learn(expression, raw, comm, states)
+            chunks = store.drain(raw)
+        return comm.together(lambda: store.keep(loader.evaluate(chunks, states)), "the data to be read")
+
+
+def _check_width(design: Design, check_size: Callable[[int, str], None]) -> None:
+    columns = design.intercept + sum(product.size for product in design.products)
+    largest = max(design.products, key=lambda product: product.size, default=None)
+    cause = f", {largest.size:,} of them from {largest.term}" if largest else ""
+    check_size(columns, cause)
+    if columns > MOST_COLUMNS:
+        raise DataError(f"The model has {columns:,} columns{cause}, and a formula may give {MOST_COLUMNS:,}.")
+
+
+def load_table(
+    given: Input,
+    memory_limit: int,
+    show_progress: bool,
+    comm: Comm,
+    scope: Mapping[str, Any],
+    check_size: Callable[[int, str], None],
+    warn: Warn,
+) -> LocalRows:
+    """`scope` holds the caller's variables, which a formula may mention."""
+    chunk_bytes, show = min(LARGEST_CHUNK, int(memory_limit * _ONE_CHUNK)), show_progress and comm.leads
+    loader = comm.together(lambda: _Loader(given, comm, chunk_bytes, warn), "the data to be opened")
+    if any(terms != loader.formula.terms for terms in comm.gather(loader.formula.terms, "the ranks' columns")):
+        raise DataError("The ranks' tables differ in their columns, so the dot in the formula does too.")
+    comm.together(lambda: loader.resolve(scope), "the columns to be found")
+
+    store, states = Store(memory_limit * _KEPT_IN_MEMORY), States()
+    parts = _read_and_evaluate(loader, store, states, comm, show)
+
+    surveys = comm.share(lambda: loader.surveys, "the factors' levels", loader.merge_surveys)
+    dropped, text_columns = comm.share(lambda: (loader.dropped, sorted(loader.text_columns)), "the rows to be counted")
+    if not surveys:
+        cause = f": all {dropped.rows:,} are incomplete (gaps: {dropped.by_column})" if dropped.rows else ""
+        raise DataError(f"There are no rows to fit{cause}.")
+    groups = merge_labels(comm, loader.groups) if "groups" in loader.vectors else None
+    design = comm.together(lambda: loader.design(surveys, sorted(set(text_columns)), states), "the design")
+    _check_width(design, check_size)
+
+    spellings = comm.merge(loader.spellings, add, "the codes' spellings")
+    if comm.leads:
+        of_factors = (warning for text in loader.factors for warning in surveys[text].warnings())
+        for warning in (*loader.formula.warnings, *spellings.warnings(), *of_factors):
+            warn(warning)
+
+    total_rows = sum(part.rows for part in parts)
+    with progress.percent(show, "Encoding") as bar:
+        encoded = loader.encode(store.drain(parts), design, groups, lambda rows: bar.update(100 * rows / total_rows))
+        blocks = comm.together(lambda: store.keep(encoded), "the data to be encoded")
+    return LocalRows(
+        blocks,
+        design.layout,
+        {name: loader.table.label(text) for name, text in loader.vectors.items()},
+        given.response,
+        design,
+        dropped,
+        groups,
+        classes=design.meanings["y"].levels if loader.classes else None,
+        shared=loader.table.size > 1,
+        stamps=loader.table.stamps(),
+        chunk_rows=loader.chunk_rows,
+    )

@@ -1,0 +1,1 @@
+"""Covariances and tests, from a solution and the rows behind it."""

@@ -1,0 +1,108 @@
+"""GLM families as the user names them: links, valid responses, dispersion and log-likelihood."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gpuirls.design.checks import Rule
+from gpuirls.design.local_rows import Response
+from gpuirls.errors import DataError, choice, number
+from gpuirls_kernels.code import Code
+from gpuirls_kernels.rows.families import FAMILIES
+from gpuirls_kernels.rows.links import LINKS
+from gpuirls_kernels.rows.special import stirling_remainder
+
+DEFAULT_LINKS = {
+    "gaussian": "identity",
+    "binomial": "logit",
+    "poisson": "log",
+    "gamma": "inverse",
+    "inverse_gaussian": "inverse_squared",
+    "tweedie": "log",
+    "negative_binomial": "log",
+    "quasibinomial": "logit",
+    "quasipoisson": "log",
+}
+_FIXED_DISPERSION = ("binomial", "poisson", "negative_binomial")
+_WHOLE_POWERS = {0: "gaussian", 1: "poisson", 2: "gamma", 3: "inverse_gaussian"}
+
+
+@dataclass(frozen=True)
+class Family:
+    name: str
+    link: str
+    shape: float | None = None  # the Tweedie power, or theta
+
+    @classmethod
+    def of(cls, family: Any, link: Any = None, power: Any = None, theta: Any = None) -> "Family":
+        choice("family", family, DEFAULT_LINKS)
+        link = DEFAULT_LINKS[family] if link is None else choice("link", link, LINKS)
+        for option, value, owner in (("power", power, "tweedie"), ("theta", theta, "negative_binomial")):
+            if value is not None and family != owner:
+                raise DataError(f"{option}= belongs to family={owner!r}, not to {family!r}.")
+        if family == "tweedie":
+            if power is None or 0 < number("power", power, closed=True) < 1:
+                raise DataError("family='tweedie' needs power=: 0, or 1 and above, as in power=1.5.")
+            return cls(family, link, float(power))
+        return cls(family, link, None if theta is None else number("theta", theta))
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        shape = {"power" if self.name == "tweedie" else "theta": self.shape} if self.shape is not None else {}
+        return {"family": self.name, "link": self.link, **shape}
+
+    @property
+    def kernel(self) -> str:
+        """Its name among the row functions."""
+        if self.name == "tweedie" and self.shape is not None:
+            return _WHOLE_POWERS.get(self.shape, "positive_tweedie" if self.shape > 2 else "tweedie")  # type: ignore[call-overload]
+        if self.name == "negative_binomial" and self.shape in (None, math.inf):
+            return "poisson"
+        return self.name.removeprefix("quasi")
+
+    @property
+    def k(self) -> tuple[float, ...]:
+        return (self.shape or 0.0,)
+
+    @property
+    def fixed_dispersion(self) -> bool:
+        return self.name in _FIXED_DISPERSION
+
+    @property
+    def free_theta(self) -> bool:
+        return self.name == "negative_binomial" and self.shape is None
+
+    @property
+    def response(self) -> Response:
+        return Response.BINARY if self.kernel == "binomial" else Response.NUMBER
+
+    def row(self, purpose: str) -> Code:
+        return Code(f"rows.glm.{purpose}", (self.kernel, self.link))
+
+    @property
+    def rule(self) -> Rule:
+        _, _, _, _, lowest, highest, touches = FAMILIES[self.kernel]
+        if highest == 1:
+            demand = "must lie between 0 and 1 (for counts, give cbind(successes, failures), or the proportion with the trials as weights)"
+        else:
+            demand = "must not be negative" if touches else "must be positive"
+        return Rule(
+            "y",
+            lambda block: (block.y <= highest) & (block.y >= lowest if touches else block.y > lowest),
+            f"a {self.name} response {demand}",
+        )
+
+    def loglikelihood(self, deviance: float, constant: float, weight: float, count: float) -> float | None:
+        """R's, in which a free dispersion is the deviance over the total weight. `constant` is the census's."""
+        if self.fixed_dispersion:
+            return constant - deviance / 2
+        dispersion = np.float64(deviance) / (count if self.name == "gaussian" else weight)
+        if self.name == "gaussian":
+            return (constant - count * (np.log(2 * np.pi * dispersion) + 1)) / 2
+        if self.name == "inverse_gaussian":
+            return -(3 * constant + weight * (np.log(2 * np.pi * dispersion) + 1)) / 2
+        if self.name == "gamma":
+            return -weight * ((np.log(2 * np.pi * dispersion) + 1) / 2 + stirling_remainder(1 / dispersion)) - constant
+        return None

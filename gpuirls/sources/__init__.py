@@ -1,0 +1,1 @@
+"""Where rows come from: frames, Arrow files and text. Every source gives chunks of named columns."""

@@ -1,0 +1,100 @@
+"""Tables in memory, as sources: pandas, Polars and Arrow tables, dicts of columns, and NumPy's record arrays."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from gpuirls.errors import DataError, listing
+from gpuirls.options import PerRow, TableLike
+from gpuirls.sources.chunk import Chunk, Column, from_arrow, from_pandas
+from gpuirls.sources.origin import Origin
+from gpuirls.sources.source import Wanted
+
+
+@dataclass(frozen=True)
+class Frame:
+    """A table whose columns can be sliced."""
+
+    names: list[str]
+    rows: int
+    read: Callable[[str, slice], Column]
+    place: str = ""
+
+    def chunks(self, wanted: Wanted) -> Iterator[Chunk]:
+        for rows in wanted.ranges(self.rows):
+            columns = {name: self.read(name, rows) for name in wanted.columns}
+            yield Chunk(columns, rows.stop - rows.start, Origin(self.place, range(rows.start, rows.stop)))
+
+
+def as_series(value: PerRow, name: str) -> pd.Series:
+    if isinstance(value, pd.Series):
+        return value
+    if hasattr(value, "__cuda_array_interface__"):
+        value = value.get()
+    elif hasattr(value, "to_pandas"):
+        value = value.to_pandas()
+    if np.ndim(value) == 2 and np.shape(value)[1] == 1:
+        value = np.asarray(value)[:, 0]
+    if np.ndim(value) != 1:
+        raise DataError(f"{name} must have one value for each row, but its shape is {np.shape(value)}.")
+    return pd.Series(value, name=name, copy=False)
+
+
+def declared_columns(schema: pa.Schema) -> set[str]:
+    """The columns that were pandas categoricals, whose dictionaries are therefore in the user's order."""
+    columns = (schema.pandas_metadata or {}).get("columns", [])
+    return {column["field_name"] for column in columns if column["pandas_type"] == "categorical"}
+
+
+def _of_pandas(data: pd.DataFrame, place: str) -> Frame:
+    keys = {str(key): key for key in data.columns}
+    names = [str(key) for key in data.columns]
+    return Frame(names, len(data), lambda name, rows: from_pandas(data[keys[name]].iloc[rows]), place)
+
+
+def _of_mapping(data: Mapping[Any, PerRow], place: str) -> Frame:
+    lengths = {str(name): len(column) for name, column in data.items() if hasattr(column, "__len__")}
+    if len(set(lengths.values())) > 1:
+        raise DataError(f"The columns differ in length: {listing(f'{name} has {n}' for name, n in lengths.items())}.")
+
+    def read(name: str, rows: slice) -> Column:
+        column = data[name]
+        return from_pandas(as_series(column.iloc[rows] if isinstance(column, pd.Series) else column[rows], name))
+
+    return Frame(list(lengths), max(lengths.values(), default=0), read, place)
+
+
+def _of_polars(data: TableLike, place: str) -> Frame:
+    frame = data.collect() if hasattr(data, "collect") else data
+    return Frame(frame.columns, frame.height, lambda name, rows: from_arrow(frame[name][rows].to_arrow(), name), place)
+
+
+def _of_arrow(table: pa.Table, place: str) -> Frame:
+    declared = declared_columns(table.schema)
+
+    def read(name: str, rows: slice) -> Column:
+        return from_arrow(table[name][rows], name, name in declared)
+
+    return Frame(table.column_names, table.num_rows, read, place)
+
+
+def open_frame(data: TableLike, place: str = "") -> Frame:
+    if isinstance(data, pd.DataFrame):
+        return _of_pandas(data, place)
+    if isinstance(data, np.ndarray) and data.dtype.names:
+        return _of_mapping({name: data[name] for name in data.dtype.names}, place)
+    if isinstance(data, np.ndarray) and data.ndim == 2:
+        return _of_mapping({f"x{j + 1}": column for j, column in enumerate(data.T)}, place)
+    if isinstance(data, Mapping):
+        return _of_mapping(data, place)
+    if type(data).__module__.startswith("polars"):
+        return _of_polars(data, place)
+    if hasattr(data, "__arrow_c_stream__") or hasattr(data, "__arrow_c_array__"):
+        return _of_arrow(data if isinstance(data, pa.Table) else pa.table(data), place)
+    raise DataError(
+        f"data must be a pandas, Polars or Arrow table, a dict of columns, or paths, not {type(data).__name__}."
+    )
