@@ -21,9 +21,9 @@ if TYPE_CHECKING:
     from gpuirls.models.rlm import rlm
     from gpuirls.models.sparse_recovery import sparse_recovery
     from gpuirls.models.wls import wls
+    from gpuirls.results.comparison import lr_test
     from gpuirls.results.fit import Fit
     from gpuirls.results.storage import load
-    from gpuirls.results.tests import lr_test
 
 __version__ = "0.1.0"
 __all__ = [
@@ -43,7 +43,7 @@ _HOMES = {
     "leverage_scores": "models.leverage_scores",
     "load": "results.storage",
     "lp": "models.lp",
-    "lr_test": "results.tests",
+    "lr_test": "results.comparison",
     "mle": "models.mle",
     "nls": "models.nls",
     "quantile": "models.quantile",

@@ -181,7 +181,7 @@ class Fit:
 
     def wald_test(self, hypothesis: Any, value: Any = 0.0) -> Any:
         """Tests that some coefficients, all of a term's, or the combinations in a matrix's rows equal `value`."""
-        from gpuirls.results.tests import wald_test
+        from gpuirls.results.comparison import wald_test
 
         return wald_test(self, hypothesis, value)
 
