@@ -15,7 +15,8 @@ import gpuirls
 
 ROOT = Path(__file__).parent.parent
 MPIEXEC = shutil.which("mpiexec", path=os.pathsep.join([os.path.dirname(sys.executable), os.environ["PATH"]]))
-ENVIRONMENT = {"MPIR_CVAR_ENABLE_HEAVY_YIELD": "1", "PYTHONPATH": str(ROOT), "OPENBLAS_NUM_THREADS": "1"}
+SOURCES = os.pathsep.join(str(ROOT / folder) for folder in ("", "kernels", "bench"))  # before any installed copy
+ENVIRONMENT = {"MPIR_CVAR_ENABLE_HEAVY_YIELD": "1", "PYTHONPATH": SOURCES, "OPENBLAS_NUM_THREADS": "1"}
 
 
 def close(found, expected, tolerance=1e-8):
