@@ -22,8 +22,7 @@ if TYPE_CHECKING:
     from gpuirls.models.sparse_recovery import sparse_recovery
     from gpuirls.models.wls import wls
     from gpuirls.results.comparison import lr_test
-    from gpuirls.results.fit import Fit
-    from gpuirls.results.storage import load
+    from gpuirls.results.fit import Fit, load
 
 __version__ = "0.1.0"
 __all__ = [
@@ -41,7 +40,7 @@ _HOMES = {
     "glm": "models.glm",
     "irls": "models.irls",
     "leverage_scores": "models.leverage_scores",
-    "load": "results.storage",
+    "load": "results.fit",
     "lp": "models.lp",
     "lr_test": "results.comparison",
     "mle": "models.mle",

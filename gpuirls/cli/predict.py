@@ -38,22 +38,24 @@ def command(
     """Predict every row of FILES from a saved FIT, in order. An incomplete row gets a gap."""
     import pyarrow as pa
 
-    from gpuirls.results import rows, storage
+    from gpuirls.results import prediction
+    from gpuirls.results.fit import load
 
     if not launcher.is_first():
         return 0
     if output != "-":
         flags.check_output(output, (fit_file, *files))
-    fit, options = storage.load(fit_file), flags.given(options)
+    fit, options = load(fit_file), flags.given(options)
     if interval and kind != "mean":
         raise DataError("--interval goes with --kind mean.")
     if interval:
         names, chunks = (
             ["prediction", "lower", "upper"],
-            rows.intervals(fit, list(files), 1 - interval, offset, options),
+            prediction.intervals(fit, list(files), 1 - interval, offset, options),
         )
     else:
-        chunks, names = rows.predictions(fit, list(files), kind, offset, options), rows.prediction_names(fit)
+        chunks = prediction.predictions(fit, list(files), kind, offset, options)
+        names = prediction.prediction_names(fit)
     schema = pa.schema([(name, pa.float64()) for name in names])
     with _writer(output, schema) as writer:
         for chunk in chunks:

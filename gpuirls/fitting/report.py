@@ -1,22 +1,57 @@
-"""From a solver's solution to a fit, with the warnings that it calls for."""
+"""From a solver's solution to a fit, with the warnings that it calls for. Also the options that many models share."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sized
+from typing import Any, TypedDict, Unpack
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from gpuirls.design.inputs import Vector
+from gpuirls.design.layout import Layout
 from gpuirls.engine.engine import Engine
 from gpuirls.errors import ConvergenceWarning, DataError, RankWarning, SeparationWarning, choice, listing
+from gpuirls.inference.covariance import Covariance, Symmetric
 from gpuirls.inference.sandwich import KINDS
-from gpuirls.results.fit import Fit, Inner
+from gpuirls.options import PerRow
+from gpuirls.results.fit import Fit
+from gpuirls.results.values import Inner, RowFamily
 from gpuirls.solvers.factor import TRUSTED_INFLATION, Factor, Sandwich
 from gpuirls.solvers.irls import Outcome, Solution
 from gpuirls.solvers.problem import Problem
 
+_DIGITS = 15  # of a float64, from which Cholesky loses about log10 of the variance inflation
+# A problem that cannot change to QR stays with Cholesky. The margin keeps a borderline one from being warned of.
+_DOUBTFUL_INFLATION = 10 * TRUSTED_INFLATION
 
-def covariance_vectors(cov: Any, groups: Any) -> dict[str, Vector]:
-    if (choice("cov", cov, KINDS) == "cluster") != (groups is not None):
+
+class Criteria(TypedDict, total=False):
+    llf: float | None
+    aic: float | None
+    bic: float | None
+
+
+class Statistics(Criteria, total=False):
+    """The attributes of a `Fit` that only its model can give."""
+
+    scale: float
+    deviance: float | None
+    null_deviance: float | None
+    objective: float | None
+    theta: float | None
+    corr_param: float | np.ndarray | None
+    details: dict[str, Any]
+
+
+def refuse(options: Mapping[str, object], model: str, *names: str) -> None:
+    for name in names:
+        if options.get(name) is not None:
+            raise DataError(f"{name}= does not apply to {model}.")
+
+
+def covariance_vectors(cov: str, groups: PerRow) -> dict[str, Vector]:
+    """Checks `cov`, and gives the vectors that it needs loaded."""
+    is_clustered = choice("cov", cov, KINDS) == "cluster"
+    if is_clustered != (groups is not None):
         raise DataError("cov='cluster' and groups= go together: give both, or neither.")
     return {"groups": Vector("groups", groups)}
 
@@ -26,23 +61,39 @@ def given_start(engine: Engine, equations: int = 1) -> np.ndarray | None:
     start, names = engine.options.start, engine.basis.layout.names
     if engine.resume is not None or start is None:
         return engine.resume
-    if start.shape != (equations * len(names),) or np.isinf(start).any():
-        raise DataError(
-            f"start needs {equations * len(names)} finite numbers, for {listing(names)}; it has {start.size}."
-        )
-    # An earlier fit's aliased coefficients are NaN.
-    return np.concatenate([engine.basis.from_user(own) for own in np.nan_to_num(start).reshape(equations, -1)])
+    size = equations * len(names)
+    if start.shape != (size,) or np.isinf(start).any():
+        raise DataError(f"start needs {size} finite numbers, for {listing(names)}; it has {start.size}.")
+    blocks = np.nan_to_num(start).reshape(equations, -1)  # an earlier fit's aliased coefficients are NaN
+    return np.concatenate([engine.basis.from_user(block) for block in blocks])
 
 
-def named_start(start: Any) -> tuple[tuple[str, ...], Any]:
+def named_start(start: Mapping[str, float] | ArrayLike | None) -> tuple[tuple[str, ...], ArrayLike | None]:
     """The names and values of parameters that the user gave as a list or a dict."""
     if isinstance(start, Mapping):
         return tuple(map(str, start)), list(start.values())
-    return tuple(f"b{j + 1}" for j in range(len(start) if hasattr(start, "__len__") else 1)), start
+    count = len(start) if isinstance(start, Sized) else 1
+    return tuple(f"b{number}" for number in range(1, count + 1)), start
+
+
+def residual_df(problem: Problem, solution: Solution) -> float:
+    """NaN if there are none, which then spreads to whatever is divided by it."""
+    rank = problem.allowed(_predictors(problem) * problem.basis.size).sum()
+    df = solution.point.sums.count - rank
+    return float(df) if df > 0 else np.nan
+
+
+def criteria(llf: float | None, parameters: float, nobs: float) -> Criteria:
+    if llf is None:
+        return {}
+    return {"llf": llf, "aic": 2 * parameters - 2 * llf, "bic": parameters * np.log(nobs) - 2 * llf}
 
 
 def explain(engine: Engine, solution: Solution, allowed: np.ndarray, names: tuple[str, ...]) -> None:
+    """Warns of aliased columns, and of whatever makes the solution doubtful."""
+
     def named(mask: np.ndarray) -> str:
+        """A model's own parameters, which follow the coefficients, have no names."""
         return listing(name for name, chosen in zip(names, mask, strict=False) if chosen)
 
     outcome, factor = solution.outcome, solution.factor
@@ -50,19 +101,19 @@ def explain(engine: Engine, solution: Solution, allowed: np.ndarray, names: tupl
         engine.warn(RankWarning(f"Aliased with earlier columns, and so not estimated: {named(~allowed)}."))
     if outcome == Outcome.SEPARATED and solution.direction is not None:
         involved = solution.direction != 0
-        involved[0] &= not (engine.basis.layout.intercept and involved[1:].any())
-        engine.warn(
-            SeparationWarning(
-                f"Separation by {named(involved)}: some responses are predicted perfectly, so these "
-                "coefficients have no finite estimate. Merge or drop the columns, or add a penalty with alpha=."
-            )
+        if engine.basis.layout.intercept and involved[1:].any():
+            involved[0] = False  # the intercept only places the boundary, and dropping it is no cure
+        text = (
+            f"Separation by {named(involved)}: some responses are predicted perfectly, so these "
+            "coefficients have no finite estimate. Merge or drop the columns, or add a penalty with alpha=."
         )
+        engine.warn(SeparationWarning(text))
     elif outcome != Outcome.CONVERGED:
         columns = f" ({named(allowed & ~factor.keep)})" if outcome == Outcome.SINGULAR else ""
         text = f"The fit did not converge in {solution.iterations} iterations: {outcome.value}{columns}."
         engine.warn(ConvergenceWarning(text))
-    elif not factor.by_qr and factor.inflation > 10 * TRUSTED_INFLATION:
-        digits = int(15 - np.log10(factor.inflation))
+    elif not factor.by_qr and factor.inflation > _DOUBTFUL_INFLATION:
+        digits = int(_DIGITS - np.log10(factor.inflation))
         engine.warn(RankWarning(f"The columns are nearly aliased, so the standard errors have about {digits} digits."))
 
 
@@ -74,79 +125,109 @@ def report(
     student: bool = False,
     hat: Factor | None = None,
     family: tuple[str, float] | None = None,
-    **statistics: Any,
+    names: tuple[str, ...] | None = None,
+    **statistics: Unpack[Statistics],
 ) -> Fit:
-    """`cov` is in the solver's basis, or is the dispersion that multiplies the inverse Gram, or None if there is none.
+    """The fit whose coefficients are one block of the design's columns for each of the problem's predictors.
 
-    `student` refers the estimates to t rather than the normal. `hat` stands in for the solution's factor.
+    Any parameters that follow the blocks in `solution.beta` are the model's own, and are left out.
+
+    `cov` is in the solver's basis, or is the dispersion that multiplies the inverse Gram, or None if there is none.
+    `student` refers the estimates to t rather than the normal. `hat` stands in for the solution's factor in the inverse
+    Gram. `names` are those of all the blocks, and are needed if there are several.
     """
-    engine, basis = problem.engine, problem.basis
-    size, allowed = basis.size, problem.allowed(len(solution.beta))
-    explain(engine, solution, allowed, basis.layout.names)
-    params, estimated = basis.to_user(solution.beta[:size]), allowed[:size]
+    basis, predictors = problem.basis, _predictors(problem)
+    size = predictors * basis.size
+    names = names or basis.layout.names
+    allowed = problem.allowed(len(solution.beta))
+    explain(problem.engine, solution, allowed, names)
+
+    estimated = allowed[:size]
+    params = np.concatenate([basis.to_user(block) for block in solution.beta[:size].reshape(predictors, -1)])
     params[~estimated] = np.nan
 
-    def unscaled(matrix: np.ndarray) -> np.ndarray:
-        return matrix[:size, :size] * basis.scale * basis.scale[:, None]
+    covariance = inverse_gram = None
+    if cov is not None:
+        hat = hat or solution.factor
+        column_scales = np.concatenate([basis.scale] * predictors)
+        inverse_gram = _inverse_gram(hat, column_scales)
+        known = estimated & solution.factor.keep[:size]
+        if isinstance(cov, Sandwich | np.ndarray):
+            covariance = Covariance(_given_covariance(cov, column_scales, hat.by_qr), 1.0, basis.shift, known)
+        else:
+            covariance = Covariance(inverse_gram, cov, basis.shift, known)
 
-    hat, factored = hat or solution.factor, None
-    if hat.by_qr and cov is not None and not isinstance(cov, np.ndarray):
-        own = cov if isinstance(cov, Sandwich) else Sandwich(hat.full_root, cov * np.eye(len(hat.root)))
-        factored = [*(root[:size] * basis.scale[:, None] for root in (hat.full_root, own.root)), own.meat]
-    cov = cov.root @ cov.meat @ cov.root.T if isinstance(cov, Sandwich) else cov
-    inverse = None if cov is None else unscaled(hat.inverse)
-    centred, gain = (unscaled(cov), 1.0) if isinstance(cov, np.ndarray) else (None, cov)
     nobs = solution.point.sums.count
-    known = estimated & solution.factor.keep[:size] if cov is not None else np.zeros(size, bool)
-    inner = Inner(basis.layout, basis.shift, inverse, centred, gain, known, student, family, factored=factored)
     return Fit(
-        names=basis.layout.names,
+        names=names,
         params=params,
         nobs=nobs,
         df_resid=nobs - int(estimated.sum()),
         converged=solution.outcome == Outcome.CONVERGED,
         n_iter=solution.iterations,
-        _inner=inner,
+        _inner=Inner(basis.layout, covariance, inverse_gram, student, RowFamily(*family) if family else None),
         **statistics,
     )
+
+
+def _predictors(problem: Problem) -> int:
+    return getattr(problem, "predictors", 1)
+
+
+def _inverse_gram(factor: Factor, column_scales: np.ndarray) -> Symmetric:
+    """It stays in factors if it took QR to find them."""
+    if factor.by_qr:
+        return Symmetric(root=_unscaled_root(factor.full_root, column_scales))
+    return Symmetric(meat=_unscaled(factor.inverse, column_scales))
+
+
+def _given_covariance(cov: Sandwich | np.ndarray, column_scales: np.ndarray, ill_conditioned: bool) -> Symmetric:
+    if not isinstance(cov, Sandwich):
+        return Symmetric(meat=_unscaled(cov, column_scales))
+    if ill_conditioned:
+        return Symmetric(_unscaled_root(cov.root, column_scales), cov.meat)
+    return Symmetric(meat=_unscaled(cov.root @ cov.meat @ cov.root.T, column_scales))
+
+
+def _unscaled(matrix: np.ndarray, column_scales: np.ndarray) -> np.ndarray:
+    """The coefficients' part of a covariance, from the solver's units to those of the user's columns."""
+    size = len(column_scales)
+    return matrix[:size, :size] * column_scales * column_scales[:, None]
+
+
+def _unscaled_root(root: np.ndarray, column_scales: np.ndarray) -> np.ndarray:
+    return root[: len(column_scales)] * column_scales[:, None]
 
 
 def plain_fit(
     names: tuple[str, ...],
     params: np.ndarray,
     cov: np.ndarray | None,
-    layout: Any = None,
+    layout: Layout | None = None,
     student: bool = False,
-    family: Any = None,
-    **fields: Any,
+    family: tuple[str, float] | None = None,
+    *,
+    nobs: float,
+    df_resid: float,
+    converged: bool,
+    n_iter: int,
+    **statistics: Unpack[Statistics],
 ) -> Fit:
-    """For parameters that are not simply the coefficients of the engine's columns."""
-    known = np.zeros(len(names), bool) if cov is None else np.isfinite(cov.diagonal())
-    inner = Inner(
-        layout,
-        np.zeros(len(names)),
-        None,
-        cov if cov is None else np.nan_to_num(cov),
-        None if cov is None else 1.0,
-        known,
-        student,
-        family,
+    """For parameters that are not simply the coefficients of the engine's columns.
+
+    `params` and `cov` are as the user will see them. A variance of NaN marks a parameter that has no standard error.
+    """
+    covariance = None
+    if cov is not None:
+        known = np.isfinite(cov.diagonal())
+        covariance = Covariance(Symmetric(meat=np.nan_to_num(cov)), gain=1.0, shift=np.zeros(len(names)), known=known)
+    return Fit(
+        names=names,
+        params=params,
+        nobs=nobs,
+        df_resid=df_resid,
+        converged=converged,
+        n_iter=n_iter,
+        _inner=Inner(layout, covariance, student=student, family=RowFamily(*family) if family else None),
+        **statistics,
     )
-    return Fit(names=names, params=params, _inner=inner, **fields)
-
-
-def refuse(options: Any, model: str, *names: str) -> None:
-    for name in (name for name in names if options.get(name) is not None):
-        raise DataError(f"{name}= does not apply to {model}.")
-
-
-def residual_df(problem: Problem, solution: Solution) -> float:
-    """NaN if there are none, which then spreads to whatever is divided by it."""
-    df = solution.point.sums.count - problem.allowed(problem.basis.size).sum()
-    return float(df) if df > 0 else np.nan
-
-
-def criteria(llf: float | None, parameters: float, nobs: float) -> dict[str, Any]:
-    if llf is None:
-        return {}
-    return {"llf": llf, "aic": 2 * parameters - 2 * llf, "bic": parameters * np.log(nobs) - 2 * llf}

@@ -97,7 +97,7 @@ def _fit_diagonal(engine: Engine, plan: Plan, as_spark: bool) -> Fit:
 def _fit_transformed(engine: Engine, plan: Plan) -> Fit:
     """The likelihood would need R's determinant, and the null model its transform, so both are left out."""
     fit = plan.fit(engine)
-    inner = replace(fit._inner, cov=fit._inner.centred_cov(), gain=1.0, inverse=None)
+    inner = replace(fit._inner, inverse_gram=None)
     return replace(fit, llf=None, aic=None, bic=None, null_deviance=None, _inner=inner)
 
 
@@ -117,4 +117,4 @@ def _fit_banded(engine: Engine, decomposition: str) -> Fit:
         scale=scale,
         deviance=squares,
     )
-    return replace(fit, _inner=replace(fit._inner, cov=fit._inner.inverse, inverse=None))
+    return replace(fit, _inner=replace(fit._inner, inverse_gram=None))

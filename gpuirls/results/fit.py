@@ -1,209 +1,479 @@
-"""The result of every model."""
+"""The result of every model, as users see it."""
 
-import functools
 import os
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy import special
+from numpy.typing import ArrayLike, DTypeLike
 
-from gpuirls.design.dependence import Dependence
-from gpuirls.design.observations import Observations
-from gpuirls.errors import DataError, number
+from gpuirls.inference.significance import TestResult
+from gpuirls.options import PerRow, TableLike
+from gpuirls.results import diagnostics, hypotheses, plots, prediction, storage
+from gpuirls.results.streaming import Query
+from gpuirls.results.summary import Summary
+from gpuirls.results.values import FitValues
 
-
-@dataclass(frozen=True)
-class Inner:
-    """What inference and prediction need. The matrices are for columns centred at `shift`, where they are stable."""
-
-    layout: Any  # None if the model has no linear predictor
-    shift: np.ndarray
-    inverse: np.ndarray | None  # of the weighted Gram; it gives the leverages
-    cov: np.ndarray | None  # if absent, `inverse` serves
-    gain: float | None  # multiplies the covariance; None if the model has none
-    known: np.ndarray  # a mask of the coefficients that have a standard error
-    student: bool = False
-    family: tuple[str, float] | None = None  # the row functions' name for it, and its shape
-    design: Any = None
-    vectors: dict[str, str | None] = field(default_factory=dict)  # a block's field -> its column, or None for an array
-    # Where those matrices are ill-conditioned: a root of `inverse`, then the root and meat of the whole covariance.
-    factored: list[np.ndarray] | None = None
-    observations: Observations | None = None
-    dependence: Dependence | None = None  # among the columns, if some are aliased
-    source: Any = None  # the data that was fitted; never saved
-    curve: Any = None  # the user's function in nls; never saved
-
-    def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"source": None, "curve": None}
-
-    def centred_cov(self) -> np.ndarray:
-        matrix = self.inverse if self.cov is None else self.cov
-        if matrix is None or self.gain is None:
-            raise DataError("This fit has no covariance: it is penalized, or was solved without a Gram.")
-        return self.gain * matrix
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Fit:
-    """An immutable fitted model. A statistic that the model does not have is None."""
+class Fit(FitValues):
+    """An immutable fitted model, which every model function returns.
 
-    names: tuple[str, ...]
-    params: np.ndarray
-    nobs: float
-    df_resid: float
-    converged: bool
-    n_iter: int
-    scale: float = 1.0
-    llf: float | None = None
-    aic: float | None = None
-    bic: float | None = None
-    deviance: float | None = None
-    null_deviance: float | None = None
-    objective: float | None = None
-    theta: float | None = None
-    corr_param: Any = None
-    details: dict[str, Any] = field(default_factory=dict)  # what only one model or solver has
-    model: str = ""
-    settings: dict[str, Any] = field(default_factory=dict)
-    formula: str | None = None
-    n_dropped: int = 0
-    history: tuple[Any, ...] = ()
-    device: str = "cpu"
-    topology: str = ""
-    _inner: Inner
+    A statistic that the model does not have is None.
 
-    def __post_init__(self) -> None:
-        for name, value in list(vars(self).items()):
-            if isinstance(value, np.ndarray):
-                value.flags.writeable = False
-            elif isinstance(value, float | np.generic):
-                whole = name in ("nobs", "df_resid") and float(value).is_integer()
-                vars(self)[name] = int(value) if whole else value.item() if isinstance(value, np.generic) else value
+    Attributes
+    ----------
+    names : tuple of str
+        The coefficients' names.
+    params : ndarray
+        The coefficients. An aliased one is NaN.
+    bse, tvalues, pvalues : ndarray
+        Their standard errors, Wald statistics and two-sided p-values, with NaN where there is none.
+    nobs : int or float
+        The observations: rows of weight zero do not count, and frequency weights do.
+    df_resid : int or float
+        The residual degrees of freedom.
+    converged : bool
+        Whether the solver reached a verified solution.
+    n_iter : int
+        The iterations that it took.
+    scale : float
+        The dispersion, which is a variance, in `glm`, `wls`, `gee` and `irls`. In `rlm`, `aft` and `nls`, the scale of
+        the errors.
+    llf, aic, bic : float or None
+        The log-likelihood and the information criteria.
+    deviance, null_deviance : float or None
+        Of this model, and of the null model.
+    objective : float or None
+        What was minimized, where that is not the deviance alone.
+    theta : float or None
+        The negative binomial's shape.
+    corr_param : float, ndarray or None
+        The working correlation of `gee`.
+    details : dict
+        What only one model or solver has, such as a penalty's path.
+    approximate : bool
+        Whether the estimate comes from a sample of the rows.
+    model : str
+        The name of the function that made the fit.
+    settings : dict
+        That function's own options.
+    formula : str or None
+        None for a fit from a matrix.
+    n_dropped : int
+        The incomplete rows that were left out.
+    history : tuple
+        The `name`, `objective` and `seconds` of each stage of the fit.
+    device, topology : str
+        The kind of device that ran the fit, and a description of its ranks, threads and GPUs.
+
+    Examples
+    --------
+    >>> import gpuirls
+    >>> data = {"dose": [1, 2, 3, 4, 5, 6], "count": [2, 3, 6, 7, 12, 19]}
+    >>> fit = gpuirls.glm("count ~ dose", data, family="poisson")
+    >>> fit
+    <gpuirls.Fit: glm, 2 coefficients, 6 rows, converged>
+    >>> fit.names
+    ('Intercept', 'dose')
+    >>> fit.params.round(3), fit.bse.round(3)
+    (array([0.29 , 0.441]), array([0.48 , 0.099]))
+    """
 
     def __repr__(self) -> str:
         state = "converged" if self.converged else "NOT converged"
         return f"<gpuirls.Fit: {self.model}, {len(self.names)} coefficients, {self.nobs:,} rows, {state}>"
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
+        """A fit stands for its coefficients, as in `start=earlier_fit`."""
         return np.array(self.params, dtype)
 
-    @property
-    def approximate(self) -> bool:
-        """Whether the estimate comes from a sample of the rows."""
-        return bool(self.details.get("approximate"))
-
     def cov_params(self) -> np.ndarray:
-        """The coefficients' covariance. Rows and columns are NaN where there is no standard error."""
-        inner = self._inner
-        if inner.gain is None:
-            return np.full((len(self.names),) * 2, np.nan)
-        if inner.factored:
-            root, meat = inner.factored[1].copy(), inner.factored[2]
-            root[0] -= inner.shift @ root
-            cov = root @ meat @ root.T
-        else:
-            cov = inner.centred_cov()
-            cov[0] -= inner.shift @ cov
-            cov[:, 0] -= cov @ inner.shift
-        cov[~inner.known], cov[:, ~inner.known] = np.nan, np.nan
-        return cov
+        """The coefficients' covariance.
 
-    @functools.cached_property
-    def bse(self) -> np.ndarray:
-        variances = np.full(len(self.names), np.nan) if self._inner.gain is None else self.cov_params().diagonal()
-        return _frozen(np.sqrt(np.maximum(variances, 0.0)))
+        Returns
+        -------
+        ndarray
+            A square matrix in the order of `names`. Rows and columns are NaN where there is no standard error.
 
-    @functools.cached_property
-    def tvalues(self) -> np.ndarray:
-        with np.errstate(divide="ignore", invalid="ignore"):
-            return _frozen(self.params / self.bse)
-
-    @functools.cached_property
-    def pvalues(self) -> np.ndarray:
-        size = -np.abs(self.tvalues)
-        return _frozen(2 * (special.stdtr(self.df_resid, size) if self._inner.student else special.ndtr(size)))
-
-    def _critical(self, alpha: float) -> float:
-        upper = 1 - number("alpha", alpha, below=1) / 2
-        return special.stdtrit(self.df_resid, upper) if self._inner.student else special.ndtri(upper)
+        Examples
+        --------
+        >>> import gpuirls
+        >>> data = {"dose": [1, 2, 3, 4, 5, 6], "count": [2, 3, 6, 7, 12, 19]}
+        >>> fit = gpuirls.glm("count ~ dose", data, family="poisson")
+        >>> fit.cov_params().round(3)
+        array([[ 0.231, -0.045],
+               [-0.045,  0.01 ]])
+        """
+        if self._inner.covariance is None:
+            return np.full((len(self.names), len(self.names)), np.nan)
+        return self._inner.covariance.matrix()
 
     def conf_int(self, alpha: float = 0.05) -> np.ndarray:
-        """Wald intervals: a row of (lower, upper) for each coefficient."""
-        return self.params[:, None] + np.outer(self.bse, [-1, 1]) * self._critical(alpha)
+        """Wald confidence intervals for the coefficients.
 
-    def to_frame(self, alpha: float = 0.05) -> Any:
-        """The coefficient table, as a pandas data frame."""
-        import pandas as pd
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One less the confidence level.
+
+        Returns
+        -------
+        ndarray
+            A row of (lower, upper) for each coefficient.
+
+        Examples
+        --------
+        >>> import gpuirls
+        >>> data = {"dose": [1, 2, 3, 4, 5, 6], "count": [2, 3, 6, 7, 12, 19]}
+        >>> fit = gpuirls.glm("count ~ dose", data, family="poisson")
+        >>> fit.conf_int(alpha=0.1).round(2)
+        array([[-0.5 ,  1.08],
+               [ 0.28,  0.6 ]])
+        """
+        margin = self.bse * self._reference.critical_value(alpha)
+        return np.column_stack([self.params - margin, self.params + margin])
+
+    def to_frame(self, alpha: float = 0.05) -> "pd.DataFrame":
+        """The coefficient table, as a data frame.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One less the confidence level of the limits.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each coefficient, with `estimate`, `std_error`, `statistic`, `p_value`, `lower` and `upper`.
+
+        Examples
+        --------
+        >>> import gpuirls
+        >>> data = {"dose": [1, 2, 3, 4, 5, 6], "count": [2, 3, 6, 7, 12, 19]}
+        >>> fit = gpuirls.glm("count ~ dose", data, family="poisson")
+        >>> fit.to_frame().loc["dose", ["estimate", "lower", "upper"]].round(2).to_dict()
+        {'estimate': 0.44, 'lower': 0.25, 'upper': 0.63}
+        """
+        import pandas as pd  # slow to import, and a fit from arrays has no other need of it
 
         lower, upper = self.conf_int(alpha).T
         columns = {"estimate": self.params, "std_error": self.bse, "statistic": self.tvalues, "p_value": self.pvalues}
         return pd.DataFrame(columns | {"lower": lower, "upper": upper}, index=pd.Index(self.names, name="term"))
 
     def summary(self) -> str:
-        """Text to print, which a notebook shows as a table."""
-        from gpuirls.results.summary import Summary
+        """The model, its coefficient table and its statistics.
 
+        Returns
+        -------
+        str
+            Text to print, which a notebook shows as a table.
+
+        Examples
+        --------
+        >>> import gpuirls
+        >>> data = {"dose": [1, 2, 3, 4, 5, 6], "count": [2, 3, 6, 7, 12, 19]}
+        >>> fit = gpuirls.glm("count ~ dose", data, family="poisson")
+        >>> print(fit.summary())  # doctest: +ELLIPSIS
+        Generalized linear model: family poisson, link log
+        Formula: count ~ dose
+        <BLANKLINE>
+                   Estimate  Std. Error  z value  Pr(>|z|)
+        Intercept   0.29013     0.48022     0.60    0.5457
+        dose        0.44060     0.09853     4.47   7.8e-06  ***
+        ---
+        Signif. codes:  0 '***' 0.001 '**' 0.01 '*' 0.05 '.' 0.1 ' ' 1
+        <BLANKLINE>
+        Observations: 6   Residual df: 4
+        Dispersion: 1
+        Deviance: 0.287486   Null deviance: 23.8286
+        Log-likelihood: -11.2429   AIC: 26.4858   BIC: 26.0693
+        Converged in ...
+        """
         return Summary(self)
 
-    def predict(self, data: Any = None, *, kind: str = "mean", offset: Any = None, **options: Any) -> np.ndarray:
-        """One value for each row of `data`, or of the data that was fitted. Incomplete rows get NaN.
+    def predict(
+        self, data: TableLike = None, *, kind: str = "mean", offset: PerRow = None, **options: Any
+    ) -> np.ndarray:
+        """Predict each row of some data.
 
-        `kind` is "mean" or "link". An `aft` fit also takes "quantile" with `q=`, and "survival" with `time=`.
+        Parameters
+        ----------
+        data : table, matrix or paths, optional
+            Rows in the form that was fitted. The default is the fitted data, which a loaded fit does not hold.
+        kind : {"mean", "link", "quantile", "survival"}, default "mean"
+            The mean response, or the linear predictor. The last two belong to `aft`.
+        offset : array or str, optional
+            In place of the fit's offset. It is needed for new rows if the fit's was an array.
+        **options
+            `q`, the probabilities for "quantile" (0.5 by default); `time`, the times for "survival"; `model`, the
+            function of a loaded `nls` fit; and the options that say how to read a text file, such as `delimiter`.
+
+        Returns
+        -------
+        ndarray
+            A value for each row, or a column for each class, probability or time. Incomplete rows get NaN.
+
+        Examples
+        --------
+        >>> import gpuirls
+        >>> data = {"dose": [1, 2, 3, 4, 5, 6], "count": [2, 3, 6, 7, 12, 19]}
+        >>> fit = gpuirls.glm("count ~ dose", data, family="poisson")
+        >>> fit.predict({"dose": [2.5, 7]}).round(1)
+        array([ 4. , 29.2])
         """
-        from gpuirls.results.rows import predict
+        return np.concatenate(list(prediction.predictions(self, data, kind, offset, options)))
 
-        return predict(self, data, kind, offset, options)
+    def predict_interval(
+        self, data: TableLike = None, *, alpha: float = 0.05, offset: PerRow = None, **options: Any
+    ) -> "pd.DataFrame":
+        """Predict each row's mean, with confidence limits for that mean.
 
-    def predict_interval(self, data: Any = None, *, alpha: float = 0.05, offset: Any = None, **options: Any) -> Any:
-        """A data frame of the mean and its confidence limits."""
-        from gpuirls.results.rows import predict_interval
+        Parameters
+        ----------
+        data : table, matrix or paths, optional
+            Rows in the form that was fitted. The default is the fitted data.
+        alpha : float, default 0.05
+            One less the confidence level.
+        offset : array or str, optional
+            In place of the fit's offset. It is needed for new rows if the fit's was an array.
+        **options
+            The options that say how to read a text file, such as `delimiter`.
 
-        return predict_interval(self, data, alpha, offset, options)
+        Returns
+        -------
+        pandas.DataFrame
+            The columns `mean`, `lower` and `upper`, with the index of `data` if that is a pandas data frame.
 
-    def residuals(self, data: Any = None, y: Any = None, *, kind: str | None = None, **vectors: Any) -> np.ndarray:
-        """`kind` is "response", "pearson" or "deviance", which is a GLM's default, as in R."""
-        from gpuirls.results.rows import residuals
+        Examples
+        --------
+        >>> import gpuirls
+        >>> data = {"dose": [1, 2, 3, 4, 5, 6], "count": [2, 3, 6, 7, 12, 19]}
+        >>> fit = gpuirls.glm("count ~ dose", data, family="poisson")
+        >>> fit.predict_interval({"dose": [2.5, 7]}).round(1)
+           mean  lower  upper
+        0   4.0    2.4    6.6
+        1  29.2   17.1   49.8
+        """
+        import pandas as pd  # slow to import, and a fit from arrays has no other need of it
 
-        return residuals(self, data, y, kind, vectors)
+        values = np.concatenate(list(prediction.intervals(self, data, alpha, offset, options)))
+        index = data.index if isinstance(data, pd.DataFrame) else None
+        return pd.DataFrame(values, index, list(prediction.INTERVAL_COLUMNS))
 
-    def robust_weights(self, data: Any = None, y: Any = None, **vectors: Any) -> np.ndarray:
-        """The weight, from 0 to 1, that an `rlm` fit gives each row."""
-        from gpuirls.results.rows import robust_weights
+    def residuals(
+        self, data: TableLike = None, y: PerRow = None, *, kind: str | None = None, **vectors: Any
+    ) -> np.ndarray:
+        """Each row's residual.
 
-        return robust_weights(self, data, y, vectors)
+        Parameters
+        ----------
+        data : table, matrix or paths, optional
+            Rows in the form that was fitted. The default is the fitted data.
+        y : array, optional
+            The response, for a new matrix. A table gives its own.
+        kind : {"response", "pearson", "deviance"}, optional
+            The default is "deviance" for `glm`, as in R, and "response" for the other models.
+        **vectors
+            `weights` and `offset` in place of the fit's, and the options that say how to read a text file.
 
-    def leverage(self, data: Any = None, y: Any = None, **vectors: Any) -> np.ndarray:
-        """The diagonal of the hat matrix."""
-        from gpuirls.results.rows import leverage
+        Returns
+        -------
+        ndarray
+            A value for each row. Incomplete rows get NaN.
 
-        return leverage(self, data, y, vectors)
+        Examples
+        --------
+        >>> import gpuirls
+        >>> data = {"dose": [1, 2, 3, 4, 5, 6], "count": [2, 3, 6, 7, 12, 19]}
+        >>> fit = gpuirls.glm("count ~ dose", data, family="poisson")
+        >>> fit.residuals(kind="response").round(2)
+        array([-0.08, -0.23,  0.99, -0.79, -0.1 ,  0.2 ])
+        """
+        return diagnostics.residuals(self, Query(data, vectors, y), kind)
 
-    def wald_test(self, hypothesis: Any, value: Any = 0.0) -> Any:
-        """Tests that some coefficients, all of a term's, or the combinations in a matrix's rows equal `value`."""
-        from gpuirls.results.comparison import wald_test
+    def robust_weights(self, data: TableLike = None, y: PerRow = None, **vectors: Any) -> np.ndarray:
+        """The weight that an `rlm` fit gives each row.
 
-        return wald_test(self, hypothesis, value)
+        Parameters
+        ----------
+        data : table, matrix or paths, optional
+            Rows in the form that was fitted. The default is the fitted data.
+        y : array, optional
+            The response, for a new matrix. A table gives its own.
+        **vectors
+            `weights` and `offset` in place of the fit's, and the options that say how to read a text file.
 
-    def plot_convergence(self) -> Any:
-        """A Matplotlib figure of the objective and the time by stage."""
-        from gpuirls.results.plots import convergence
+        Returns
+        -------
+        ndarray
+            A value from 0 to 1 for each row, apart from its prior weight. Outliers have the smallest.
 
-        return convergence(self)
+        Examples
+        --------
+        >>> import gpuirls
+        >>> data = {"x": [1, 2, 3, 4, 5, 6, 7], "y": [1.1, 1.9, 3.2, 14.0, 4.8, 6.1, 7.0]}
+        >>> gpuirls.rlm("y ~ x", data).robust_weights().round(2)
+        array([1.  , 1.  , 1.  , 0.03, 1.  , 1.  , 1.  ])
+        """
+        return diagnostics.robust_weights(self, Query(data, vectors, y))
 
-    def plot_diagnostics(self, data: Any = None, y: Any = None, **vectors: Any) -> Any:
-        """A Matplotlib figure of the residuals against fitted values, normal quantiles and leverage."""
-        from gpuirls.results.plots import diagnostics
+    def leverage(self, data: TableLike = None, y: PerRow = None, **vectors: Any) -> np.ndarray:
+        """The diagonal of the hat matrix, for a fit of `glm`, `wls` or `rlm`.
 
-        return diagnostics(self, data, y, vectors)
+        Parameters
+        ----------
+        data : table, matrix or paths, optional
+            Rows in the form that was fitted. The default is the fitted data.
+        y : array, optional
+            The response, for a new matrix. A table gives its own.
+        **vectors
+            `weights` and `offset` in place of the fit's, and the options that say how to read a text file.
+
+        Returns
+        -------
+        ndarray
+            w x' (X'WX)^-1 x for each row x, where w is its working weight.
+
+        Examples
+        --------
+        >>> import gpuirls
+        >>> data = {"dose": [1, 2, 3, 4, 5, 6], "count": [2, 3, 6, 7, 12, 19]}
+        >>> fit = gpuirls.glm("count ~ dose", data, family="poisson")
+        >>> fit.leverage().round(2)
+        array([0.31, 0.29, 0.24, 0.19, 0.26, 0.71])
+        """
+        return diagnostics.leverage(self, Query(data, vectors, y))
+
+    def wald_test(self, hypothesis: str | Sequence[str] | ArrayLike, value: ArrayLike = 0.0) -> TestResult:
+        """Test that some coefficients, or combinations of them, have given values.
+
+        Parameters
+        ----------
+        hypothesis : str, list of str or matrix
+            The names of coefficients or of whole terms, or a matrix R with a row for each combination.
+        value : float or array, default 0
+            The r of R b = r: one value for all, or one for each.
+
+        Returns
+        -------
+        TestResult
+            The `statistic` (R b - r)' (R V R')^-1 (R b - r), its `df` and its `pvalue`. That is from chi-squared or,
+            where a dispersion is estimated, from F at statistic / df.
+
+        Examples
+        --------
+        >>> import gpuirls
+        >>> data = {"dose": [1, 2, 3, 4, 5, 6], "count": [2, 3, 6, 7, 12, 19]}
+        >>> fit = gpuirls.glm("count ~ dose", data, family="poisson")
+        >>> test = fit.wald_test("dose", 0.3)
+        >>> round(test.statistic, 2), test.df, round(test.pvalue, 2)
+        (2.04, 1, 0.15)
+        """
+        return hypotheses.wald_test(self, hypothesis, value)
+
+    def plot_convergence(self) -> "Figure":
+        """Plot the objective's change by iteration, and the time by stage. It needs Matplotlib.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            Two panels.
+
+        Examples
+        --------
+        >>> import gpuirls
+        >>> data = {"dose": [1, 2, 3, 4, 5, 6], "count": [2, 3, 6, 7, 12, 19]}
+        >>> fit = gpuirls.glm("count ~ dose", data, family="poisson")
+        >>> [axes.get_title() for axes in fit.plot_convergence().axes]
+        ['Convergence', 'Time by stage']
+        """
+        return plots.convergence(self)
+
+    def plot_diagnostics(self, data: TableLike = None, y: PerRow = None, **vectors: Any) -> "Figure":
+        """Plot the residuals against fitted values, normal quantiles and leverage. It needs Matplotlib.
+
+        Large data is drawn from a sample of its rows, and those with the largest residuals.
+
+        Parameters
+        ----------
+        data : table, matrix or paths, optional
+            Rows in the form that was fitted. The default is the fitted data.
+        y : array, optional
+            The response, for a new matrix. A table gives its own.
+        **vectors
+            `weights` and `offset` in place of the fit's, and the options that say how to read a text file.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            Three panels, or two if the fit has no leverage.
+
+        Examples
+        --------
+        >>> import gpuirls
+        >>> data = {"dose": [1, 2, 3, 4, 5, 6], "count": [2, 3, 6, 7, 12, 19]}
+        >>> fit = gpuirls.glm("count ~ dose", data, family="poisson")
+        >>> [axes.get_xlabel() for axes in fit.plot_diagnostics().axes]
+        ['Fitted mean', 'Normal quantile', 'Leverage']
+        """
+        return plots.diagnostics(self, Query(data, vectors, y))
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Writes the fit for `gpuirls.load`. A file already there is replaced only once the new one is whole."""
-        from gpuirls.results.storage import save
+        """Write the fit for `gpuirls.load`. The file holds neither the data nor any code.
 
-        save(self, path)
+        Parameters
+        ----------
+        path : str or path
+            A file already there is replaced only once the new one is whole.
+
+        Examples
+        --------
+        >>> import gpuirls
+        >>> import os, tempfile
+        >>> data = {"dose": [1, 2, 3, 4, 5, 6], "count": [2, 3, 6, 7, 12, 19]}
+        >>> fit = gpuirls.glm("count ~ dose", data, family="poisson")
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     fit.save(f"{folder}/counts.fit")
+        ...     os.listdir(folder)
+        ['counts.fit']
+        """
+        storage.write(self, path)
 
 
-def _frozen(array: np.ndarray) -> np.ndarray:
-    array.flags.writeable = False
-    return array
+def load(path: str | os.PathLike[str]) -> Fit:
+    """Read a fit that `Fit.save` wrote, in this or an earlier version. No code in the file is ever run.
+
+    Parameters
+    ----------
+    path : str or path
+        The saved fit.
+
+    Returns
+    -------
+    Fit
+        It does not hold the fitted data, so `predict` and `residuals` must be given some.
+
+    Raises
+    ------
+    DataError
+        If the file is not a saved fit, is damaged, or comes from a newer version.
+
+    Examples
+    --------
+    >>> import gpuirls
+    >>> import tempfile
+    >>> data = {"dose": [1, 2, 3, 4, 5, 6], "count": [2, 3, 6, 7, 12, 19]}
+    >>> fit = gpuirls.glm("count ~ dose", data, family="poisson")
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     fit.save(f"{folder}/counts.fit")
+    ...     loaded = gpuirls.load(f"{folder}/counts.fit")
+    >>> loaded.predict({"dose": [7]}).round(1)
+    array([29.2])
+    """
+    return storage.read(path, Fit)

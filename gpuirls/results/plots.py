@@ -1,98 +1,155 @@
 """Plots of a fit. Large data is drawn from an even sample and its most extreme rows, so they stay quick."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
 
-from gpuirls.results.fit import Fit
-from gpuirls.results.rows import Rows, observed_values
+from gpuirls.engine.engine import Stage
+from gpuirls.results.diagnostics import stream_observed
+from gpuirls.results.rows import Rows, has_leverage
+from gpuirls.results.streaming import Query
+from gpuirls.results.values import FitValues
 
-_SAMPLE, _EXTREMES = 5000, 300
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_PANEL_WIDTH, _PANEL_HEIGHT = 4.4, 3.8  # inches
+_SAMPLED_ROWS = 5000  # more would only cover each other
+_EXTREME_ROWS = 300  # drawn as well, since a sample would miss the outliers
+_CROWDED = 1000  # more points than this are drawn faint, and their quantiles are thinned
+_QUANTILES_IN_A_TAIL = 400
+_LEAST_CHANGE = 1e-16  # the machine's precision; a logarithmic axis has no place for zero
+_TINY = 1e-300  # divides in place of an objective of zero
 
 
-def figure(columns: int) -> tuple[Any, Any]:
+def figure(columns: int) -> tuple["Figure", Sequence["Axes"]]:
     try:
-        from matplotlib import pyplot
+        from matplotlib import pyplot  # an optional package
     except ImportError:
         raise ImportError('Plots need Matplotlib: pip install ".[plot]".') from None
-    return pyplot.subplots(1, columns, figsize=(4.4 * columns, 3.8), layout="constrained")
+    return pyplot.subplots(1, columns, figsize=(_PANEL_WIDTH * columns, _PANEL_HEIGHT), layout="constrained")
 
 
-def convergence(fit: Fit) -> Any:
-    drawing, (progress, time) = figure(2)
-    last = next((stage for stage in reversed(fit.history) if stage.objective is not None), None)
-    objectives = np.array(
-        [s.objective for s in fit.history if last and s.name == last.name and s.objective is not None]
-    )
-    changes = np.abs(np.diff(objectives)) / np.maximum(np.abs(objectives[1:]), 1e-300)
-    if len(changes):
-        progress.semilogy(np.arange(2, len(objectives) + 1), np.maximum(changes, 1e-16), "o-")
-        progress.xaxis.get_major_locator().set_params(integer=True)
-    else:
-        progress.text(0.5, 0.5, "One exact iteration was enough", ha="center", transform=progress.transAxes)
-    progress.set(title="Convergence", xlabel="Iteration", ylabel="Relative change in the objective")
-    stages: dict[str, list[float]] = {}
-    for stage in fit.history:
-        stages.setdefault(stage.name, []).append(stage.seconds)
-    time.barh(
-        [f"{name} ({len(times)})" if len(times) > 1 else name for name, times in stages.items()],
-        [sum(times) for times in stages.values()],
-    )
-    time.invert_yaxis()
-    time.set(title="Time by stage", xlabel="Seconds")
+def convergence(fit: FitValues) -> "Figure":
+    drawing, (progress_axes, time_axes) = figure(2)
+    _draw_progress(progress_axes, _last_objectives(fit.history))
+    _draw_times(time_axes, fit.history)
     return drawing
 
 
-def _largest(values: np.ndarray) -> np.ndarray:
-    return np.argpartition(values, -_EXTREMES)[-_EXTREMES:] if len(values) > _EXTREMES else np.arange(len(values))
+def _last_objectives(history: Sequence[Stage]) -> np.ndarray:
+    """Those of the method that finished the fit. An earlier one may have had another objective, or other rows."""
+    stages = [stage for stage in history if stage.objective is not None]
+    return np.array([stage.objective for stage in stages if stage.name == stages[-1].name])
 
 
-def diagnostics(fit: Fit, data: Any, y: Any, given: dict[str, Any]) -> Any:
-    has_leverage = fit._inner.inverse is not None and fit.model in ("glm", "wls", "rlm")
-    rng, share = np.random.default_rng(0), _SAMPLE / max(fit.nobs, 1)
-    usual, extreme = list[np.ndarray](), list[np.ndarray]()
+def _draw_progress(axes: "Axes", objectives: np.ndarray) -> None:
+    changes = np.abs(np.diff(objectives)) / np.maximum(np.abs(objectives[1:]), _TINY)
+    if len(changes):
+        axes.semilogy(np.arange(2, len(objectives) + 1), np.maximum(changes, _LEAST_CHANGE), "o-")
+        axes.locator_params(axis="x", integer=True)
+    else:
+        axes.text(0.5, 0.5, "One exact iteration was enough", ha="center", transform=axes.transAxes)
+    axes.set(title="Convergence", xlabel="Iteration", ylabel="Relative change in the objective")
+
+
+def _draw_times(axes: "Axes", history: Sequence[Stage]) -> None:
+    seconds: dict[str, list[float]] = {}
+    for stage in history:
+        seconds.setdefault(stage.name, []).append(stage.seconds)
+    labels = [f"{name} ({len(times)})" if len(times) > 1 else name for name, times in seconds.items()]
+    axes.barh(labels, [sum(times) for times in seconds.values()])
+    axes.invert_yaxis()
+    axes.set(title="Time by stage", xlabel="Seconds")
+
+
+# What is drawn of a row.
+_POINT = np.dtype([("mean", float), ("residual", float), ("leverage", float)])
+
+
+class _Residuals(NamedTuple):
+    ordered: np.ndarray  # those of all the rows
+    sample: np.ndarray  # points
+    extremes: np.ndarray  # points that are not in the sample
+
+
+def diagnostics(fit: FitValues, query: Query) -> "Figure":
+    residuals = _gather_residuals(fit, query)
+    drawing, panels = figure(3 if has_leverage(fit) else 2)
+    against_mean, quantiles, *others = panels
+    _draw_residuals(against_mean, residuals, "mean", "Fitted mean")
+    if len(residuals.extremes):
+        against_mean.legend(fontsize="small")
+    _draw_normal_quantiles(quantiles, residuals.ordered)
+    for against_leverage in others:
+        _draw_residuals(against_leverage, residuals, "leverage", "Leverage")
+    for axes in panels:
+        axes.set_ylabel("Deviance residual" if fit.model in ("glm", "gee") else "Residual")
+    return drawing
+
+
+def _gather_residuals(fit: FitValues, query: Query) -> _Residuals:
+    """In one pass. Leverage costs p^2 a row, so it is found only for the rows that may be drawn."""
+    rng = np.random.default_rng(0)
+    share = _SAMPLED_ROWS / max(fit.nobs, 1)
+    sample: list[np.ndarray] = []
+    candidates: list[np.ndarray] = []
 
     def compute(rows: Rows) -> np.ndarray:
         residuals = np.nan_to_num(rows.residuals("deviance"))
-        count = rows.block.rows
+        count = len(residuals)
         drawn = rng.choice(count, min(count, int(np.ceil(share * count))), replace=False)
-        for chosen, kept in ((drawn, usual), (np.setdiff1d(_largest(np.abs(residuals)), drawn), extreme)):
-            if len(chosen):
-                few = Rows(fit, rows.block.take(np.sort(chosen)))
-                leverage = few.leverage() if has_leverage else np.zeros(len(chosen))
-                kept.append(np.column_stack([few.linked(few.eta), residuals[np.sort(chosen)], leverage]))
-        return residuals.astype(np.float32)
+        sample.append(_points(rows, residuals, np.sort(drawn)))
+        candidates.append(_points(rows, residuals, np.setdiff1d(_most_extreme(residuals), drawn)))
+        return residuals
 
-    ordered = np.sort(
-        np.concatenate(
-            [part[~np.isnan(part)].astype(np.float32) for part in observed_values(fit, data, y, compute, given)]
-        )
-    )
-    outliers = np.concatenate(extreme or [np.zeros((0, 3))])
-    sample, outliers = np.concatenate(usual), outliers[_largest(np.abs(outliers[:, 1]))]
+    # Every row's residual is kept for the quantiles, so single precision halves the memory.
+    chunks = [chunk[~np.isnan(chunk)].astype(np.float32) for chunk in stream_observed(fit, query, compute)]
+    extremes = np.concatenate(candidates)
+    extremes = extremes[_most_extreme(extremes["residual"])]
+    return _Residuals(np.sort(np.concatenate(chunks)), np.concatenate(sample), extremes)
+
+
+def _points(rows: Rows, residuals: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+    points = np.zeros(len(chosen), _POINT)
+    if len(chosen):
+        few = Rows(rows.fit, rows.block.take(chosen))
+        points["mean"] = few.mean()
+        points["residual"] = residuals[chosen]
+        if has_leverage(rows.fit):
+            points["leverage"] = few.leverage()
+    return points
+
+
+def _most_extreme(residuals: np.ndarray) -> np.ndarray:
+    """Their places."""
+    if len(residuals) <= _EXTREME_ROWS:
+        return np.arange(len(residuals))
+    return np.argpartition(np.abs(residuals), -_EXTREME_ROWS)[-_EXTREME_ROWS:]
+
+
+def _draw_residuals(axes: "Axes", residuals: _Residuals, against: str, label: str) -> None:
+    sample, extremes, count = residuals.sample, residuals.extremes, len(residuals.ordered)
+    opacity = 0.3 if count > _CROWDED else 0.8
+    sample_label = f"{len(sample):,} of {count:,} rows"
+    axes.scatter(sample[against], sample["residual"], s=8, alpha=opacity, linewidths=0, label=sample_label)
+    axes.scatter(extremes[against], extremes["residual"], s=8, linewidths=0, label="largest residuals")
+    axes.axhline(0, color="grey", linewidth=0.8)
+    axes.set(title=f"Residuals against {label.lower()}", xlabel=label)
+
+
+def _draw_normal_quantiles(axes: "Axes", ordered: np.ndarray) -> None:
+    """With a line through the quartiles, as R's qqline draws."""
     count = len(ordered)
-    tail = np.unique(np.geomspace(1, (count + 1) // 2, 400).astype(int) - 1) if count > 1000 else np.arange(count)
-    ranks = np.union1d(tail, count - 1 - tail)
-
-    drawing, axes = figure(2 + has_leverage)
-    label = "Deviance residual" if fit.model in ("glm", "gee") else "Residual"
-    for axis, column, name in [(axes[0], 0, "Fitted mean"), *[(axes[-1], 2, "Leverage")] * has_leverage]:
-        axis.scatter(
-            sample[:, column],
-            sample[:, 1],
-            s=8,
-            alpha=0.3 if count > 1000 else 0.8,
-            linewidths=0,
-            label=f"{len(sample):,} of {count:,} rows",
-        )
-        axis.scatter(outliers[:, column], outliers[:, 1], s=8, linewidths=0, label="largest residuals")
-        axis.axhline(0, color="grey", linewidth=0.8)
-        axis.set(title=f"Residuals against {name.lower()}", xlabel=name, ylabel=label)
-    if len(outliers):
-        axes[0].legend(fontsize="small")
-    lower, upper = ordered[[count // 4, 3 * count // 4]]
-    axes[1].scatter(ndtri((ranks + 0.5) / count), ordered[ranks], s=8, linewidths=0)
-    axes[1].axline((0, (lower + upper) / 2), slope=(upper - lower) / (2 * ndtri(0.75)), color="grey", linewidth=0.8)
-    axes[1].set(title="Normal quantiles", xlabel="Normal quantile", ylabel=label)
-    return drawing
+    if count <= _CROWDED:
+        ranks = np.arange(count)
+    else:  # every rank far out in each tail, and ever fewer towards the median
+        lower_tail = np.geomspace(1, (count + 1) // 2, _QUANTILES_IN_A_TAIL).astype(int) - 1
+        ranks = np.union1d(lower_tail, count - 1 - lower_tail)
+    axes.scatter(ndtri((ranks + 0.5) / count), ordered[ranks], s=8, linewidths=0)
+    lower, upper = ordered[count // 4], ordered[3 * count // 4]
+    axes.axline((0, (lower + upper) / 2), slope=(upper - lower) / (2 * ndtri(0.75)), color="grey", linewidth=0.8)
+    axes.set(title="Normal quantiles", xlabel="Normal quantile")

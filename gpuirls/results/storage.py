@@ -1,7 +1,12 @@
-"""Saving and loading fits. The keys written here are the format: never rename one without a migration."""
+"""Saving and loading fits. The keys written here are the format: never rename one without a migration.
+
+A saved fit has four sections. `fit` holds the public attributes and `inference` the hidden ones. The columns are in
+`design` if the fit was made from a formula, and in `matrix` if it was not.
+"""
 
 import os
-from typing import Any
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -10,90 +15,218 @@ from gpuirls.design.dependence import Dependence
 from gpuirls.design.layout import Layout
 from gpuirls.design.observations import Observations
 from gpuirls.engine.engine import Stage
-from gpuirls.results.fit import Fit, Inner
+from gpuirls.inference.covariance import Covariance, Symmetric
+from gpuirls.results.values import FitValues, Inner, RowFamily
 
-_FIT = (
-    "params", "nobs", "df_resid", "converged", "n_iter", "scale", "llf", "aic", "bic", "deviance", "null_deviance",
-    "objective", "theta", "corr_param", "details", "model", "settings", "formula", "n_dropped", "device", "topology",
-)  # fmt: skip
-_INNER = ("shift", "inverse", "cov", "gain", "known", "student", "family", "vectors", "factored")
-_DESIGN = ("intercept", "vectors", "meanings", "columns", "text_columns", "states", "na_values", "numpy_arithmetic")
-_CODING = ("text", "names", "levels", "base", "contrasts")
+if TYPE_CHECKING:
+    from gpuirls.design.coding import Design, Product
+
+Document: TypeAlias = dict[str, Any]  # JSON, whose values may also be arrays
+FitType = TypeVar("FitType", bound=FitValues)
+
+# The attributes that are saved as they stand, under their own names.
+_FIT_KEYS = (
+    "params",
+    "nobs",
+    "df_resid",
+    "converged",
+    "n_iter",
+    "scale",
+    "llf",
+    "aic",
+    "bic",
+    "deviance",
+    "null_deviance",
+    "objective",
+    "theta",
+    "corr_param",
+    "details",
+    "model",
+    "settings",
+    "formula",
+    "n_dropped",
+    "device",
+    "topology",
+)
+_DESIGN_KEYS = (
+    "intercept",
+    "vectors",
+    "meanings",
+    "columns",
+    "text_columns",
+    "states",
+    "na_values",
+    "numpy_arithmetic",
+)
+_CODING_KEYS = ("text", "names", "levels", "base", "contrasts")
 
 
-def _values(item: Any, keys: tuple[str, ...]) -> dict[str, Any]:
-    return {key: item[key] if isinstance(item, dict) else getattr(item, key) for key in keys}
-
-
-def _design_document(design: Any) -> dict[str, Any]:
-    from gpuirls.design.expressions import is_constant
-
-    products = [{"term": p.term, "codings": [_values(c, _CODING) for c in p.codings]} for p in design.products]
-    constants = {name: value for name, value in design.variables.items() if is_constant(value)}
-    unsaved = sorted(design.variables.keys() - constants.keys())
-    return _values(design, _DESIGN) | {"products": products, "constants": constants, "unsaved": unsaved}
-
-
-def _design(document: dict[str, Any]) -> Any:
-    from gpuirls.design.coding import Coding, Design, Product
-
-    products = [Product(p["term"], [Coding(**_values(c, _CODING)) for c in p["codings"]]) for p in document["products"]]
-    for coding in (coding for product in products for coding in product.codings if coding.indicator):
-        # The kernels index memory by these.
-        if len(coding.names) != len(coding.index) - (coding.base is not None):
-            raise ValueError(f"the levels of {coding.text} do not match its columns")
-    variables = document["constants"] | dict.fromkeys(document["unsaved"], NotImplemented)
-    return Design(**_values(document, _DESIGN), products=products, variables=variables, trusted=False)
-
-
-def save(fit: Fit, path: str | os.PathLike[str]) -> None:
-    inner, layout = fit._inner, fit._inner.layout
-    matrix = layout and {
-        "names": layout.names[layout.intercept :],
-        "intercept": layout.intercept,
-        "sparse": not layout.columns,
-    }
+def write(fit: FitValues, path: str | os.PathLike[str]) -> None:
+    inner = fit._inner
     content = {
-        "fit": _values(fit, _FIT) | {"names": fit.names, "history": fit.history},
-        "inference": _values(inner, _INNER)
-        | {
-            "observations": inner.observations and inner.observations._asdict(),
-            "dependence": inner.dependence and inner.dependence.mix,
-        },
-        "design": inner.design and _design_document(inner.design),
-        "matrix": None if inner.design else matrix,
+        "fit": _attributes(fit, _FIT_KEYS) | {"names": fit.names, "history": fit.history},
+        "inference": _inference_document(inner),
+        "design": _design_document(inner.design) if inner.design else None,
+        "matrix": _matrix_document(inner.layout) if inner.layout and not inner.design else None,
     }
     archive.write(path, "fit", content)
 
 
-def load(path: str | os.PathLike[str]) -> Fit:
-    """Reads a fit that `Fit.save` wrote. No code in the file is ever run."""
+def _attributes(item: object, keys: Iterable[str]) -> Document:
+    return {key: getattr(item, key) for key in keys}
+
+
+def _inference_document(inner: Inner) -> Document:
+    return {
+        "covariance": _covariance_document(inner.covariance, inner.inverse_gram) if inner.covariance else None,
+        "inverse_gram": inner.inverse_gram._asdict() if inner.inverse_gram else None,
+        "student": inner.student,
+        "family": inner.family,
+        "vectors": inner.vectors,
+        "observations": inner.observations._asdict() if inner.observations else None,
+        "dependence": inner.dependence.mix if inner.dependence else None,
+    }
+
+
+def _covariance_document(covariance: Covariance, inverse_gram: Symmetric | None) -> Document:
+    """`centred` is None where it is the inverse Gram, which would otherwise be most of the file twice."""
+    centred = None if covariance.centred is inverse_gram else covariance.centred._asdict()
+    return {"centred": centred, "gain": covariance.gain, "shift": covariance.shift, "known": covariance.known}
+
+
+def _design_document(design: "Design") -> Document:
+    from gpuirls.design.expressions import is_constant  # it loads pandas, which a fit from arrays never needs
+
+    products = [
+        {"term": product.term, "codings": [_attributes(coding, _CODING_KEYS) for coding in product.codings]}
+        for product in design.products
+    ]
+    constants = {name: value for name, value in design.variables.items() if is_constant(value)}
+    unsaved = sorted(design.variables.keys() - constants.keys())
+    return _attributes(design, _DESIGN_KEYS) | {"products": products, "constants": constants, "unsaved": unsaved}
+
+
+def _matrix_document(layout: Layout) -> Document:
+    names = layout.names[1:] if layout.intercept else layout.names
+    return {"names": names, "intercept": layout.intercept, "sparse": not layout.columns}
+
+
+def read(path: str | os.PathLike[str], fit_type: type[FitType]) -> FitType:
     with archive.reading(path, "fit") as content:
-        own, matrix = content["fit"], content["matrix"]
+        if content["version"] < 2:
+            _migrate_format_1_to_2(content)
         if content["version"] < 3:
-            content["inference"] |= {"observations": None, "dependence": None}
-            if content["design"]:
-                content["design"] |= {"na_values": (), "numpy_arithmetic": True}
-        design = content["design"] and _design(content["design"])
-        layout = (
-            design.layout
-            if design
-            else matrix and Layout.plain(tuple(matrix["names"]), bool(matrix["intercept"]), matrix["sparse"])
+            _migrate_format_2_to_3(content)
+        public = content["fit"]
+        fit = fit_type(
+            **_entries(public, _FIT_KEYS),
+            names=tuple(public["names"]),
+            history=tuple(Stage(*stage) for stage in public["history"]),
+            _inner=_read_inner(content),
         )
-        content["inference"].setdefault("factored", None)  # format 1 has only the products
-        seen, mix = content["inference"]["observations"], content["inference"]["dependence"]
-        inner = Inner(
-            layout,
-            **_values(content["inference"], _INNER),
-            design=design,
-            observations=seen and Observations(**seen),
-            dependence=None if mix is None else Dependence(mix),
-        )
-        size = len(own["names"])
-        vectors = own["params"], inner.shift
-        if any(vector.shape != (size,) or vector.dtype != np.float64 for vector in vectors):
-            raise ValueError("its coefficients do not match their names")
-        if layout and own["model"] != "rcm" and "classes" not in own["details"] and len(layout.names) != size:
-            raise ValueError("its coefficients do not match its columns")
-        history = tuple(Stage(*stage) for stage in own["history"])
-        return Fit(**_values(own, _FIT), names=tuple(own["names"]), history=history, _inner=inner)
+        _check_sizes(fit)
+        return fit
+
+
+def _entries(document: Document, keys: Iterable[str]) -> Document:
+    return {key: document[key] for key in keys}
+
+
+def _read_inner(content: Document) -> Inner:
+    inference, matrix = content["inference"], content["matrix"]
+    design = layout = None
+    if content["design"]:
+        design = _read_design(content["design"])
+        layout = design.layout
+    elif matrix:
+        layout = Layout.plain(tuple(matrix["names"]), bool(matrix["intercept"]), matrix["sparse"])
+    inverse_gram = Symmetric(**inference["inverse_gram"]) if inference["inverse_gram"] else None
+    return Inner(
+        layout=layout,
+        covariance=_read_covariance(inference["covariance"], inverse_gram) if inference["covariance"] else None,
+        inverse_gram=inverse_gram,
+        student=inference["student"],
+        family=RowFamily(*inference["family"]) if inference["family"] else None,
+        design=design,
+        vectors=inference["vectors"],
+        observations=Observations(**inference["observations"]) if inference["observations"] else None,
+        dependence=None if inference["dependence"] is None else Dependence(inference["dependence"]),
+    )
+
+
+def _read_covariance(document: Document, inverse_gram: Symmetric | None) -> Covariance:
+    centred = Symmetric(**document["centred"]) if document["centred"] else inverse_gram
+    if centred is None:
+        raise ValueError("its covariance is missing")
+    return Covariance(centred, document["gain"], document["shift"], document["known"])
+
+
+def _read_design(document: Document) -> "Design":
+    from gpuirls.design.coding import Design  # it loads pandas, which a fit from arrays never needs
+
+    products = [_read_product(product) for product in document["products"]]
+    variables = document["constants"] | dict.fromkeys(document["unsaved"], NotImplemented)
+    return Design(**_entries(document, _DESIGN_KEYS), products=products, variables=variables, trusted=False)
+
+
+def _read_product(document: Document) -> "Product":
+    from gpuirls.design.coding import Coding, Product  # it loads pandas, which a fit from arrays never needs
+
+    codings = [Coding(**_entries(coding, _CODING_KEYS)) for coding in document["codings"]]
+    for coding in codings:
+        # The kernels index memory by an indicator's levels.
+        if coding.indicator and len(coding.names) != len(coding.index) - (coding.base is not None):
+            raise ValueError(f"the levels of {coding.text} do not match its columns")
+    return Product(document["term"], codings)
+
+
+def _check_sizes(fit: FitValues) -> None:
+    """The kernels trust these vectors' lengths and types."""
+
+    def is_vector(array: np.ndarray, *lengths: int) -> bool:
+        return array.ndim == 1 and len(array) in lengths and array.dtype == np.float64
+
+    size, layout, covariance = len(fit.names), fit._inner.layout, fit._inner.covariance
+    columns = len(layout.names) if layout else size
+    # Before format 3, a multinomial's covariance was un-centred, with a shift of zero for every coefficient.
+    if not is_vector(fit.params, size) or (covariance and not is_vector(covariance.shift, columns, size)):
+        raise ValueError("its coefficients do not match their names")
+    if columns != size and fit.model != "rcm" and not fit._is_multinomial:
+        raise ValueError("its coefficients do not match its columns")
+
+
+def _migrate_format_1_to_2(content: Document) -> None:
+    """Format 1 held an ill-conditioned fit's matrices whole, like any other's."""
+    content["inference"].setdefault("factored", None)
+
+
+def _migrate_format_2_to_3(content: Document) -> None:
+    """Format 2 knew nothing of the observations or of dependent columns, and its formulas had NumPy's arithmetic."""
+    inference = content["inference"]
+    inference |= _matrices_of_format_2(inference)
+    inference |= {"observations": None, "dependence": None}
+    if content["design"]:
+        content["design"] |= {"na_values": (), "numpy_arithmetic": True}
+
+
+def _matrices_of_format_2(inference: Document) -> Document:
+    """The covariance was `gain` times `cov` or, without that, times `inverse`.
+
+    An ill-conditioned fit also had both matrices in the list `factored`, whose meat included the gain.
+    """
+    if inference["gain"] is None:
+        return {"covariance": None, "inverse_gram": None}
+    inverse_gram: Document
+    centred: Document | None
+    if inference["factored"]:
+        inverse_root, root, meat = inference["factored"]
+        inverse_gram = {"root": inverse_root}
+        centred, gain = {"root": root, "meat": meat}, 1.0
+    else:
+        inverse_gram = {"meat": inference["inverse"]}
+        centred = None if inference["cov"] is None else {"meat": inference["cov"]}
+        gain = inference["gain"]
+    return {
+        "covariance": {"centred": centred, "gain": gain, "shift": inference["shift"], "known": inference["known"]},
+        "inverse_gram": None if inference["inverse"] is None else inverse_gram,
+    }

@@ -1,13 +1,17 @@
-"""A fit's summary, as text and as HTML."""
+"""A fit's summary, as text and as HTML. Its layout follows R's."""
 
 import html
 import math
-from typing import Any
+from collections.abc import Iterator
+from typing import TypeAlias
 
 import numpy as np
 
 from gpuirls.errors import printable
-from gpuirls.results.fit import Fit
+from gpuirls.results.values import FitValues
+
+Shown: TypeAlias = str | float | list[float] | np.ndarray
+Table: TypeAlias = list[list[str]]  # rows of cells, the header first
 
 _TITLES = {
     "glm": "Generalized linear model",
@@ -23,140 +27,200 @@ _TITLES = {
     "rcm": "Random-clumped multinomial",
     "mle": "Maximum likelihood",
 }
+_SETTINGS_NOT_IN_TITLE = ("cov", "solver", "theta", "corr_param")
+_VECTOR_TITLES = {"offset": "Offset", "weights": "Weights", "freq": "Frequency weights"}
+_MODELS_WITH_DISPERSION = ("glm", "gee", "wls")  # whose `scale` is a variance
+_MODELS_WITHOUT_SCALE = ("rcm", "mle", "lp", "quantile", "sparse_recovery")
+
 _STARS = ((0.001, "***"), (0.01, "**"), (0.05, "*"), (0.1, "."))
 _LEGEND = "Signif. codes:  0 '***' 0.001 '**' 0.01 '*' 0.05 '.' 0.1 ' ' 1"
+_ALIGNMENTS = ("left", "right", "right", "right", "right", "left")  # the name, four numbers and the stars
+
+# Six digits would give these sizes an exponent or no decimal, and a deviance is easier to compare written out.
+_WRITTEN_OUT_FROM, _WRITTEN_OUT_BELOW = 1e5, 1e12
+_SMALLEST_DIGITS = 4  # significant digits of the smallest number in the table
+_MOST_DIGITS = 9  # numbers that would be wider than this get exponents
+_LEAST_PVALUE = 2e-16  # the machine's precision, below which R shows none either
+_LEAST_FIXED_PVALUE = 1e-3  # four decimals leave a smaller one a single digit
+_LARGEST_FIXED_STATISTIC = 1e6
 
 
-def _number(value: Any) -> str:
-    if np.ndim(value):
-        return ", ".join(map(_number, np.ravel(value)))
+def _format(value: Shown) -> str:
     if isinstance(value, str | bool):
         return str(value)
-    return f"{value:,}" if isinstance(value, int) else f"{value:,.1f}" if 1e5 <= abs(value) < 1e12 else f"{value:.6g}"
+    if isinstance(value, list | tuple | np.ndarray):
+        return ", ".join(map(_format, np.ravel(value)))
+    if isinstance(value, int):
+        return f"{value:,}"
+    if _WRITTEN_OUT_FROM <= abs(value) < _WRITTEN_OUT_BELOW:
+        return f"{value:,.1f}"
+    return f"{value:.6g}"
 
 
-def _aligned(values: np.ndarray) -> list[str]:
+def _format_aligned(values: np.ndarray) -> list[str]:
     """With one number of decimals, so that the points line up, unless the sizes differ too much for that."""
     sizes = np.abs(values[np.isfinite(values) & (values != 0)])
-    decimals = max(0, 3 - math.floor(math.log10(sizes.min()))) if len(sizes) else 0
-    fixed = not len(sizes) or (decimals + max(0, math.log10(sizes.max())) <= 9)
-    return ["NA" if math.isnan(v) else f"{v:.{decimals}f}" if fixed else f"{v:.3e}" for v in values]
+    style = ".0f"
+    if len(sizes):
+        decimals = max(0, _SMALLEST_DIGITS - 1 - math.floor(math.log10(sizes.min())))
+        digits = decimals + max(0, math.log10(sizes.max()))
+        style = f".{decimals}f" if digits <= _MOST_DIGITS else f".{_SMALLEST_DIGITS - 1}e"
+    return ["NA" if math.isnan(value) else format(value, style) for value in values]
 
 
-def _table(fit: Fit) -> list[list[str]]:
-    names, size = [printable(name) for name in fit.names], len(fit.names)
-    if fit._inner.gain is None:
-        return [["", "Estimate"], *map(list, zip(names, _aligned(fit.params), strict=True))]
-    letter, numbers = "t" if fit._inner.student else "z", _aligned(np.concatenate([fit.params, fit.bse]))
-    rows = [["", "Estimate", "Std. Error", f"{letter} value", f"Pr(>|{letter}|)", ""]]
-    for index, (statistic, pvalue) in enumerate(zip(fit.tvalues, fit.pvalues, strict=True)):
-        chance = (
-            "NA"
-            if math.isnan(pvalue)
-            else "< 2e-16"
-            if pvalue < 2e-16
-            else f"{pvalue:.4f}"
-            if pvalue >= 1e-3
-            else f"{pvalue:.1e}"
-        )
-        stars = next((mark for limit, mark in _STARS if pvalue < limit), "")
-        shown = "NA" if math.isnan(statistic) else f"{statistic:.2f}" if abs(statistic) < 1e6 else f"{statistic:.2e}"
-        rows.append([names[index], numbers[index], numbers[size + index], shown, chance, stars])
-    return rows
+def _format_statistic(statistic: float) -> str:
+    if math.isnan(statistic):
+        return "NA"
+    return f"{statistic:.2f}" if abs(statistic) < _LARGEST_FIXED_STATISTIC else f"{statistic:.2e}"
 
 
-def _heading(fit: Fit) -> list[str]:
-    hidden = ("cov", "solver", "theta", "corr_param")
-    settings = ", ".join(
-        f"{name} {_number(value)}"
-        for name, value in fit.settings.items()
-        if name not in hidden and isinstance(value, str | int | float) or name == "tuning"
-    )
-    lines = [_TITLES.get(fit.model, fit.model) + (f": {settings}" if settings else "")]
+def _format_pvalue(pvalue: float) -> str:
+    if math.isnan(pvalue):
+        return "NA"
+    if pvalue < _LEAST_PVALUE:
+        return f"< {_LEAST_PVALUE}"
+    return f"{pvalue:.4f}" if pvalue >= _LEAST_FIXED_PVALUE else f"{pvalue:.1e}"
+
+
+def _stars(pvalue: float) -> str:
+    return next((stars for limit, stars in _STARS if pvalue < limit), "")
+
+
+def _table(fit: FitValues) -> Table:
+    names = [printable(name) for name in fit.names]
+    if fit._inner.covariance is None:
+        header = ["", "Estimate"]
+        columns = [names, _format_aligned(fit.params)]
+    else:
+        letter = "t" if fit._inner.student else "z"
+        header = ["", "Estimate", "Std. Error", f"{letter} value", f"Pr(>|{letter}|)", ""]
+        numbers = _format_aligned(np.concatenate([fit.params, fit.bse]))
+        columns = [
+            names,
+            numbers[: len(names)],
+            numbers[len(names) :],
+            [_format_statistic(statistic) for statistic in fit.tvalues],
+            [_format_pvalue(pvalue) for pvalue in fit.pvalues],
+            [_stars(pvalue) for pvalue in fit.pvalues],
+        ]
+    return [header, *map(list, zip(*columns, strict=True))]
+
+
+def _title(fit: FitValues) -> str:
+    title = _TITLES.get(fit.model, fit.model)
+    settings = []
+    for name, value in fit.settings.items():
+        is_short = isinstance(value, str | int | float) or name == "tuning"  # a list of penalties is not
+        if is_short and name not in _SETTINGS_NOT_IN_TITLE:
+            settings.append(f"{name} {_format(value)}")
+    return f"{title}: {', '.join(settings)}" if settings else title
+
+
+def _heading(fit: FitValues) -> Iterator[str]:
+    design = fit._inner.design
+    yield _title(fit)
     if fit.formula:
-        lines.append(f"Formula: {fit.formula}")
-    vectors = fit._inner.vectors | (fit._inner.design.vectors if fit._inner.design else {})
-    for name, title in (("offset", "Offset"), ("weights", "Weights"), ("freq", "Frequency weights")):
+        yield f"Formula: {fit.formula}"
+    vectors = fit._inner.vectors | (design.vectors if design else {})
+    for name, title in _VECTOR_TITLES.items():
         if name in vectors:
-            lines.append(f"{title}: {vectors[name] or 'an array'}")
-    levels, values = (fit._inner.design.meanings.get("y") if fit._inner.design else None) or ([], [])
-    if levels and "classes" not in fit.details:
-        lines.append(
-            "Response: " + ", ".join(f"{level} = {value:g}" for level, value in zip(levels, values, strict=True))
-        )
+            yield f"{title}: {vectors[name] or 'an array'}"
+    if design and design.meanings.get("y") and not fit._is_multinomial:
+        levels, values = design.meanings["y"]
+        yield "Response: " + ", ".join(f"{level} = {value:g}" for level, value in zip(levels, values, strict=True))
     if fit.approximate:
-        lines.append("APPROXIMATE: fitted to a sample of the rows. The standard errors include the sampling error.")
+        yield "APPROXIMATE: fitted to a sample of the rows. The standard errors include the sampling error."
     if not fit.converged:
-        lines.append("NOT CONVERGED: the numbers below are not a solution.")
-    return [printable(line) for line in lines]
+        yield "NOT CONVERGED: the numbers below are not a solution."
 
 
-def _footing(fit: Fit) -> list[str]:
-    lines, aliased = [], int(np.isnan(fit.params).sum())
-    if aliased:
-        lines.append(f"{aliased} aliased coefficient{'s are' if aliased > 1 else ' is'} not estimated.")
-    if fit._inner.gain is None:
-        lines.append("No standard errors: the usual ones do not hold for this fit, or need a Gram that was not formed.")
-    elif fit.settings.get("cov", "model") != "model":
-        lines.append(f"Standard errors: {fit.settings['cov']}")
-    dropped = f" ({fit.n_dropped:,} incomplete rows dropped)" if fit.n_dropped else ""
-    lines.append(f"Observations: {_number(fit.nobs)}{dropped}   Residual df: {_number(fit.df_resid)}" * (fit.nobs > 0))
-    scale = None if fit.model in ("rcm", "mle", "lp", "quantile", "sparse_recovery") else fit.scale
-    groups: list[dict[str, Any]] = [
-        {
-            "Dispersion" if fit.model in ("glm", "gee", "wls") else "Scale": scale,
-            "Theta": fit.theta,
-            "Objective": fit.objective,
-        },
-        {"Correlation": None if fit.corr_param is None or np.ndim(fit.corr_param) else fit.corr_param},
+def _statistics(fit: FitValues) -> list[dict[str, Shown | None]]:
+    """A group for each line, by title. None is left out."""
+    scale_title = "Dispersion" if fit.model in _MODELS_WITH_DISPERSION else "Scale"
+    scale = None if fit.model in _MODELS_WITHOUT_SCALE else fit.scale
+    details = {name: fit.details[name] for name in fit.details if np.isscalar(fit.details[name])}
+    details.pop("approximate", None)  # the heading says it
+    return [
+        {scale_title: scale, "Theta": fit.theta, "Objective": fit.objective},
+        {"Correlation": None if isinstance(fit.corr_param, np.ndarray) else fit.corr_param},
         {"Deviance": fit.deviance, "Null deviance": fit.null_deviance},
         {"Log-likelihood": fit.llf, "AIC": fit.aic, "BIC": fit.bic},
-        {
-            name.replace("_", " ").capitalize(): value
-            for name, value in fit.details.items()
-            if np.isscalar(value) and name != "approximate"
-        },
+        {name.replace("_", " ").capitalize(): value for name, value in details.items()},
     ]
-    lines += [
-        "   ".join(f"{name}: {_number(value)}" for name, value in group.items() if value is not None)
-        for group in groups
-    ]
-    seconds = sum(stage.seconds for stage in fit.history)
+
+
+def _footing(fit: FitValues) -> Iterator[str]:
+    aliased = int(np.isnan(fit.params).sum())
+    if aliased:
+        yield f"{aliased} aliased {'coefficients are' if aliased > 1 else 'coefficient is'} not estimated."
+    if fit._inner.covariance is None:
+        yield "No standard errors: the usual ones do not hold for this fit, or need a Gram that was not formed."
+    elif fit.settings.get("cov", "model") != "model":
+        yield f"Standard errors: {fit.settings['cov']}"
+    if fit.nobs > 0:  # it is NaN for an mle that returns one total
+        dropped = f" ({fit.n_dropped:,} incomplete rows dropped)" if fit.n_dropped else ""
+        yield f"Observations: {_format(fit.nobs)}{dropped}   Residual df: {_format(fit.df_resid)}"
+    for group in _statistics(fit):
+        entries = [f"{title}: {_format(value)}" for title, value in group.items() if value is not None]
+        if entries:
+            yield "   ".join(entries)
     state = "Converged" if fit.converged else "Stopped"
-    lines.append(f"{state} in {fit.n_iter} iteration{'s' * (fit.n_iter != 1)} and {seconds:.3g} s, on {fit.topology}.")
-    return [printable(line) for line in lines if line]
+    iterations = "1 iteration" if fit.n_iter == 1 else f"{fit.n_iter} iterations"
+    seconds = sum(stage.seconds for stage in fit.history)
+    yield f"{state} in {iterations} and {seconds:.3g} s, on {fit.topology}."
+
+
+def _text_table(table: Table) -> Iterator[str]:
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    for row in table:
+        cells = (
+            cell.ljust(width) if side == "left" else cell.rjust(width)
+            for cell, width, side in zip(row, widths, _ALIGNMENTS, strict=False)
+        )
+        yield "  ".join(cells).rstrip()
+
+
+def _html_row(cells: list[str], tag: str) -> str:
+    elements = (
+        f'<{tag} style="text-align:{side}">{html.escape(cell)}</{tag}>'
+        for cell, side in zip(cells, _ALIGNMENTS, strict=False)
+    )
+    return f"<tr>{''.join(elements)}</tr>"
+
+
+def _as_html(heading: list[str], table: Table, footing: list[str]) -> str:
+    header, *rows = table
+    top = "<br>".join(map(html.escape, heading))
+    body = "".join(_html_row(row, "td") for row in rows)
+    bottom = "<br>".join(map(html.escape, footing))
+    # The classes stop a notebook from reading a name with dollar signs as mathematics.
+    return (
+        f'<div class="tex2jax_ignore mathjax_ignore"><p><b>{top}</b></p>'
+        f"<table><thead>{_html_row(header, 'th')}</thead><tbody>{body}</tbody></table>"
+        f"<p>{bottom}</p></div>"
+    )
 
 
 class Summary(str):
+    """Text that a prompt shows without quotes, and a notebook as a table."""
+
     _html: str
 
-    def __new__(cls, fit: Fit) -> "Summary":
-        heading, table, footing = _heading(fit), _table(fit), _footing(fit)
-        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-        sides = "<>>>><"
-        body = ["  ".join(f"{cell:{sides[j]}{widths[j]}}" for j, cell in enumerate(row)).rstrip() for row in table]
-        legend = ["---", _LEGEND] if len(widths) > 2 else []
-        self = super().__new__(cls, "\n".join([*heading, "", *body, *legend, "", *footing]))
-
-        def row(cells: list[str], tag: str) -> str:
-            align = {"<": "left", ">": "right"}
-            return "".join(
-                f'<{tag} style="text-align:{align[sides[j]]}">{html.escape(c)}</{tag}>' for j, c in enumerate(cells)
-            )
-
-        rows = "".join(f"<tr>{row(cells, 'td')}</tr>" for cells in table[1:])
-        top, bottom = ("<br>".join(map(html.escape, lines)) for lines in (heading, legend[1:] + footing))
-        # The classes stop a notebook from reading a name with dollar signs as mathematics.
-        self._html = (
-            f'<div class="tex2jax_ignore mathjax_ignore"><p><b>{top}</b></p><table><thead><tr>{row(table[0], "th")}</tr>'
-            f"</thead><tbody>{rows}</tbody></table><p>{bottom}</p></div>"
-        )
+    def __new__(cls, fit: FitValues) -> "Summary":
+        heading = [printable(line) for line in _heading(fit)]
+        table = _table(fit)
+        footing = [printable(line) for line in _footing(fit)]
+        legend = [] if fit._inner.covariance is None else [_LEGEND]
+        rule = ["---"] if legend else []
+        self = super().__new__(cls, "\n".join([*heading, "", *_text_table(table), *rule, *legend, "", *footing]))
+        self._html = _as_html(heading, table, legend + footing)
         return self
 
     def __repr__(self) -> str:
         return str(self)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[type[str], tuple[str]]:
+        """It is pickled as plain text, since `__new__` needs the fit."""
         return str, (str(self),)
 
     def _repr_html_(self) -> str:

@@ -1,54 +1,93 @@
-"""Predictions from an accelerated failure time model."""
+"""Predictions from an accelerated failure time model: log T, or T itself, is eta + scale * e."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import special
 
 from gpuirls.errors import DataError, number
 
-# Each one's law, and whether it is the law of log time.
+
+class Distribution(NamedTuple):
+    law: str  # of e
+    log_time: bool  # whether the model is for log T
+
+
 DISTRIBUTIONS = {
-    "weibull": ("extreme_value", True),
-    "exponential": ("extreme_value", True),
-    "lognormal": ("normal", True),
-    "loglogistic": ("logistic", True),
-    "gamma": ("log_gamma", True),
-    "gaussian": ("normal", False),
-    "logistic": ("logistic", False),
+    "weibull": Distribution("extreme_value", log_time=True),
+    "exponential": Distribution("extreme_value", log_time=True),
+    "lognormal": Distribution("normal", log_time=True),
+    "loglogistic": Distribution("logistic", log_time=True),
+    "gamma": Distribution("log_gamma", log_time=True),
+    "gaussian": Distribution("normal", log_time=False),
+    "logistic": Distribution("logistic", log_time=False),
 }
 
 
-def _noise(law: str, scale: float) -> Any:
-    """The distribution of the (log) time about the predictor."""
-    from scipy import stats
+class Prediction(NamedTuple):
+    of_eta: Callable[[np.ndarray], np.ndarray]
+    shape: tuple[int, ...]  # of the answer for one row: a list of probabilities or times gives columns
 
-    if law == "log_gamma":
+
+class _Noise(Protocol):
+    """What is used of a distribution of SciPy's."""
+
+    def ppf(self, q: np.ndarray) -> np.ndarray: ...
+    def sf(self, x: np.ndarray) -> np.ndarray: ...
+
+
+def _noise(law: str, scale: float) -> _Noise:
+    """The distribution of the (log) time about eta."""
+    from scipy import stats  # slow to import
+
+    if law == "log_gamma":  # T / exp(eta) is a gamma variable of shape 1 / scale^2 and mean one
         return stats.loggamma(scale**-2, loc=2 * np.log(scale))
-    return {"extreme_value": stats.gumbel_l, "normal": stats.norm, "logistic": stats.logistic}[law](scale=scale)
+    laws = {"extreme_value": stats.gumbel_l, "normal": stats.norm, "logistic": stats.logistic}
+    return laws[law](scale=scale)
+
+
+def _mean_of_exp_noise(law: str, scale: float) -> float:
+    """E exp(scale * e), which is the law's moment generating function at the scale."""
+    if law == "extreme_value":
+        return special.gamma(1 + scale)
+    if law == "normal":
+        return np.exp(scale**2 / 2)
+    if law == "logistic":  # pi s / sin(pi s)
+        return 1 / np.sinc(scale) if scale < 1 else np.inf
+    return 1.0  # the gamma model's eta is the log of the mean itself
 
 
 def mean(dist: str, scale: float, eta: np.ndarray) -> np.ndarray:
-    law, logged = DISTRIBUTIONS[dist]
-    gains = {
-        "extreme_value": special.gamma(1 + scale),
-        "normal": np.exp(scale**2 / 2),
-        "logistic": 1 / np.sinc(scale) if scale < 1 else np.inf,
-        "log_gamma": 1.0,
-    }
-    return np.exp(eta) * gains[law] if logged else eta
+    law, log_time = DISTRIBUTIONS[dist]
+    return np.exp(eta) * _mean_of_exp_noise(law, scale) if log_time else eta
 
 
-def predictor(dist: str, scale: float, kind: str, q: Any, time: Any) -> tuple[Any, tuple[int, ...]]:
-    """A function of eta, and the shape of its answer for one row. A list of probabilities or times gives columns."""
-    law, logged = DISTRIBUTIONS[dist]
-    if kind == "quantile":
-        for value in np.ravel(at := np.asarray(0.5 if q is None else q, float)):
-            number("q", value, below=1)
-        shift = _noise(law, scale).ppf(at)
-        return lambda eta: np.exp(np.add.outer(eta, shift)) if logged else np.add.outer(eta, shift), at.shape
+def quantiles(dist: str, scale: float, q: ArrayLike | None) -> Prediction:
+    """The times by which a share `q` has failed. The default is the median."""
+    law, log_time = DISTRIBUTIONS[dist]
+    shares = np.asarray(0.5 if q is None else q, float)
+    for share in shares.ravel():
+        number("q", share, below=1)
+    noise_quantiles = _noise(law, scale).ppf(shares)
+
+    def of_eta(eta: np.ndarray) -> np.ndarray:
+        values = np.add.outer(eta, noise_quantiles)
+        return np.exp(values) if log_time else values
+
+    return Prediction(of_eta, shares.shape)
+
+
+def chances_to_survive(dist: str, scale: float, time: ArrayLike | None) -> Prediction:
+    """S(t) = P(T > t)."""
+    law, log_time = DISTRIBUTIONS[dist]
     if time is None:
         raise DataError("kind='survival' needs time=.")
     with np.errstate(divide="ignore"):
-        at = np.log(np.maximum(time, 0.0)) if logged else np.asarray(time, float)
-    return lambda eta: _noise(law, scale).sf(-np.subtract.outer(eta, at)), np.shape(at)
+        times = np.log(np.maximum(time, 0.0)) if log_time else np.asarray(time, float)
+
+    def of_eta(eta: np.ndarray) -> np.ndarray:
+        return _noise(law, scale).sf(-np.subtract.outer(eta, times))
+
+    return Prediction(of_eta, np.shape(times))

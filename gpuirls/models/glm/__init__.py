@@ -15,6 +15,7 @@ from gpuirls.errors import ConvergenceWarning, DataError, choice, whole
 from gpuirls.fitting.exact_fit import warn_if_exact
 from gpuirls.fitting.report import covariance_vectors, criteria, given_start, refuse, report, residual_df
 from gpuirls.fitting.run import Model, run
+from gpuirls.inference.covariance import Symmetric
 from gpuirls.inference.sandwich import sandwich
 from gpuirls.models.glm.families import DEFAULT_LINKS, Family
 from gpuirls.models.glm.multinomial import Multinomial
@@ -182,7 +183,9 @@ def _report_sampled(problem: Scoring, found: Sampled) -> Fit:
     """The statistics are those of all the rows at the sampled estimate, and its standard errors include the sampling."""
     solution, basis = replace(found.solution, point=problem.evaluate(found.solution.beta, Gram.NONE)), problem.basis
     fit = report_glm(problem, solution, "model", extra=found.cov)
-    sampling = replace(fit, _inner=replace(fit._inner, cov=found.cov * basis.scale * basis.scale[:, None]))
+    centred = Symmetric(meat=found.cov * basis.scale * basis.scale[:, None])
+    covariance = replace(fit._inner.require_covariance(), centred=centred)
+    sampling = replace(fit, _inner=replace(fit._inner, covariance=covariance))
     return replace(fit, details={"approximate": True, "sample_size": found.size, "sampling_error": sampling.bse})
 
 

@@ -1,0 +1,97 @@
+"""The covariance of a fit's coefficients, in the form that keeps its digits.
+
+The solver centres the columns, x_c = x - shift, which leaves the slopes alone and moves the intercept. So the user's
+coefficients are b = T b_c, where T subtracts shift' b_c from the intercept, and their covariance is V = T V_c T'.
+V_c is what a fit holds: x' V x would lose most of its digits on a column that lies far from zero, such as a date.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+NO_VARIANCE = 1e-12  # of the largest eigenvalue or singular value: below it, a direction is rounding
+
+
+class Symmetric(NamedTuple):
+    """The matrix M = root @ meat @ root.T, where an absent part is the identity.
+
+    A well-conditioned matrix is held whole, as `meat`. An ill-conditioned one is held in factors, because their product
+    has the square of the root's condition number.
+    """
+
+    root: np.ndarray | None = None
+    meat: np.ndarray | None = None
+
+    def quadratic_forms(self, rows: np.ndarray) -> np.ndarray:
+        """x' M x for each row x."""
+        outer = rows if self.root is None else rows @ self.root
+        inner = outer if self.meat is None else outer @ self.meat
+        return np.maximum(np.einsum("ij,ij->i", inner, outer), 0.0)
+
+
+@dataclass(frozen=True)
+class Covariance:
+    """V_c = gain * centred. The coefficients are one block for each linear predictor, all centred at `shift`."""
+
+    centred: Symmetric
+    gain: float  # the dispersion, where `centred` is the inverse Gram
+    shift: np.ndarray  # as long as one block; all zero if the block has no intercept
+    known: np.ndarray  # a mask of the coefficients that have a standard error
+
+    def variances(self, centred_rows: np.ndarray) -> np.ndarray:
+        """The variance of x' b for each row x, which is given as x - shift."""
+        return self.gain * self.centred.quadratic_forms(centred_rows)
+
+    def matrix(self) -> np.ndarray:
+        """V, as a new array. Rows and columns are NaN where there is no standard error."""
+        root, meat = self.centred
+        if root is None:
+            assert meat is not None
+            cov = self.gain * meat
+            self._uncentre(cov)
+            self._uncentre(cov.T)
+        else:
+            root = root.copy()
+            self._uncentre(root)
+            left = root * self.gain if meat is None else root @ (self.gain * meat)
+            cov = left @ root.T
+        cov[~self.known] = np.nan
+        cov[:, ~self.known] = np.nan
+        return cov
+
+    def root_for(self, combinations: np.ndarray) -> np.ndarray:
+        """A with A A' = R V R', for the matrix R of `combinations`. It has a column for each direction that varies.
+
+        That product is never formed. With R V R' = B M B' and B' = Q U, only Q' M Q is decomposed, and it is no worse
+        conditioned than M.
+        """
+        outer, meat = self._sandwich_for(combinations)
+        directions, triangle = np.linalg.qr(outer.T)
+        variances, axes = np.linalg.eigh(directions.T @ meat @ directions)
+        varies = variances > NO_VARIANCE * meat.diagonal().max()
+        return triangle.T @ axes[:, varies] * np.sqrt(variances[varies])
+
+    def _sandwich_for(self, combinations: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """B and M with B M B' = R V R'. M is free of the columns' units, so that one tolerance suits all of it."""
+        centred = combinations.copy()  # R T
+        for block in self._blocks():
+            centred[:, block] -= np.outer(combinations[:, block.start], self.shift)
+
+        root, meat = self.centred
+        if root is not None:
+            return centred @ root, self.gain * (np.eye(root.shape[1]) if meat is None else meat)
+        assert meat is not None
+        used = centred.any(axis=0)
+        cov = self.gain * meat[np.ix_(used, used)]
+        errors = np.sqrt(np.where(cov.diagonal() > 0, cov.diagonal(), 1.0))
+        return centred[:, used] * errors, cov / errors / errors[:, None]
+
+    def _blocks(self) -> list[slice]:
+        width = len(self.shift)
+        return [slice(start, start + width) for start in range(0, len(self.known), width)]
+
+    def _uncentre(self, matrix: np.ndarray) -> None:
+        """Multiplies by T from the left, in place. A block's intercept is its first row."""
+        for block in self._blocks():
+            matrix[block.start] -= self.shift @ matrix[block]

@@ -1,0 +1,58 @@
+"""Wald's test of a fit: from the names or matrix that the user gave to the hypothesis R b = r."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gpuirls.errors import DataError, RankWarning, suggestion, warn
+from gpuirls.inference.significance import Hypothesis, TestResult, wald
+from gpuirls.results.values import FitValues
+
+
+def wald_test(fit: FitValues, given: str | Sequence[str] | ArrayLike, value: ArrayLike) -> TestResult:
+    covariance = fit._inner.require_covariance()
+    hypothesis = _hypothesis(fit, given, value)
+    restrictions = hypothesis.independent_restrictions()
+    result = wald(hypothesis, fit.params, covariance, fit._reference)
+    if result.df < restrictions:
+        clustered = fit.model == "gee" or fit.settings.get("cov") == "cluster"
+        cause = ": there are too few clusters" if clustered else ""
+        text = (
+            f"The covariance of these {restrictions} restrictions has rank {result.df}{cause}. The statistic tests "
+            f"only {result.df} combinations of them, and says nothing reliable about all. Test fewer at once."
+        )
+        warn(RankWarning(text))
+    return result
+
+
+def _hypothesis(fit: FitValues, given: str | Sequence[str] | ArrayLike, value: ArrayLike) -> Hypothesis:
+    entries = np.atleast_1d(given)
+    if entries.dtype.kind in "UO" and all(isinstance(entry, str) for entry in entries):
+        combinations = _selecting(fit, entries.tolist())
+    else:
+        combinations = np.atleast_2d(np.asarray(given, float))
+    if combinations.shape[1] != len(fit.names) or np.size(value) not in (1, len(combinations)):
+        raise DataError(f"The hypothesis needs {len(fit.names)} columns, and one value or one for each of its rows.")
+    involved = combinations.any(axis=0)
+    if not involved.any() or not np.isfinite(fit.bse[involved]).all():
+        raise DataError("The hypothesis involves coefficients that were not estimated.")
+    return Hypothesis(combinations, np.broadcast_to(np.ravel(value).astype(float), len(combinations)))
+
+
+def _selecting(fit: FitValues, names: list[str]) -> np.ndarray:
+    """A row of the identity for each coefficient that is named, or is in a term that is."""
+    chosen = list(dict.fromkeys(index for name in names for index in _coefficients(fit, name)))
+    matrix = np.zeros((len(chosen), len(fit.names)))
+    matrix[range(len(chosen)), chosen] = 1.0
+    return matrix
+
+
+def _coefficients(fit: FitValues, name: str) -> list[int]:
+    """The places of a coefficient, or of all a term's, less any that are aliased."""
+    design = fit._inner.design
+    wanted = set(design.term_columns(name)) if design and name not in fit.names else {name}
+    if wanted.isdisjoint(fit.names):
+        terms = [product.term for product in design.products] if design else []
+        raise DataError(f"There is no coefficient or term {name!r}.{suggestion(name, [*fit.names, *terms])}")
+    return [index for index, own in enumerate(fit.names) if own in wanted and np.isfinite(fit.params[index])]

@@ -1,0 +1,135 @@
+"""What a fit holds. The public `Fit` adds the methods."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gpuirls.design.dependence import Dependence
+from gpuirls.design.inputs import Input
+from gpuirls.design.layout import Layout
+from gpuirls.design.observations import Observations
+from gpuirls.engine.engine import Stage
+from gpuirls.errors import DataError
+from gpuirls.inference.covariance import Covariance, Symmetric
+from gpuirls.inference.significance import Reference
+
+if TYPE_CHECKING:
+    from gpuirls.design.coding import Design
+
+CurveFunction: TypeAlias = Callable[..., ArrayLike]  # the user's model(x, params) or jac(x, params), in nls
+
+_COUNTS = ("nobs", "df_resid")  # whole numbers, unless frequency weights are fractions
+
+
+class RowFamily(NamedTuple):
+    """A GLM family, as the row functions know it."""
+
+    name: str
+    shape: float  # Tweedie's power, or the negative binomial's parameter
+
+
+@dataclass(frozen=True)
+class Inner:
+    """What inference and prediction need, and users do not see."""
+
+    layout: Layout | None  # None if the model has no linear predictor
+    covariance: Covariance | None  # None if the fit has no standard errors
+    inverse_gram: Symmetric | None = None  # (X'WX)^-1, centred as the covariance is; None if there are no leverages
+    student: bool = False  # a dispersion was estimated, so statistics are referred to t and F
+    family: RowFamily | None = None
+    design: "Design | None" = None  # None if the fit was made from a matrix
+    vectors: dict[str, str | None] = field(default_factory=dict)  # a block's field -> its column, or None for an array
+    observations: Observations | None = None
+    dependence: Dependence | None = None  # among the columns, if some are aliased
+    source: Input | None = None  # the data that was fitted; never saved
+    curve: CurveFunction | None = None  # never saved
+
+    def __getstate__(self) -> dict[str, object]:
+        return self.__dict__ | {"source": None, "curve": None}
+
+    def require_covariance(self) -> Covariance:
+        if self.covariance is None:
+            raise DataError("This fit has no covariance: it is penalized, or was solved without a Gram.")
+        return self.covariance
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class FitValues:
+    """The attributes of `Fit`, which describes them."""
+
+    names: tuple[str, ...]
+    params: np.ndarray
+    nobs: float
+    df_resid: float
+    converged: bool
+    n_iter: int
+    scale: float = 1.0
+    llf: float | None = None
+    aic: float | None = None
+    bic: float | None = None
+    deviance: float | None = None
+    null_deviance: float | None = None
+    objective: float | None = None
+    theta: float | None = None
+    corr_param: float | np.ndarray | None = None
+    details: dict[str, Any] = field(default_factory=dict)
+    model: str = ""
+    settings: dict[str, Any] = field(default_factory=dict)
+    formula: str | None = None
+    n_dropped: int = 0
+    history: tuple[Stage, ...] = ()
+    device: str = "cpu"
+    topology: str = ""
+    _inner: Inner
+
+    def __post_init__(self) -> None:
+        """Makes the arrays read-only, and the numbers Python's own, which print plainly."""
+        attributes = vars(self)
+        for name, value in attributes.items():
+            if isinstance(value, np.ndarray):
+                _read_only(value)
+            elif name in _COUNTS and float(value).is_integer():
+                attributes[name] = int(value)
+            elif isinstance(value, np.generic):
+                attributes[name] = value.item()
+
+    @property
+    def approximate(self) -> bool:
+        """Whether the estimate comes from a sample of the rows."""
+        return bool(self.details.get("approximate"))
+
+    @functools.cached_property
+    def bse(self) -> np.ndarray:
+        """The standard errors, with NaN where there is none."""
+        covariance = self._inner.covariance
+        if covariance is None:
+            return _read_only(np.full(len(self.names), np.nan))
+        return _read_only(np.sqrt(np.maximum(covariance.matrix().diagonal(), 0.0)))
+
+    @functools.cached_property
+    def tvalues(self) -> np.ndarray:
+        """Each coefficient over its standard error."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return _read_only(self.params / self.bse)
+
+    @functools.cached_property
+    def pvalues(self) -> np.ndarray:
+        """Two-sided: from Student's t where a dispersion is estimated, and otherwise from the normal law."""
+        return _read_only(self._reference.two_sided_pvalues(self.tvalues))
+
+    @property
+    def _reference(self) -> Reference:
+        return Reference(self._inner.student, self.df_resid)
+
+    @property
+    def _is_multinomial(self) -> bool:
+        return "classes" in self.details
+
+
+def _read_only(array: np.ndarray) -> np.ndarray:
+    array.flags.writeable = False
+    return array
