@@ -6,6 +6,7 @@ from typing import Any, TypedDict, Unpack
 import numpy as np
 from numpy.typing import ArrayLike
 
+from gpuirls.backends.protocol import PREDICTOR, Request
 from gpuirls.design.inputs import Vector
 from gpuirls.design.layout import Layout
 from gpuirls.engine.engine import Engine
@@ -68,12 +69,24 @@ def given_start(engine: Engine, equations: int = 1) -> np.ndarray | None:
     return np.concatenate([engine.basis.from_user(block) for block in blocks])
 
 
+def starting_params(engine: Engine) -> np.ndarray:
+    """`given_start`, for a model that requires a start and has no columns' coefficients."""
+    start = engine.options.start if engine.resume is None else engine.resume
+    assert start is not None
+    return start
+
+
 def named_start(start: Mapping[str, float] | ArrayLike | None) -> tuple[tuple[str, ...], ArrayLike | None]:
     """The names and values of parameters that the user gave as a list or a dict."""
     if isinstance(start, Mapping):
         return tuple(map(str, start)), list(start.values())
     count = len(start) if isinstance(start, Sized) else 1
     return tuple(f"b{number}" for number in range(1, count + 1)), start
+
+
+def count_observations(engine: Engine) -> float:
+    """Rows of weight zero do not count, and frequency weights do. It takes a sweep."""
+    return engine.sweep(Request(PREDICTOR, np.zeros(engine.basis.size))).count
 
 
 def residual_df(problem: Problem, solution: Solution) -> float:

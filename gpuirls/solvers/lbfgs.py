@@ -1,16 +1,31 @@
-"""L-BFGS and, with an L1 term, OWL-QN.
+"""L-BFGS and, with an L1 term, Andrew and Gao's orthant-wise form of it, OWL-QN.
 
 SciPy's has no L1 term, and its line search stops where the loss turns to rounding noise, at about half the digits that
 the score can still give.
 """
 
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-Evaluate = Callable[[np.ndarray], tuple[float, np.ndarray]]  # the smooth loss and its negative gradient
+Evaluate: TypeAlias = Callable[[np.ndarray], tuple[float, np.ndarray]]  # the smooth loss and its negative gradient
+
+# The steps that are remembered. More save evaluations, until the recursion itself costs as much as one.
+_MEMORY, _MEMORY_IF_WIDE, _WIDE = 30, 10, 10_000
+# Rounding may keep the score above the tolerance. One that has not fallen for _PATIENCE iterations is accepted within
+# _STALLED_SLACK times the tolerance.
+_PATIENCE, _STALLED_SLACK = 30, 1e3
+
+_MOST_TRIALS = 80  # they shorten a step by 1e40 or more, which mends even a first step in the wrong units
+_SHRINK, _SHRINK_OUT_OF_DOMAIN = 0.3, 0.1
+_SUFFICIENT_DECREASE = 1e-4  # Armijo's share of the fall that the slope promises
+# The slope's fall along a step, in units of its first value. On a parabola, 1 is the bottom and 2 the starting height.
+_OVERSHOOT = 1.8
+_LOSS_NOISE = 1e-13  # of the loss: the rounding of a long sum
+_TINY = 1e-300  # the noise in a loss of zero
 
 
 @dataclass(frozen=True)
@@ -20,19 +35,15 @@ class Descent:
     iterations: int
 
 
-def _direction(pull: np.ndarray, pairs: deque[tuple[np.ndarray, np.ndarray]], free: np.ndarray | None) -> np.ndarray:
-    """The two-loop recursion, within the `free` coordinates."""
-    masked = pairs if free is None else [(s * free, y * free) for s, y in pairs]
-    usable = [(s, y, bend) for s, y in masked if (bend := s @ y) > 0]
-    direction, weights = pull.copy(), []
-    for s, y, bend in reversed(usable):
-        weights.append(s @ direction / bend)
-        direction -= weights[-1] * y
-    for _, y, bend in usable[-1:]:
-        direction *= bend / (y @ y)
-    for (s, y, bend), weight in zip(usable, reversed(weights), strict=True):
-        direction += (weight - y @ direction / bend) * s
-    return direction
+class _Iterate(NamedTuple):
+    x: np.ndarray  # beta / units
+    loss: float  # with the L1 term
+    score: np.ndarray  # the negative gradient of the smooth part, with respect to x
+
+
+class _Secant(NamedTuple):
+    s: np.ndarray  # a step
+    y: np.ndarray  # the gradient's change over it
 
 
 def lbfgs(
@@ -44,46 +55,105 @@ def lbfgs(
     l1: np.ndarray | None = None,
     log: Callable[[float, np.ndarray], None] = lambda loss, beta: None,
 ) -> Descent:
-    """`units` are about the inverse roots of the Hessian's diagonal. In them, score and step must fall to `enough()`."""
-    weights = np.zeros(len(beta)) if l1 is None else l1 * units
-    cornered = weights > 0
+    """Minimizes loss(beta) + l1 @ |beta|.
 
-    def at(x: np.ndarray) -> tuple[float, np.ndarray]:
+    `units` are about the inverse roots of the Hessian's diagonal. In them, score and step must fall to `enough()`.
+    """
+    penalties = np.zeros(len(beta)) if l1 is None else l1 * units
+    penalized = penalties > 0
+
+    def at(x: np.ndarray) -> _Iterate:
         loss, score = evaluate(x * units)
-        return loss + weights @ np.abs(x), score * units
+        return _Iterate(x, loss + penalties @ np.abs(x), score * units)
 
-    x, pairs = beta / units, deque[tuple[np.ndarray, np.ndarray]](maxlen=30 if len(beta) < 10_000 else 10)
-    (loss, score), best, since = at(x), np.inf, 0
+    secants: deque[_Secant] = deque(maxlen=_MEMORY if len(beta) < _WIDE else _MEMORY_IF_WIDE)
+    current = at(beta / units)
+    least_size, since_least = np.inf, 0
     for iteration in range(max_iter + 1):
-        log(loss, x * units)
-        pull = np.where(x == 0, np.sign(score) * np.maximum(np.abs(score) - weights, 0), score - weights * np.sign(x))
-        resting, side = cornered & (x == 0), np.where(x == 0, np.sign(pull), np.sign(x))
-        direction = _direction(pull, pairs, ~resting | (pull != 0) if resting.any() else None)
-        direction[resting & (direction * pull <= 0)] = 0.0
-        size = max(float(np.linalg.norm(pull)), float(np.linalg.norm(direction)))
-        best, since = min(best, size), 0 if size < best else since + 1
-        if size <= enough() or (since >= 30 and size <= 1e3 * enough()):
-            return Descent(x * units, True, iteration)
+        log(current.loss, current.x * units)
+        downhill = _steepest_descent(current, penalties)
+        direction = _orthant_direction(downhill, secants, held_at_zero=penalized & (current.x == 0))
+
+        size = max(float(np.linalg.norm(downhill)), float(np.linalg.norm(direction)))
+        since_least = 0 if size < least_size else since_least + 1
+        least_size = min(least_size, size)
+        nearly_enough = size <= _STALLED_SLACK * enough()
+        if size <= enough() or (nearly_enough and since_least >= _PATIENCE):
+            return Descent(current.x * units, True, iteration)
         if iteration == max_iter or not np.isfinite(size):
             break
 
-        length = 1.0
-        for _ in range(80):
-            trial = x + length * direction
-            trial[cornered & (trial * side < 0)] = 0.0
-            step, (trial_loss, trial_score) = trial - x, at(trial)
-            slope, noise = pull @ step, 1e-13 * abs(loss) + 1e-300
-            overshot = (score - trial_score) @ step > 1.8 * slope
-            if loss - trial_loss >= 1e-4 * slope > noise or (
-                loss - trial_loss >= -noise and slope > 0 and not overshot
-            ):
-                break
-            length *= 0.3 if np.isfinite(trial_loss) else 0.1
+        following = _line_search(at, current, downhill, direction, penalized)
+        if following is not None:
+            secants.append(_Secant(following.x - current.x, current.score - following.score))
+            current = following
+        elif secants:
+            secants.clear()  # they may have misled it, so steepest descent gets a turn
         else:
-            if not pairs:
-                return Descent(x * units, size <= 1e3 * enough(), iteration)
-            pairs.clear()
-            continue
-        pairs.append((step, score - trial_score))
-        x, loss, score = trial, trial_loss, trial_score
-    return Descent(x * units, False, iteration)
+            return Descent(current.x * units, nearly_enough, iteration)
+    return Descent(current.x * units, False, iteration)
+
+
+def _steepest_descent(at: _Iterate, penalties: np.ndarray) -> np.ndarray:
+    """Minus the pseudo-gradient. At zero, where |x| has a corner, the penalty absorbs as much score as it can."""
+    at_zero = np.sign(at.score) * np.maximum(np.abs(at.score) - penalties, 0)
+    return np.where(at.x == 0, at_zero, at.score - penalties * np.sign(at.x))
+
+
+def _orthant_direction(downhill: np.ndarray, secants: Iterable[_Secant], held_at_zero: np.ndarray) -> np.ndarray:
+    """The quasi-Newton step, in which a coordinate that the penalty holds at zero may leave it only downhill."""
+    if held_at_zero.any():
+        free = ~held_at_zero | (downhill != 0)
+        secants = [_Secant(s * free, y * free) for s, y in secants]
+    direction = _two_loop_recursion(downhill, secants)
+    direction[held_at_zero & (direction * downhill <= 0)] = 0.0
+    return direction
+
+
+def _two_loop_recursion(vector: np.ndarray, secants: Iterable[_Secant]) -> np.ndarray:
+    """H @ vector, where H is (s'y / y'y) I of the latest secant, updated by BFGS to meet H y = s for each in turn."""
+    # A secant without positive curvature s'y would make H indefinite.
+    usable = [(s, y, curvature) for s, y in secants if (curvature := s @ y) > 0]
+    product = vector.copy()
+    if not usable:
+        return product
+    alphas = []
+    for s, y, curvature in reversed(usable):
+        alphas.append(s @ product / curvature)
+        product -= alphas[-1] * y
+    _, y, curvature = usable[-1]
+    product *= curvature / (y @ y)
+    for (s, y, curvature), alpha in zip(usable, reversed(alphas), strict=True):
+        product += (alpha - y @ product / curvature) * s
+    return product
+
+
+def _line_search(
+    at: Callable[[np.ndarray], _Iterate],
+    start: _Iterate,
+    downhill: np.ndarray,
+    direction: np.ndarray,
+    penalized: np.ndarray,
+) -> _Iterate | None:
+    """Backtracks along `direction`. A penalized coordinate stops at zero rather than change its sign."""
+    orthant = np.where(start.x == 0, np.sign(downhill), np.sign(start.x))
+    length = 1.0
+    for _ in range(_MOST_TRIALS):
+        x = start.x + length * direction
+        x[penalized & (x * orthant < 0)] = 0.0
+        trial = at(x)
+        if _improves(start, trial, downhill):
+            return trial
+        length *= _SHRINK if np.isfinite(trial.loss) else _SHRINK_OUT_OF_DOMAIN
+    return None
+
+
+def _improves(start: _Iterate, trial: _Iterate, downhill: np.ndarray) -> bool:
+    step = trial.x - start.x
+    promised, fall = downhill @ step, start.loss - trial.loss
+    noise = _LOSS_NOISE * abs(start.loss) + _TINY
+    if fall >= _SUFFICIENT_DECREASE * promised > noise:
+        return True
+    # Near the minimum the loss is rounding noise, so the score decides.
+    overshot = (start.score - trial.score) @ step > _OVERSHOOT * promised
+    return bool(fall >= -noise and promised > 0 and not overshot)
