@@ -1,4 +1,4 @@
-"""The random-clumped multinomial, and `mle`."""
+"""The random-clumped multinomial."""
 
 import itertools
 
@@ -14,7 +14,7 @@ from gpuirls.backends.cpu import Cpu
 from gpuirls.design.block import Block
 from gpuirls.models.rcm.clumped import derivatives
 from gpuirls_bench.rcm import counselors, sample, shares
-from tests.support import close, ones, same_fit, table
+from tests.support import close, ones, table
 
 PI = np.array([0.2, 0.3, 0.5])
 
@@ -146,25 +146,3 @@ def test_rho_on_the_boundary(counts, rho):
 def test_impossible_counts_are_named(counts, message):
     with pytest.raises(gpuirls.DataError, match=message):
         gpuirls.rcm(counts)
-
-
-@pytest.mark.parametrize("analytic", [False, True])
-def test_mle_reproduces_a_glm_whatever_the_units(analytic):
-    data = table()
-    x, y = ones(data[["a", "b"]].to_numpy() * [1e-4, 1e4]), data["count"].to_numpy()
-    gradient = (lambda b: (y - np.exp(x @ b)) @ x) if analytic else None
-    fit = gpuirls.mle(
-        lambda b: stats.poisson.logpmf(y, np.exp(x @ b)), {"Intercept": 0, "x1": 0, "x2": 0}, gradient=gradient
-    )
-    expected = gpuirls.glm(x[:, 1:], y, family="poisson")
-    same_fit(fit, expected, 1e-6)
-    np.testing.assert_allclose(
-        [*fit.params, *fit.bse, fit.bic], [*expected.params, *expected.bse, expected.bic], rtol=1e-6
-    )
-
-
-def test_mle_says_when_there_is_no_maximum():
-    with pytest.warns(gpuirls.ConvergenceWarning, match="flat"):
-        assert not gpuirls.mle(lambda b: -((b[0] + b[1] - 1) ** 2), [0.0, 0.0]).converged
-    with pytest.raises(gpuirls.DataError, match="NaN at the start"):
-        gpuirls.mle(lambda b: np.log(b[0]), [-1.0])
