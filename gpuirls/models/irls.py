@@ -3,52 +3,90 @@
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, Unpack
+from types import ModuleType
+from typing import NamedTuple, TypeAlias, Unpack
 
 import numpy as np
 
 from gpuirls.arrays import Array, on_host
 from gpuirls.backends.dense import predictor
-from gpuirls.backends.protocol import GIVEN, PREDICTOR, Device, Gram, Request
+from gpuirls.backends.protocol import GIVEN, Device, Gram, Request
 from gpuirls.design.banded import Banded
 from gpuirls.design.block import Block
 from gpuirls.design.checks import require_rows
 from gpuirls.engine.engine import Engine
 from gpuirls.errors import DataError, choice
 from gpuirls.fitting.exact_fit import warn_if_exact
-from gpuirls.fitting.report import covariance_vectors, given_start, report, residual_df
+from gpuirls.fitting.report import count_observations, covariance_vectors, given_start, report, residual_df
 from gpuirls.fitting.run import Model, run
 from gpuirls.fitting.weighting import Weighting
 from gpuirls.inference.sandwich import sandwich
-from gpuirls.options import Common
+from gpuirls.options import Common, PerRow, TableLike
 from gpuirls.results.fit import Fit
 from gpuirls.solvers import irls as loop
-from gpuirls.solvers.banded import BandedProblem, Coupling
+from gpuirls.solvers.banded import BandedProblem, Coupling, Weighed
 from gpuirls.solvers.problem import Point, Problem
 
-Reweight = Callable[[Any, Any], tuple[Any, Any]]
+Reweight: TypeAlias = Callable[[Array, Array], tuple[Array, Array | Banded]]
 
 
 def irls(
-    X: Any = None,
-    y: Any = None,
+    X: TableLike = None,
+    y: PerRow = None,
     reweight: Reweight | None = None,
     *,
-    transform: Any = None,
+    transform: TableLike = None,
     decomposition: str = "rows",
     cov: str = "model",
-    groups: Any = None,
+    groups: PerRow = None,
     scale: float | None = 1.0,
     solver: str = "auto",
     **options: Unpack[Common],
 ) -> Fit:
-    """Iterate weighted least squares with `reweight(eta, y) -> (working_response, weights)`.
+    """Iterate weighted least squares with your own working response and weights.
 
-    It is called on blocks of rows (CuPy arrays on a GPU), so it must treat each row by itself. The covariance is
-    `scale` times the inverse of X'WX; `scale=None` estimates it from the working residuals.
+    Parameters
+    ----------
+    X : matrix or str
+        The columns, or a formula.
+    y : array, table or paths
+        The response or, after a formula, the data.
+    reweight : callable
+        `reweight(eta, y)` returns `(working_response, w)`. It is called on blocks of rows, which are CuPy arrays on a
+        GPU, so it must treat each row by itself.
 
-    With `weights=Banded(B)` the weight matrix is sqrt(w) B sqrt(w), and `reweight` may instead return a `Banded` as the
-    whole matrix. It then gets all of a rank's rows, on the host. With `transform` R, it sees RX and Ry.
+        With `weights=Banded(B)`, it gets all of a rank's rows at once, on the host. The weight matrix is then
+        sqrt(w) B sqrt(w), or else a `Banded` that it returns in place of w.
+    transform : matrix, optional
+        A dense or sparse R with a column for each row of the data. The fit, and `reweight`, then see RX and Ry.
+    decomposition : {"rows", "columns"}, default "rows"
+        How ranks share the work under a banded matrix: by runs of rows, or by blocks of the Gram.
+    cov : {"model", "HC0", "HC1", "HC2", "HC3", "cluster"}, default "model"
+        The kind of standard errors. A banded matrix takes only "model".
+    groups : array or str, optional
+        Each row's cluster, for cov="cluster".
+    scale : float or None, default 1
+        The model's covariance is this times the inverse of X'WX. None estimates it from the working residuals.
+    solver : {"auto", "cholesky", "qr"}, default "auto"
+        The default uses Cholesky, and changes to QR where that would lose digits.
+
+    Returns
+    -------
+    Fit
+        It has no likelihood or deviance, and `predict` gives eta.
+
+    Examples
+    --------
+    Poisson regression:
+
+    >>> import gpuirls
+    >>> import numpy as np
+    >>> def reweight(eta, y):
+    ...     mean = np.exp(eta)
+    ...     return eta + (y - mean) / mean, mean
+    >>> data = {"dose": [1, 2, 3, 4, 5, 6], "count": [2, 3, 6, 7, 12, 19]}
+    >>> gpuirls.irls("count ~ dose", data, reweight).params.round(3)
+    array([0.29 , 0.441])
     """
     weighting = Weighting(options.get("weights"), transform, decomposition)
 
@@ -57,97 +95,122 @@ def irls(
             raise DataError("irls needs reweight=, a function of (eta, y) that returns (working_response, weights).")
         settings = {"cov": cov, "solver": choice("solver", solver, ("auto", "cholesky", "qr"))}
         weighting.refuse_sandwich(cov)
-        context = _Reweighting(functools.partial(_weigh, reweight), reweight=reweight)
+        coupling = Coupling(functools.partial(_weigh_banded, reweight))
         return Model(
-            "irls", settings | weighting.settings, lambda engine: _fit(engine, weighting, cov, scale, solver),
-            covariance_vectors(cov, groups), context=context, arrange=lambda data, comm: weighting.arrange(data, comm, context),
-        )  # fmt: skip
+            "irls",
+            {**settings, **weighting.settings},
+            lambda engine: _fit(engine, weighting, cov, scale, solver),
+            vectors=covariance_vectors(cov, groups),
+            context=coupling if weighting.banded else reweight,
+            arrange=functools.partial(weighting.arrange, coupling=coupling),
+        )
 
     return run(describe, X, y, weighting.for_loading(options))
 
 
-@dataclass
-class _Reweighting(Coupling):
-    reweight: Any = None
+def _fit(engine: Engine, weighting: Weighting, cov: str, scale: float | None, solver: str) -> Fit:
+    problem = BandedProblem(engine, weighting.decomposition) if weighting.banded else _UserProblem(engine)
+    require_rows(problem.count)
+    problem.force_qr = solver == "qr"
+    start = given_start(engine)
+    point = problem.evaluate(np.zeros(engine.basis.size) if start is None else start, Gram.EXACT)
+    if not point.valid:
+        raise DataError("reweight returned NaN or infinity at the start, which is eta = offset unless you give start=.")
+    solution = loop.irls(problem, point, engine.options.tol, engine.options.max_iter)
+
+    squares = solution.point.sums.a
+    if scale is None or cov != "model":  # the standard errors then rest on the residuals
+        warn_if_exact(problem, solution, squares)
+    scale = squares / residual_df(problem, solution) if scale is None else float(scale)
+    if cov == "model":
+        return report(problem, solution, scale, scale=scale)
+    robust = sandwich(engine, cov, problem.terms(solution.beta), solution.factor, problem.count)
+    return report(problem, solution, robust, scale=scale)
 
 
-def _unpacked(xp: Any, answer: Any, shape: tuple[int, ...]) -> tuple[Array, Array]:
+class _UserProblem(Problem):
+    """Under diagonal weights. The engine's context is the user's function."""
+
+    unit = 1.0
+
+    def __init__(self, engine: Engine) -> None:
+        super().__init__(engine, GIVEN)
+        self.count = count_observations(engine)
+
+    def evaluate(self, beta: np.ndarray, gram: Gram) -> Point:
+        request = self.request(beta, gram)
+        packed, squares = self.engine.each(_sums_and_squares, request, divide=False)
+        sums = replace(self.engine.checked(packed, request), a=squares, count=self.count)
+        # Working residuals can be huge where the weights vanish, so they count for no more than eta itself.
+        ceiling = np.inf if sums.gram is None else sums.gram.diagonal() @ (1 + beta**2)
+        return Point(beta, sums, loss=None, spread=min(squares, ceiling))
+
+    def terms(self, beta: np.ndarray) -> "_UserTerms":
+        return _UserTerms(beta)
+
+
+class _Working(NamedTuple):
+    residuals: Array  # the working response less eta
+    weights: Array  # the user's, times the prior weights and frequencies
+
+
+@dataclass(frozen=True)
+class _UserTerms:
+    """Each row's score and curvature."""
+
+    beta: np.ndarray
+
+    def __call__(self, reweight: Reweight, device: Device, block: Block) -> tuple[Array, Array]:
+        residuals, weights = _working_values(reweight, device, block, self.beta)
+        return weights * residuals, weights
+
+
+def _sums_and_squares(reweight: Reweight, device: Device, block: Block, request: Request) -> tuple[np.ndarray, float]:
+    """The packed score and Gram, and the weighted sum of the working residuals' squares."""
+    with np.errstate(all="ignore"):
+        residuals, weights = _working_values(reweight, device, block, request.beta)
+        score = weights * residuals
+    packed = device.sums(Block(block.x, score, extra=weights, sparse=block.sparse), request)
+    return packed, float((score * residuals).sum())
+
+
+def _working_values(reweight: Reweight, device: Device, block: Block, beta: np.ndarray) -> _Working:
+    xp, eta = device.xp, predictor(device, block, beta)
+    with np.errstate(all="ignore"):
+        answer = reweight(eta.copy(), block.y.copy())  # it may write to them
+        response, weights = _as_vectors(xp, answer, len(eta))
+        if (weights < 0).any():
+            negative = np.flatnonzero(on_host(weights < 0) & block.observed())
+            if len(negative):
+                raise _negative_weight(weights[negative[0]], block.origin.name(negative[0]))
+        # A row of weight zero takes no part, even if the function gave it NaN.
+        for prior in (block.weights, block.freq):
+            if prior is not None:
+                weights = xp.where(prior > 0, weights * prior, 0.0)
+        # The copy makes a vector, as kernels need, of a weight that was one number.
+        return _Working(xp.where(weights == 0, 0.0, response - eta), weights.copy())
+
+
+def _weigh_banded(reweight: Reweight, eta: np.ndarray, y: np.ndarray, prior: Banded) -> Weighed:
+    response, weights = reweight(eta.copy(), y)
+    matrix, weights = (weights, 1.0) if isinstance(weights, Banded) else (prior, weights)
+    response, diagonal = _as_vectors(np, (response, weights), len(eta))
+    negative = np.flatnonzero(diagonal < 0)
+    if len(negative):
+        raise _negative_weight(diagonal[negative[0]], f"row {negative[0]}")
+    return Weighed(response - eta, diagonal, matrix)
+
+
+def _as_vectors(xp: ModuleType, answer: tuple[Array, Array], rows: int) -> tuple[Array, Array]:
     try:
-        working, weight = (xp.broadcast_to(xp.asarray(part, dtype=float), shape) for part in answer)
+        response, weights = (xp.broadcast_to(xp.asarray(part, dtype=float), (rows,)) for part in answer)
     except (TypeError, ValueError):
         raise DataError(
             "reweight must return (working_response, weights), each as long as eta. To return a Banded, also give "
             "weights=Banded([1])."
         ) from None
-    return working, weight
+    return response, weights
 
 
-def _weigh(reweight: Reweight, eta: np.ndarray, y: np.ndarray, prior: Banded) -> tuple[np.ndarray, np.ndarray, Banded]:
-    working, weight = reweight(eta.copy(), y)
-    matrix, weight = (weight, 1.0) if isinstance(weight, Banded) else (prior, weight)
-    working, weight = _unpacked(np, (working, weight), eta.shape)
-    for row in np.flatnonzero(weight < 0)[:1]:
-        raise DataError(f"reweight gave the negative weight {weight[row]:g} to row {row}.")
-    return working - eta, weight, matrix
-
-
-@dataclass(frozen=True)
-class _UserTerms:
-    beta: np.ndarray
-
-    def __call__(self, context: _Reweighting, device: Device, block: Block) -> tuple[Array, Array]:
-        return self.with_residuals(context, device, block)[:2]
-
-    def with_residuals(self, context: _Reweighting, device: Device, block: Block) -> tuple[Array, Array, Array]:
-        xp, eta = device.xp, predictor(device, block, self.beta)
-        with np.errstate(all="ignore"):
-            answer = context.reweight(eta.copy(), block.y.copy())  # it may write to them
-            working, weight = _unpacked(xp, answer, eta.shape)
-            negative = on_host(weight < 0) & block.observed() if (weight < 0).any() else ()
-            for row in np.flatnonzero(negative)[:1]:
-                raise DataError(
-                    f"reweight gave the negative weight {float(weight[row]):g} to {block.origin.name(row)}."
-                )
-            for prior in (block.weights, block.freq):
-                weight = weight if prior is None else xp.where(prior > 0, weight * prior, 0.0)
-            residual = xp.where(weight == 0, 0.0, working - eta)
-            return weight * residual, weight.copy(), residual
-
-
-def _sums(context: _Reweighting, device: Device, block: Block, request: Request) -> np.ndarray:
-    score, curvature, residual = _UserTerms(request.beta).with_residuals(context, device, block)
-    packed = device.sums(Block(block.x, score, extra=curvature, sparse=block.sparse), request)
-    packed[1] = float((score * residual).sum())
-    return packed
-
-
-class _Custom(Problem):
-    unit = 1.0
-    count = 0.0
-
-    def evaluate(self, beta: np.ndarray, gram: Gram) -> Point:
-        request = self.request(beta, gram)
-        sums = self.engine.checked(self.engine.each(_sums, request, divide=False), request)
-        # Working residuals can be huge where the weights vanish, so they count for no more than eta itself.
-        ceiling = np.inf if sums.gram is None else sums.gram.diagonal() @ (1 + beta**2)
-        return Point(beta, replace(sums, count=self.count), None, min(sums.a, ceiling))
-
-    def terms(self, beta: np.ndarray) -> Any:
-        return _UserTerms(beta)
-
-
-def _fit(engine: Engine, weighting: Weighting, cov: str, scale: float | None, solver: str) -> Fit:
-    zero = np.zeros(engine.basis.size)
-    problem = BandedProblem(engine, weighting.decomposition) if weighting.banded else _Custom(engine, GIVEN)
-    problem.count, problem.force_qr = require_rows(engine.sweep(Request(PREDICTOR, zero)).count), solver == "qr"
-    start = given_start(engine)
-    point = problem.evaluate(zero if start is None else start, Gram.EXACT)
-    if not point.valid:
-        raise DataError("reweight returned NaN or infinity at the start, which is eta = offset unless you give start=.")
-    solution = loop.irls(problem, point, engine.options.tol, engine.options.max_iter)
-    if scale is None or cov != "model":
-        warn_if_exact(problem, solution, solution.point.sums.a)
-    scale = solution.point.sums.a / residual_df(problem, solution) if scale is None else float(scale)
-    terms = problem.terms(solution.beta)
-    covariance = scale if cov == "model" else sandwich(engine, cov, terms, solution.factor, problem.count)
-    return report(problem, solution, covariance, scale=scale)
+def _negative_weight(weight: Array, where: str) -> DataError:
+    return DataError(f"reweight gave the negative weight {float(weight):g} to {where}.")

@@ -1,9 +1,11 @@
 """Weighted least squares, with diagonal, banded or transformed weights."""
 
+import functools
 from dataclasses import replace
-from typing import Any, Unpack
+from typing import Unpack
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from gpuirls.backends.protocol import Gram
 from gpuirls.design.banded import Banded
@@ -16,105 +18,138 @@ from gpuirls.fitting.weighting import Weighting
 from gpuirls.models.glm import Plan
 from gpuirls.models.glm.families import Family
 from gpuirls.models.glm.penalized import Penalties
-from gpuirls.options import Common
+from gpuirls.options import Common, PerRow, TableLike
 from gpuirls.results.fit import Fit
-from gpuirls.solvers.banded import BandedProblem, Coupling
+from gpuirls.solvers.banded import BandedProblem, Coupling, Weighed
 from gpuirls.solvers.irls import irls
 
 
 def wls(
-    X: Any = None,
-    y: Any = None,
+    X: TableLike = None,
+    y: PerRow = None,
     *,
-    transform: Any = None,
+    transform: TableLike = None,
     decomposition: str = "rows",
-    alpha: Any = None,
+    alpha: ArrayLike | str | None = None,
     l1_ratio: float = 0.0,
     standardize: bool = True,
-    penalty_factors: Any = None,
+    penalty_factors: dict[str, float] | ArrayLike | None = None,
     folds: int | None = None,
     seed: int = 0,
     cov: str = "model",
-    groups: Any = None,
+    groups: PerRow = None,
     solver: str = "auto",
     **options: Unpack[Common],
 ) -> Fit:
-    """Fit a linear model in one pass over the data.
+    """Fit a linear model by weighted least squares.
 
-    `weights` is a vector or a `Banded` matrix S. With `transform` R, the weight matrix is R'SR. Penalties are as in
-    `glm`. Aliased columns get NaN, as in R, unless `alpha` is given: even at 0, a singular system then gets a solution.
+    The option `weights` is a vector or a `Banded` matrix S. Aliased columns get NaN, as in R.
+
+    Parameters
+    ----------
+    X : matrix or str
+        The columns, or a formula.
+    y : array, table or paths
+        The response or, after a formula, the data.
+    transform : matrix, optional
+        A dense or sparse R with a column for each row of the data. The weight matrix is then R'SR.
+    decomposition : {"rows", "columns"}, default "rows"
+        How ranks share the work under a banded matrix: by runs of rows, or by blocks of the Gram.
+    alpha : float, sequence of float or "auto", optional
+        The elastic net's strength, or a path of them, which "auto" chooses. Once it is given, even as 0, a singular
+        system gets one of its solutions rather than NaN.
+    l1_ratio : float, default 0
+        The lasso's share of the penalty. The rest is ridge.
+    standardize : bool, default True
+        Whether the penalty applies to the coefficients of standardized columns.
+    penalty_factors : sequence or dict, optional
+        Each coefficient's relative share of the penalty.
+    folds : int, optional
+        Chooses among the values of `alpha` by cross-validation with this many folds.
+    seed : int, default 0
+        For dealing rows to the folds.
+    cov : {"model", "HC0", "HC1", "HC2", "HC3", "cluster"}, default "model"
+        The kind of standard errors. A banded matrix takes only "model".
+    groups : array or str, optional
+        Each row's cluster, for cov="cluster".
+    solver : {"auto", "cholesky", "qr", "lbfgs"}, default "auto"
+        The default uses Cholesky, and changes to QR where that would lose digits.
+
+    Returns
+    -------
+    Fit
+        Its `scale` is the residual variance. With a banded matrix or a transform, it has no likelihood or leverage.
+
+    Examples
+    --------
+    >>> import gpuirls
+    >>> data = {"x": [1, 2, 3, 4, 5], "y": [2.9, 5.4, 6.8, 8.7, 11.5], "w": [1, 1, 2, 2, 4]}
+    >>> gpuirls.wls("y ~ x", data, weights="w").params.round(2)
+    array([0.66, 2.13])
+
+    Neighbouring rows that are correlated:
+
+    >>> gpuirls.wls("y ~ x", data, weights=gpuirls.Banded([1.25, -0.5])).params.round(2)
+    array([0.76, 2.12])
     """
     weighting = Weighting(options.get("weights"), transform, decomposition)
 
     def describe() -> Model:
-        plan = Plan(
-            Family("gaussian", "identity"),
-            cov,
-            solver,
-            Penalties.of(alpha, l1_ratio, standardize, penalty_factors, folds),
-        )
-        model, coupling = plan.model("wls", groups, seed), Coupling(_residuals)
-        settings = {
-            name: value for name, value in model.settings.items() if name not in ("family", "link")
-        } | weighting.settings
+        penalties = Penalties.of(alpha, l1_ratio, standardize, penalty_factors, folds)
+        plan = Plan(Family("gaussian", "identity"), cov, solver, penalties)
+        model = plan.model("wls", groups, seed)
+        settings = {name: value for name, value in model.settings.items() if name not in ("family", "link")}
+        model = replace(model, settings=settings | weighting.settings)
         weighting.refuse_sandwich(cov)
-        if not weighting.banded and transform is None:
-            return replace(
-                model, settings=settings, solve=lambda engine: _fit_diagonal(engine, plan, alpha is not None)
-            )
-        if plan.penalties or solver not in ("auto", "cholesky", *["qr"] * (not weighting.banded)):
-            raise DataError("A weight matrix that is not diagonal takes no penalty, and needs a Gram.")
-        solve = (
-            (lambda engine: _fit_banded(engine, decomposition))
-            if weighting.banded
-            else lambda engine: _fit_transformed(engine, plan)
-        )
-        return replace(
-            model,
-            settings=settings,
-            solve=solve,
-            context=coupling,
-            arrange=lambda data, comm: weighting.arrange(data, comm, coupling),
-        )
+        if weighting.couples_rows:
+            return _coupled_model(model, plan, weighting)
+        return replace(model, solve=lambda engine: _fit_diagonal(engine, plan, solve_singular=alpha is not None))
 
     return run(describe, X, y, weighting.for_loading(options))
 
 
-def _residuals(eta: np.ndarray, y: np.ndarray, prior: Banded) -> tuple[np.ndarray, np.ndarray, Banded]:
-    return y - eta, np.ones(len(y)), prior
+def _coupled_model(model: Model, plan: Plan, weighting: Weighting) -> Model:
+    solvers = ("auto", "cholesky") if weighting.banded else ("auto", "cholesky", "qr")
+    if plan.penalties or plan.solver not in solvers:
+        raise DataError("A weight matrix that is not diagonal takes no penalty, and needs a Gram.")
+
+    def solve(engine: Engine) -> Fit:
+        fit = _fit_banded(engine, weighting.decomposition) if weighting.banded else _fit_transformed(engine, plan)
+        # Coupled rows have no leverages of their own.
+        return replace(fit, _inner=replace(fit._inner, inverse_gram=None))
+
+    coupling = Coupling(_weigh)
+    return replace(
+        model, solve=solve, context=coupling, arrange=functools.partial(weighting.arrange, coupling=coupling)
+    )
 
 
-def _fit_diagonal(engine: Engine, plan: Plan, as_spark: bool) -> Fit:
-    said, fit = len(engine.record.warnings), plan.fit(engine)
-    if as_spark and np.isnan(fit.params).any():
-        engine.record.warnings[said:] = [
-            RankWarning("The columns are dependent, so this is one of many equally good solutions.")
-        ]
-        return replace(plan, cov="model", penalties=Penalties((0.0,))).fit(engine)
-    return fit
+def _weigh(eta: np.ndarray, y: np.ndarray, prior: Banded) -> Weighed:
+    return Weighed(y - eta, np.ones(len(y)), prior)
+
+
+def _fit_diagonal(engine: Engine, plan: Plan, solve_singular: bool) -> Fit:
+    """`solve_singular` follows Spark, which turns to a quasi-Newton method where Cholesky fails."""
+    earlier_warnings = len(engine.record.warnings)
+    fit = plan.fit(engine)
+    if not (solve_singular and np.isnan(fit.params).any()):
+        return fit
+    del engine.record.warnings[earlier_warnings:]  # they are of the fit that is now discarded
+    engine.warn(RankWarning("The columns are dependent, so this is one of many equally good solutions."))
+    return replace(plan, cov="model", penalties=Penalties((0.0,))).fit(engine)
 
 
 def _fit_transformed(engine: Engine, plan: Plan) -> Fit:
     """The likelihood would need R's determinant, and the null model its transform, so both are left out."""
-    fit = plan.fit(engine)
-    inner = replace(fit._inner, inverse_gram=None)
-    return replace(fit, llf=None, aic=None, bic=None, null_deviance=None, _inner=inner)
+    return replace(plan.fit(engine), llf=None, aic=None, bic=None, null_deviance=None)
 
 
 def _fit_banded(engine: Engine, decomposition: str) -> Fit:
     problem = BandedProblem(engine, decomposition)
     problem.linear = problem.monotone = True
-    solution = irls(
-        problem, problem.evaluate(np.zeros(engine.basis.size), Gram.EXACT), engine.options.tol, engine.options.max_iter
-    )
+    start = problem.evaluate(np.zeros(engine.basis.size), Gram.EXACT)
+    solution = irls(problem, start, engine.options.tol, engine.options.max_iter)
     squares = solution.point.sums.a
     warn_if_exact(problem, solution, squares)
-    fit = report(
-        problem,
-        solution,
-        scale := squares / residual_df(problem, solution),
-        student=True,
-        scale=scale,
-        deviance=squares,
-    )
-    return replace(fit, _inner=replace(fit._inner, inverse_gram=None))
+    scale = squares / residual_df(problem, solution)
+    return report(problem, solution, scale, student=True, scale=scale, deviance=squares)

@@ -1,14 +1,22 @@
-"""Least squares under a banded weight matrix, decomposed by rows or by columns (Chen, section 3.1)."""
+"""Least squares under a banded weight matrix, decomposed by rows or by columns (Chen, section 3.1).
+
+With each row's own weight w, the residuals r and the banded matrix B, let Z = sqrt(w) [X, r]. All that IRLS needs is
+
+    Z'BZ = [[Gram,   score         ],
+            [score', sum of squares]]
+
+B is held as a table of its diagonals: table[k, i] is B[i, i + k].
+"""
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 
-from gpuirls.arrays import on_host
+from gpuirls.arrays import Array, on_host
 from gpuirls.backends.dense import lines, predictor
 from gpuirls.backends.protocol import PREDICTOR, Device, Gram, Request, Sums
 from gpuirls.design.banded import Banded, multiply
@@ -18,142 +26,33 @@ from gpuirls.errors import DataError
 from gpuirls.ranks import add
 from gpuirls.solvers.problem import Point, Problem
 
+# The diagonal is raised by this share and this amount before B is tested, so that a semidefinite one passes.
+_JITTER, _TINY = 1e-9, 1e-300
+_LEAST_ROWS = 1024  # in one product of columns; with fewer, the band's overlap and the calls would cost the most
+
+
+class Weighed(NamedTuple):
+    """A rank's rows, as a model weighs them."""
+
+    residuals: np.ndarray
+    weights: np.ndarray
+    matrix: Banded
+
 
 @dataclass
 class Coupling:
-    """One rank's part. `weigh(eta, y, prior)` gives its rows' residuals, their own weights, and W."""
+    """What one rank knows of the weight matrix."""
 
-    weigh: Callable[[np.ndarray, np.ndarray, Banded], tuple[np.ndarray, np.ndarray, Banded]]
-    prior: Any = None
+    weigh: Callable[[np.ndarray, np.ndarray, Banded], Weighed]  # of eta, y and the prior matrix
+    prior: Banded = field(default_factory=lambda: Banded([1.0]))
     following: int = 0  # rows on later ranks
-    checked: bool = False
-    columns: dict[int, Any] = field(default_factory=dict)  # by columns: the groups that this rank's blocks need
-
-
-@dataclass(frozen=True)
-class Run:
-    """Consecutive rows: their product with W, and the edges by which they couple to their neighbours."""
-
-    product: np.ndarray
-    head: np.ndarray
-    tail: np.ndarray
-    reach: np.ndarray  # the tail's columns of W's table
-
-    def __add__(self, later: "Run") -> "Run":
-        """Only the band's edge travels, and it rides up the same tree as the sums."""
-        band, right = len(self.reach) - 1, self.product.shape[1]
-        corner = np.zeros((len(self.tail), len(later.head)))
-        for i, j in np.ndindex(corner.shape):
-            if (k := len(self.tail) - i + j) <= band:
-                corner[i, j] = self.reach[k, i]
-        across = self.tail.T @ corner @ later.head[:, -right:] + later.head.T @ corner.T @ self.tail[:, -right:]
-        head, tail = np.vstack([self.head, later.head])[:band], np.vstack([self.tail, later.tail])
-        last = max(len(tail) - band, 0)
-        return Run(
-            self.product + later.product + across, head, tail[last:], np.hstack([self.reach, later.reach])[:, last:]
-        )
-
-
-def _weighed(local: Local, beta: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    def vectors(device: Device, block: Block) -> list[np.ndarray]:
-        return [np.array([on_host(predictor(device, block, beta)), on_host(block.y)])]
-
-    coupling, found = local.context, local.backends[1].each(vectors, add)
-    if not found:
-        return np.zeros(0), np.zeros(0), np.zeros((1, 0))
-    residual, weight, matrix = coupling.weigh(*np.hstack(found), coupling.prior)
-    table = matrix.table(len(residual), coupling.following)
-    if not coupling.checked:
-        coupling.checked = True
-        try:
-            scipy.linalg.cholesky_banded(np.vstack([table[:1] * (1 + 1e-9) + 1e-300, table[1:]]), lower=True)
-        except (ValueError, np.linalg.LinAlgError):
-            raise DataError(
-                "The banded weight matrix must be finite and positive definite, and this one is not."
-            ) from None
-    return residual * np.sqrt(weight), weight, table
-
-
-def _by_rows(local: Local, beta: np.ndarray, gram: Gram) -> Run | None:
-    residual, weight, table = _weighed(local, beta)
-    band = len(table) - 1
-
-    def runs(device: Device, block: Block) -> Run:
-        own, total = slice(block.origin.rows[0], block.origin.rows[-1] + 1), None
-        for rows, piece in lines(device, block, weight=device.put(weight[own]), least=4 * device.basis.size):
-            piece = device.xp.concatenate([piece, device.put(residual[own][rows])[:, None]], axis=1)
-            near, last = table[:, own][:, rows], max(len(piece) - band, 0)
-            product = piece.T @ multiply(device.put(near), piece if gram else piece[:, -1:])
-            head, tail = on_host(piece[:band]).copy(), on_host(piece[last:]).copy()
-            total = add(total, Run(on_host(product), head, tail, near[:, last:]))
-        return total  # type: ignore[return-value]
-
-    return local.backends[1].each(runs, add)
-
-
-def _deal_blocks(size: int, ranks: int) -> tuple[list[np.ndarray], list[tuple[int, int]]]:
-    """Groups of columns, and the Gram's lower blocks. Block i goes to rank i % ranks."""
-    groups = next(count for count in itertools.count(1) if count * (count + 1) // 2 >= ranks or count == size)
-    return np.array_split(np.arange(size), groups), [(a, b) for a in range(groups) for b in range(a + 1)]
-
-
-def _distribute_columns(local: Local) -> None:
-    comm, backend = local.comm, local.backends[1]
-    groups, blocks = _deal_blocks(len(local.data.layout.names), comm.size)
-
-    def parcels() -> dict[int, Any]:
-        own = [np.empty((local.data.rows, len(group))) for group in groups if local.data.rows]
-
-        def fill(device: Device, block: Block) -> None:
-            for rows, piece in lines(device, block):
-                host = on_host(piece)
-                for columns, group in zip(own, groups, strict=True):
-                    columns[block.origin.rows[0] :][rows] = host[:, group[0] : group[-1] + 1]
-
-        backend.each(fill, add)
-        return {
-            rank: {g: own[g] for block in blocks[rank :: comm.size] for g in block} for rank in range(comm.size) if own
-        }
-
-    received = list(comm.exchange(comm.together(parcels, "the columns"), "the columns").values())
-    local.context.columns = (
-        received[0]
-        if len(received) == 1
-        else {g: np.vstack([parcel.pop(g) for parcel in received]) for g in list(received[0])}
-    )
-
-
-def _by_columns(local: Local, beta: np.ndarray, gram: Gram) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """Every rank holds all of W and whole columns, so its blocks are final and are only gathered."""
-    comm, size, columns = local.comm, len(beta), local.context.columns
-    shares = [share for share in comm.share(lambda: [_weighed(local, beta)], "the weights") if len(share[0])]
-    residual, weight, table = (np.hstack(part) for part in zip(*shares, strict=True))
-    groups, blocks = _deal_blocks(size, comm.size)
-    last, band = np.array([size]), len(table) - 1
-
-    def product(device: Device, left: np.ndarray, right: np.ndarray, right_weight: bool) -> np.ndarray:
-        total, step = (
-            device.xp.zeros((left.shape[1], right.shape[1])),
-            max(1024, device.scratch_bytes // (8 * right.shape[1])),
-        )
-        for start in range(0, len(left), step):
-            wide, rows = slice(max(start - band, 0), start + step + band), slice(start, start + step)
-            piece = right[wide] * np.sqrt(weight[wide, None]) if right_weight else right[wide]
-            moved = multiply(device.put(table[:, wide]), device.put(piece))[start - wide.start :][:step]
-            total += device.put(left[rows] * np.sqrt(weight[rows, None])).T @ moved
-        return on_host(total)
-
-    def own(device: Device) -> list[Any]:
-        found = [(last, last, residual @ multiply(table, residual[:, None]))] if comm.leads else []
-        for a, b in blocks[comm.rank :: comm.size]:
-            found += [(groups[a], groups[b], product(device, columns[a], columns[b], True))] if gram else []
-            found += [(groups[a], last, product(device, columns[a], residual[:, None], False))] if a == b else []
-        return found
-
-    return local.backends[1].alone(own)
+    checked: bool = False  # the first matrix has been found positive definite
+    columns: dict[int, np.ndarray] = field(default_factory=dict)  # by columns: the groups that this rank's tiles need
 
 
 class BandedProblem(Problem):
+    """The engine's context must be a `Coupling`."""
+
     has_qr = False
 
     def __init__(self, engine: Engine, decomposition: str) -> None:
@@ -165,15 +64,206 @@ class BandedProblem(Problem):
             engine.log("distribute columns")
 
     def evaluate(self, beta: np.ndarray, gram: Gram) -> Point:
-        if self.by_rows:
-            product = self.engine.call(_by_rows, beta, gram).product
-        else:
-            product = np.zeros((len(beta) + 1,) * 2)
-            for rows, columns, block in self.engine.call(_by_columns, beta, gram):
-                product[np.ix_(rows, columns)], product[np.ix_(columns, rows)] = block, block.T
-        squares, square = float(product[-1, -1]), (product[:-1, :-1] + product[:-1, :-1].T) / 2 if gram else None
+        product = self._product(beta, gram)
+        squares, score = float(product[-1, -1]), product[:-1, -1]
+        symmetric = (product[:-1, :-1] + product[:-1, :-1].T) / 2 if gram else None
+        # Each rank has tested only its own part of B. At zero, the sum of squares is y'By over all of it.
         if squares < 0 and self.linear and not beta.any():
             raise DataError("The banded weight matrix must be positive definite, and this one is not.")
-        return Point(
-            beta, Sums(squares / 2, squares, 0, 0, self.count, 0, product[:-1, -1], square), None, abs(squares)
-        )
+        sums = Sums(loss=squares / 2, a=squares, b=0, c=0, count=self.count, probe=0, score=score, gram=symmetric)
+        return Point(beta, sums, loss=None, spread=abs(squares))
+
+    def _product(self, beta: np.ndarray, gram: Gram) -> np.ndarray:
+        """Z'BZ. Without a Gram, only its last column holds."""
+        if self.by_rows:
+            return self.engine.call(_by_rows, beta, gram).product
+        product = np.zeros((len(beta) + 1, len(beta) + 1))
+        for rows, columns, values in self.engine.call(_by_columns, beta, gram):
+            product[np.ix_(rows, columns)] = values
+            product[np.ix_(columns, rows)] = values.T
+        return product
+
+
+class _Weighting(NamedTuple):
+    """Of consecutive rows."""
+
+    residuals: np.ndarray  # times sqrt(w): the last column of Z
+    weights: np.ndarray
+    table: np.ndarray
+
+
+def _weigh_rank(local: Local, beta: np.ndarray) -> _Weighting:
+    def eta_and_y(device: Device, block: Block) -> list[np.ndarray]:
+        return [np.array([on_host(predictor(device, block, beta)), on_host(block.y)])]
+
+    coupling: Coupling = local.context
+    found = local.backends[1].each(eta_and_y, add)
+    if not found:
+        return _Weighting(np.zeros(0), np.zeros(0), np.zeros((1, 0)))
+    eta, y = np.hstack(found)
+    residuals, weights, matrix = coupling.weigh(eta, y, coupling.prior)
+    table = matrix.table(len(residuals), coupling.following)
+    if not coupling.checked:
+        coupling.checked = True
+        _require_positive_definite(table)
+    return _Weighting(residuals * np.sqrt(weights), weights, table)
+
+
+def _require_positive_definite(table: np.ndarray) -> None:
+    try:
+        scipy.linalg.cholesky_banded(np.vstack([table[:1] * (1 + _JITTER) + _TINY, table[1:]]), lower=True)
+    except (ValueError, np.linalg.LinAlgError):
+        raise DataError("The banded weight matrix must be finite and positive definite, and this one is not.") from None
+
+
+def _design_pieces(device: Device, block: Block, weights: np.ndarray | None = None) -> Iterator[tuple[slice, Array]]:
+    """The rows of X, or of sqrt(w) X, in dense pieces, each with its place among the rank's rows."""
+    first = block.origin.rows[0]
+    if weights is None:
+        pieces = lines(device, block)
+    else:  # each piece adds a whole Gram to the total, so it should have several times as many rows as columns
+        pieces = lines(device, block, weight=device.put(weights[first:][: block.rows]), least=4 * device.basis.size)
+    return ((slice(first + rows.start, first + rows.stop), piece) for rows, piece in pieces)
+
+
+# By rows: each rank has a run of rows, and neighbouring runs exchange only the band's edge.
+
+
+@dataclass(frozen=True)
+class Run:
+    """Consecutive rows: their own Z'BZ, and the rows at each end, which B couples to their neighbours."""
+
+    product: np.ndarray
+    head: np.ndarray  # the first rows of Z, as many as the bandwidth
+    tail: np.ndarray  # and the last
+    tail_table: np.ndarray  # the tail's columns of B's table
+
+    def __add__(self, later: "Run") -> "Run":
+        """The edges ride up the same tree as the sums. With the corner C of B between them, they add T'CH + H'C'T."""
+        bandwidth = len(self.tail_table) - 1
+        corner = np.zeros((len(self.tail), len(later.head)))
+        for i, j in np.ndindex(corner.shape):
+            distance = len(self.tail) - i + j
+            if distance <= bandwidth:
+                corner[i, j] = self.tail_table[distance, i]
+        wanted = slice(-self.product.shape[1], None)  # every column, or the residuals alone
+        across = self.tail.T @ corner @ later.head[:, wanted] + later.head.T @ corner.T @ self.tail[:, wanted]
+
+        # A run may be shorter than the band is wide, so each edge can draw on both.
+        head = np.vstack([self.head, later.head])[:bandwidth]
+        tails, tables = np.vstack([self.tail, later.tail]), np.hstack([self.tail_table, later.tail_table])
+        start = max(len(tails) - bandwidth, 0)
+        return Run(self.product + later.product + across, head, tails[start:], tables[:, start:])
+
+
+def _by_rows(local: Local, beta: np.ndarray, gram: Gram) -> Run | None:
+    weighting = _weigh_rank(local, beta)
+    bandwidth = len(weighting.table) - 1
+
+    def run_of(device: Device, block: Block) -> Run | None:
+        total = None
+        for rows, piece in _design_pieces(device, block, weighting.weights):
+            z = device.xp.concatenate([piece, device.put(weighting.residuals[rows])[:, None]], axis=1)
+            table, tail_start = weighting.table[:, rows], max(len(z) - bandwidth, 0)
+            product = z.T @ multiply(device.put(table), z if gram else z[:, -1:])
+            # Copies, since a view would keep the whole piece alive.
+            head, tail = on_host(z[:bandwidth]).copy(), on_host(z[tail_start:]).copy()
+            total = add(total, Run(on_host(product), head, tail, table[:, tail_start:]))
+        return total
+
+    return local.backends[1].each(run_of, add)
+
+
+# By columns: each rank has all of B and some whole columns, so its tiles of Z'BZ are final and are only gathered.
+
+
+class _Tile(NamedTuple):
+    rows: np.ndarray  # its places in Z'BZ
+    columns: np.ndarray
+    values: np.ndarray
+
+
+class _Tiling:
+    """The fewest groups of columns that give each rank a tile of the Gram's lower triangle."""
+
+    def __init__(self, size: int, ranks: int) -> None:
+        count = next(count for count in itertools.count(1) if count * (count + 1) // 2 >= ranks or count == size)
+        self.groups = np.array_split(np.arange(size), count)
+        self._pairs = [(left, right) for left in range(count) for right in range(left + 1)]
+        self._ranks = ranks
+
+    def pairs_of(self, rank: int) -> list[tuple[int, int]]:
+        """The two groups of each tile that is dealt to this rank."""
+        return self._pairs[rank :: self._ranks]
+
+
+def _distribute_columns(local: Local) -> None:
+    """Every rank sends its rows of each group to the ranks that need that group."""
+    comm = local.comm
+    tiling = _Tiling(len(local.data.layout.names), comm.size)
+
+    def parcels() -> dict[int, dict[int, np.ndarray]]:
+        if not local.data.rows:
+            return {}
+        by_group = [np.empty((local.data.rows, len(group))) for group in tiling.groups]
+
+        def fill(device: Device, block: Block) -> None:
+            for rows, piece in _design_pieces(device, block):
+                host = on_host(piece)
+                for columns, group in zip(by_group, tiling.groups, strict=True):
+                    columns[rows] = host[:, group[0] : group[-1] + 1]
+
+        local.backends[1].each(fill, add)
+        return {
+            rank: {group: by_group[group] for pair in tiling.pairs_of(rank) for group in pair}
+            for rank in range(comm.size)
+        }
+
+    received = list(comm.exchange(comm.together(parcels, "the columns"), "the columns").values())
+    if len(received) == 1:
+        local.context.columns = received[0]
+    else:  # popping frees each group's parts as soon as they are joined
+        groups = list(received[0])
+        local.context.columns = {group: np.vstack([parcel.pop(group) for parcel in received]) for group in groups}
+
+
+def _by_columns(local: Local, beta: np.ndarray, gram: Gram) -> list[_Tile]:
+    comm, columns = local.comm, local.context.columns
+    shares = comm.share(lambda: [_weigh_rank(local, beta)], "the weights")
+    shares = [share for share in shares if len(share.residuals)]
+    weighting = _Weighting(*(np.hstack(parts) for parts in zip(*shares, strict=True)))
+    tiling, last = _Tiling(len(beta), comm.size), np.array([len(beta)])
+
+    def tiles(device: Device) -> list[_Tile]:
+        found = []
+        if comm.leads:
+            squares = weighting.residuals @ multiply(weighting.table, weighting.residuals[:, None])
+            found.append(_Tile(last, last, squares))
+        for left, right in tiling.pairs_of(comm.rank):
+            places = tiling.groups[left]
+            if gram:
+                values = _tile_values(device, weighting, columns[left], columns[right])
+                found.append(_Tile(places, tiling.groups[right], values))
+            if left == right:  # a group's score goes with its tile on the diagonal
+                found.append(_Tile(places, last, _tile_values(device, weighting, columns[left], None)))
+        return found
+
+    return local.backends[1].alone(tiles)
+
+
+def _tile_values(device: Device, weighting: _Weighting, left: np.ndarray, right: np.ndarray | None) -> np.ndarray:
+    """left' sqrt(w) B sqrt(w) right, where None stands for the residuals."""
+
+    def weighted(columns: np.ndarray | None, rows: slice) -> Array:
+        if columns is None:
+            return device.put(weighting.residuals[rows, None])
+        return device.put(columns[rows] * np.sqrt(weighting.weights[rows, None]))
+
+    width, bandwidth = 1 if right is None else right.shape[1], len(weighting.table) - 1
+    step = max(_LEAST_ROWS, device.scratch_bytes // (np.dtype(float).itemsize * width))
+    total = device.xp.zeros((left.shape[1], width))
+    for start in range(0, len(left), step):
+        with_neighbours = slice(max(start - bandwidth, 0), start + step + bandwidth)
+        product = multiply(device.put(weighting.table[:, with_neighbours]), weighted(right, with_neighbours))
+        total += weighted(left, slice(start, start + step)).T @ product[start - with_neighbours.start :][:step]
+    return on_host(total)
