@@ -1,9 +1,12 @@
-"""Working correlations. Each writes its inverse as diagonal + sign * L'L, where a line of L stays within one cluster."""
+"""Working correlations R: how each is estimated, and how its inverse is applied without ever being formed."""
 
-from dataclasses import dataclass
-from typing import Any
+import abc
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from gpuirls.arrays import Array, on_host
 from gpuirls.backends.protocol import Device
@@ -11,226 +14,297 @@ from gpuirls.design.block import Block, run_bounds
 from gpuirls.errors import DataError
 from gpuirls_kernels.code import Code
 
-_LIMIT = 1 - 1e-8
+Parameter = TypeVar("Parameter")  # a number, a matrix, or None
+Index = TypeVar("Index")
+
+_EDGE = 1 - 1e-8  # of the valid range, at whose very end R is singular
 
 
 @dataclass(frozen=True)
 class Inverse:
+    """R^-1 = diagonal * I + sign * L'L on one block, where each line of the sparse L lies within one cluster."""
+
     diagonal: float
     sign: float = 1.0
-    clusters: int = 0
-    lines: Array | None = None  # where each cluster's lines start; None for one line a cluster
-    bounds: Array | None = None
-    members: Array | None = None
-    factor: Array | None = None
+    clusters: int = 0  # zero if there is no L
+    cluster_bounds: Array | None = None  # where each cluster's lines start; None for one line a cluster
+    line_bounds: Array | None = None  # where each line's entries start
+    members: Array | None = None  # each entry's row of the block
+    values: Array | None = None  # None if they are all one
 
     def times(self, device: Device, vector: Array) -> Array:
-        out = device.xp.zeros(len(vector))
+        product = device.xp.zeros(len(vector))
         if self.clusters:
-            args = self.lines, self.bounds, self.members, self.factor, vector, out
-            device.map(Code("portable.clusters.square"), 0, self.clusters, *args)
-        return self.diagonal * vector + self.sign * out
-
-
-class Independence:
-    """Also the interface. `index` is made once for a block and kept on its device."""
-
-    def index(self, block: Block, bounds: np.ndarray) -> dict[str, Any]:
-        return {}
-
-    def indexed(self, device: Device, block: Block) -> dict[str, Any]:
-        if not block.notes:
-            assert block.groups is not None
-            bounds = run_bounds(block.groups)
-            own = {"bounds": bounds} | self.index(block, bounds)
-            block.notes.update(
-                {name: value if name.startswith("host") else device.put(value) for name, value in own.items()}
-            )
-        return block.notes
-
-    def census(self, block: Block, bounds: np.ndarray) -> Any:
-        """What the estimate needs to know of the clusters' shapes; it is added over all blocks."""
-        return None
-
-    def products(self, device: Device, block: Block, residual: Array) -> Any:
-        return None
-
-    def estimate(self, products: Any, census: Any, scale: float, rank: int) -> Any:
-        return None
-
-    def on_edge(self, parameter: Any, census: Any) -> bool:
-        """Whether an estimate was outside the range of valid correlations, and was moved to its edge."""
-        return False
-
-    def check(self, parameter: Any, census: Any) -> Any:
-        raise DataError("corr='independence' has no corr_param.")
-
-    def inverse(self, device: Device, block: Block, parameter: Any) -> Inverse:
-        return Inverse(1.0)
-
-
-def _in_range(value: Any, lowest: float, name: str) -> float:
-    if np.ndim(value) or not lowest < float(value) < 1:
-        raise DataError(f"corr_param for {name} must be one number above {lowest:.4g} and below 1, not {value!r}.")
-    return float(value)
-
-
-class Exchangeable(Independence):
-    def index(self, block: Block, bounds: np.ndarray) -> dict[str, Any]:
-        return {"members": np.arange(block.rows), "sizes": np.repeat(np.diff(bounds), np.diff(bounds)).astype(float)}
-
-    def census(self, block: Block, bounds: np.ndarray) -> Any:
-        sizes = np.diff(bounds)
-        return int(sizes @ (sizes - 1)) // 2, [int(sizes.max())]
-
-    def _sums(self, index: dict[str, Any], diagonal: float, sign: float, factor: Array | None) -> Inverse:
-        return Inverse(diagonal, sign, len(index["bounds"]) - 1, None, index["bounds"], index["members"], factor)
-
-    def products(self, device: Device, block: Block, residual: Array) -> Any:
-        others = self._sums(self.indexed(device, block), -1.0, 1.0, None).times(device, residual)
-        return float((residual * others).sum()) / 2
-
-    def _lowest(self, census: Any) -> float:
-        return -1 / max(max(census[1]) - 1, 1)
-
-    def on_edge(self, parameter: Any, census: Any) -> bool:
-        return parameter != 0 and parameter in (_LIMIT, _LIMIT * self._lowest(census))
-
-    def estimate(self, products: Any, census: Any, scale: float, rank: int) -> Any:
-        pairs = census[0] - rank if census[0] > rank else max(census[0], 1)
-        return float(np.clip(products / (scale * pairs), _LIMIT * self._lowest(census), _LIMIT))
-
-    def check(self, parameter: Any, census: Any) -> Any:
-        return _in_range(parameter, self._lowest(census), "these clusters")
-
-    def inverse(self, device: Device, block: Block, parameter: Any) -> Inverse:
-        index = self.indexed(device, block)
-        shared = abs(parameter) / ((1 - parameter) * (1 + (index["sizes"] - 1) * parameter))
-        return self._sums(index, 1 / (1 - parameter), -np.sign(parameter), device.xp.sqrt(shared))
-
-
-def _gaps(block: Block, bounds: np.ndarray) -> np.ndarray:
-    """The time since the row before, and zero for a cluster's first."""
-    gaps = np.ones(block.rows) if block.extra is None else np.diff(on_host(block.extra), prepend=0.0)
-    gaps[bounds[:-1]] = 0.0
-    return gaps
-
-
-class Autoregressive(Independence):
-    """Rows t apart correlate by the parameter to the power t."""
-
-    def index(self, block: Block, bounds: np.ndarray) -> dict[str, Any]:
-        gaps, rows = _gaps(block, bounds), np.arange(block.rows)
-        members = np.column_stack([rows - (gaps > 0), rows]).ravel()
-        return {"gaps": gaps, "pairs": np.arange(0, 2 * block.rows + 1, 2), "members": members}
-
-    def census(self, block: Block, bounds: np.ndarray) -> Any:
-        gaps = _gaps(block, bounds)
-        return tuple([part] for part in np.unique(gaps[gaps > 0], return_counts=True))
-
-    def products(self, device: Device, block: Block, residual: Array) -> Any:
-        return float((residual[1:] * residual[:-1] * (self.indexed(device, block)["gaps"][1:] > 0)).sum())
-
-    def _lowest(self, census: Any) -> float:
-        return -1.0 if (np.concatenate(census[0]) % 1 == 0).all() else 0.0
-
-    def on_edge(self, parameter: Any, census: Any) -> bool:
-        return parameter != 0 and parameter in (_LIMIT, _LIMIT * self._lowest(census))
-
-    def estimate(self, products: Any, census: Any, scale: float, rank: int) -> Any:
-        """Matches the neighbours' products to their expectation. With unit gaps this is Liang and Zeger's estimate."""
-        from scipy.optimize import brentq
-
-        gaps, counts = map(np.concatenate, census)
-        if not len(gaps):
-            return 0.0
-        pairs = counts.sum()
-        mean = products / (scale * (pairs - rank if pairs > rank else pairs))
-
-        def excess(parameter: float) -> float:
-            return counts @ parameter**gaps / pairs - mean
-
-        far = _LIMIT if mean >= 0 else _LIMIT * self._lowest(census)
-        if excess(0.0) * excess(far) >= 0:
-            return far if mean > 0 or (mean < 0 and (gaps % 2 == 1).all()) else 0.0
-        return brentq(excess, 0.0, far, xtol=1e-300, rtol=1e-15, maxiter=2000)
-
-    def check(self, parameter: Any, census: Any) -> Any:
-        return 0.0 if np.array_equal(parameter, 0) else _in_range(parameter, self._lowest(census), "these times")
-
-    def inverse(self, device: Device, block: Block, parameter: Any) -> Inverse:
-        xp, index = device.xp, self.indexed(device, block)
-        carried = xp.where(index["gaps"] > 0, parameter ** index["gaps"], 0.0)
-        factor = xp.empty((block.rows, 2))
-        factor[:, 1] = 1 / xp.sqrt(1 - carried**2)
-        factor[:, 0] = -carried * factor[:, 1]
-        return Inverse(
-            0.0, 1.0, len(index["bounds"]) - 1, index["bounds"], index["pairs"], index["members"], factor.ravel()
-        )
+            matrix = self.cluster_bounds, self.line_bounds, self.members, self.values
+            device.map(Code("portable.clusters.square"), 0, self.clusters, *matrix, vector, product)
+        return self.diagonal * vector + self.sign * product
 
 
 @dataclass(frozen=True)
-class Unstructured(Independence):
+class Pairs:
+    """The pairs of rows from which a correlation is estimated. Each structure fills in what it needs."""
+
+    count: int | np.ndarray = 0  # unstructured: a count for each two times
+    largest_cluster: int = 0
+    gaps: np.ndarray = field(default_factory=lambda: np.zeros(0))  # the times between neighbours
+    gap_counts: np.ndarray = field(default_factory=lambda: np.zeros(0, int))
+
+    def __add__(self, other: "Pairs") -> "Pairs":
+        return Pairs(
+            self.count + other.count,
+            max(self.largest_cluster, other.largest_cluster),
+            np.concatenate([self.gaps, other.gaps]),
+            np.concatenate([self.gap_counts, other.gap_counts]),
+        )
+
+
+class WorkingCorrelation(abc.ABC, Generic[Parameter]):
+    """Its estimate is Liang and Zeger's: sum r r' / (scale (pairs - rank)), over pairs of Pearson residuals."""
+
+    @abc.abstractmethod
+    def pairs(self, block: Block) -> Pairs: ...
+
+    @abc.abstractmethod
+    def products(self, device: Device, block: Block, residual: Array) -> Parameter:
+        """The block's share of sum r r'."""
+
+    @abc.abstractmethod
+    def estimate(self, products: Parameter, pairs: Pairs, scale: float, rank: int) -> Parameter: ...
+
+    @abc.abstractmethod
+    def checked(self, given: ArrayLike, pairs: Pairs) -> Parameter:
+        """The user's `corr_param`."""
+
+    @abc.abstractmethod
+    def inverse(self, device: Device, block: Block, parameter: Parameter) -> Inverse: ...
+
+    def on_edge(self, parameter: Parameter, pairs: Pairs) -> bool:
+        """Whether an estimate was outside the range of valid correlations, and was moved to its edge."""
+        return False
+
+
+def cluster_bounds(block: Block) -> np.ndarray:
+    """The row at which each cluster starts, and that at which the last one ends."""
+    assert block.groups is not None
+    return run_bounds(block.groups)
+
+
+def _kept(build: Callable[[Device, Block], Index], device: Device, block: Block) -> Index:
+    """An index depends only on the rows, so it is made once and stays on their device."""
+    if "correlation" not in block.notes:
+        block.notes["correlation"] = build(device, block)
+    return block.notes["correlation"]
+
+
+def _degrees_of_freedom(pairs: int | np.ndarray, rank: int) -> np.ndarray:
+    """Very few pairs go without the correction for the coefficients."""
+    return np.where(pairs > rank, pairs - rank, np.maximum(pairs, 1))
+
+
+def _in_range(given: ArrayLike, lowest: float, name: str) -> float:
+    if np.ndim(given) or not lowest < float(np.asarray(given)) < 1:
+        raise DataError(f"corr_param for {name} must be one number above {lowest:.4g} and below 1, not {given!r}.")
+    return float(np.asarray(given))
+
+
+def _is_edge(parameter: float, lowest: float) -> bool:
+    return parameter != 0 and parameter in (_EDGE, _EDGE * lowest)
+
+
+class Independence(WorkingCorrelation[None]):
+    def pairs(self, block: Block) -> Pairs:
+        return Pairs()
+
+    def products(self, device: Device, block: Block, residual: Array) -> None:
+        return None
+
+    def estimate(self, products: None, pairs: Pairs, scale: float, rank: int) -> None:
+        return None
+
+    def checked(self, given: ArrayLike, pairs: Pairs) -> None:
+        raise DataError("corr='independence' has no corr_param.")
+
+    def inverse(self, device: Device, block: Block, parameter: None) -> Inverse:
+        return Inverse(diagonal=1.0)
+
+
+class _ClusterIndex(NamedTuple):
+    """For an L with one line a cluster."""
+
+    bounds: Array
+    rows: Array
+    sizes: Array  # of each row's cluster
+
+    @classmethod
+    def of(cls, device: Device, block: Block) -> "_ClusterIndex":
+        bounds = cluster_bounds(block)
+        sizes = np.repeat(np.diff(bounds), np.diff(bounds)).astype(float)
+        return cls(device.put(bounds), device.put(np.arange(block.rows)), device.put(sizes))
+
+    def matrix(self, diagonal: float, sign: float, values: Array | None = None) -> Inverse:
+        return Inverse(diagonal, sign, len(self.bounds) - 1, line_bounds=self.bounds, members=self.rows, values=values)
+
+
+class Exchangeable(WorkingCorrelation[float]):
+    """Any two of a cluster's m rows correlate by a, so R^-1 = (I - a 1 1' / (1 + (m - 1) a)) / (1 - a)."""
+
+    def pairs(self, block: Block) -> Pairs:
+        sizes = np.diff(cluster_bounds(block))
+        return Pairs(count=int(sizes @ (sizes - 1)) // 2, largest_cluster=int(sizes.max()))
+
+    def products(self, device: Device, block: Block, residual: Array) -> float:
+        """r' (1 1' - I) r counts each pair twice."""
+        others = _kept(_ClusterIndex.of, device, block).matrix(diagonal=-1.0, sign=1.0).times(device, residual)
+        return float((residual * others).sum()) / 2
+
+    def estimate(self, products: float, pairs: Pairs, scale: float, rank: int) -> float:
+        moment = products / (scale * _degrees_of_freedom(pairs.count, rank))
+        return float(np.clip(moment, _EDGE * self._lowest(pairs), _EDGE))
+
+    def checked(self, given: ArrayLike, pairs: Pairs) -> float:
+        return _in_range(given, self._lowest(pairs), "these clusters")
+
+    def inverse(self, device: Device, block: Block, parameter: float) -> Inverse:
+        index = _kept(_ClusterIndex.of, device, block)
+        shared = abs(parameter) / ((1 - parameter) * (1 + (index.sizes - 1) * parameter))
+        return index.matrix(diagonal=1 / (1 - parameter), sign=-np.sign(parameter), values=device.xp.sqrt(shared))
+
+    def on_edge(self, parameter: float, pairs: Pairs) -> bool:
+        return _is_edge(parameter, self._lowest(pairs))
+
+    def _lowest(self, pairs: Pairs) -> float:
+        """R is positive definite for a > -1 / (m - 1)."""
+        return -1 / max(pairs.largest_cluster - 1, 1)
+
+
+def _gaps(block: Block) -> np.ndarray:
+    """The time since the row before, and zero for a cluster's first."""
+    gaps = np.ones(block.rows) if block.extra is None else np.diff(on_host(block.extra), prepend=0.0)
+    gaps[cluster_bounds(block)[:-1]] = 0.0
+    return gaps
+
+
+class _NeighbourIndex(NamedTuple):
+    """For an L with a line for each row, whose two entries are the row before and itself."""
+
+    bounds: Array
+    gaps: Array
+    line_bounds: Array
+    members: Array
+
+    @classmethod
+    def of(cls, device: Device, block: Block) -> "_NeighbourIndex":
+        gaps, rows = _gaps(block), np.arange(block.rows)
+        members = np.column_stack([rows - (gaps > 0), rows]).ravel()
+        return cls(*map(device.put, (cluster_bounds(block), gaps, np.arange(0, len(members) + 1, 2), members)))
+
+
+class Autoregressive(WorkingCorrelation[float]):
+    """Rows t apart correlate by c = a^t. L takes each row to its innovation, (r - c r_before) / sqrt(1 - c^2)."""
+
+    def pairs(self, block: Block) -> Pairs:
+        gaps = _gaps(block)
+        distinct, counts = np.unique(gaps[gaps > 0], return_counts=True)
+        return Pairs(count=int(counts.sum()), gaps=distinct, gap_counts=counts)
+
+    def products(self, device: Device, block: Block, residual: Array) -> float:
+        same_cluster = _kept(_NeighbourIndex.of, device, block).gaps[1:] > 0
+        return float((residual[1:] * residual[:-1] * same_cluster).sum())
+
+    def estimate(self, products: float, pairs: Pairs, scale: float, rank: int) -> float:
+        """Solves mean(a^gap) = the neighbours' correlation. With unit gaps this is Liang and Zeger's estimate."""
+        from scipy.optimize import brentq  # slow to import
+
+        if not pairs.count:
+            return 0.0
+        moment = products / (scale * _degrees_of_freedom(pairs.count, rank))
+
+        def excess(parameter: float) -> float:
+            return pairs.gap_counts @ parameter**pairs.gaps / pairs.count - moment
+
+        edge = _EDGE if moment >= 0 else _EDGE * self._lowest(pairs)
+        if excess(0.0) * excess(edge) < 0:
+            # Short gaps put the root extremely near zero, so only a relative tolerance will do.
+            return brentq(excess, 0.0, edge, xtol=1e-300, rtol=1e-15, maxiter=2000)
+        # Without a root, the edge is the nearest value, unless even gaps turn a negative a into a positive correlation.
+        return edge if moment > 0 or (moment < 0 and (pairs.gaps % 2 == 1).all()) else 0.0
+
+    def checked(self, given: ArrayLike, pairs: Pairs) -> float:
+        return 0.0 if np.array_equal(given, 0) else _in_range(given, self._lowest(pairs), "these times")
+
+    def inverse(self, device: Device, block: Block, parameter: float) -> Inverse:
+        xp, index = device.xp, _kept(_NeighbourIndex.of, device, block)
+        correlation = xp.where(index.gaps > 0, parameter**index.gaps, 0.0)
+        values = xp.empty((block.rows, 2))
+        values[:, 1] = 1 / xp.sqrt(1 - correlation**2)
+        values[:, 0] = -correlation * values[:, 1]
+        return _whitening(index, values.ravel())
+
+    def on_edge(self, parameter: float, pairs: Pairs) -> bool:
+        return _is_edge(parameter, self._lowest(pairs))
+
+    def _lowest(self, pairs: Pairs) -> float:
+        """A negative number has only whole powers."""
+        return -1.0 if (pairs.gaps % 1 == 0).all() else 0.0
+
+
+class _Visits(NamedTuple):
+    cluster: np.ndarray  # each row's
+    place: np.ndarray  # and its place in that cluster
+    seen: np.ndarray  # clusters by times: whether there is such a row
+
+
+class _PatternIndex(NamedTuple):
+    """For an L with a line for each row, over its cluster's rows up to itself.
+
+    Clusters that were seen at the same times share a pattern, and so the entries of their L.
+    """
+
+    bounds: Array
+    patterns: np.ndarray  # patterns by times; it stays on the host
+    visit_cells: Array  # each row's place in a flat table of clusters by times
+    line_bounds: Array
+    members: Array
+    value_cells: Array  # each entry's place in a flat stack of the patterns' square matrices
+
+
+@dataclass(frozen=True)
+class Unstructured(WorkingCorrelation[np.ndarray]):
+    """Each two times have their own correlation. L is the inverse Cholesky factor of a cluster's part of R."""
+
     times: np.ndarray  # every visit time, in order
 
-    def _visits(self, block: Block, bounds: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Each row's cluster and place in it, and which visits each cluster has."""
-        cluster = np.repeat(np.arange(len(bounds) - 1), np.diff(bounds))
-        place = np.arange(block.rows) - bounds[cluster]
-        seen = np.zeros((len(bounds) - 1, len(self.times)), bool)
-        seen[cluster, place if block.extra is None else np.searchsorted(self.times, on_host(block.extra))] = True
-        return cluster, place, seen
+    def pairs(self, block: Block) -> Pairs:
+        seen = self._visits(block).seen.astype(float)
+        return Pairs(count=seen.T @ seen)
 
-    def index(self, block: Block, bounds: np.ndarray) -> dict[str, Any]:
-        cluster, place, seen = self._visits(block, bounds)
-        packed = np.packbits(seen, axis=1)
-        _, example, pattern = np.unique(
-            packed.view(f"V{packed.shape[1]}").ravel(), return_index=True, return_inverse=True
-        )
-        lines, row = np.append(0, np.cumsum(place + 1)), np.repeat(np.arange(block.rows), place + 1)
-        earlier, size = np.arange(len(row)) - lines[row], len(self.times)
-        cells = (pattern[cluster[row]] * size + place[row]) * size + earlier
-        members = bounds[cluster[row]] + earlier
-        return {
-            "host_patterns": seen[example],
-            "filled": np.flatnonzero(seen),
-            "lines": lines,
-            "members": members,
-            "cells": cells,
-        }
-
-    def census(self, block: Block, bounds: np.ndarray) -> Any:
-        seen = self._visits(block, bounds)[2].astype(float)
-        return seen.T @ seen
-
-    def products(self, device: Device, block: Block, residual: Array) -> Any:
-        index = self.indexed(device, block)
-        table = device.xp.zeros((len(index["bounds"]) - 1) * len(self.times))
-        table[index["filled"]] = residual
+    def products(self, device: Device, block: Block, residual: Array) -> np.ndarray:
+        index = _kept(self._index, device, block)
+        table = device.xp.zeros((len(index.bounds) - 1) * len(self.times))
+        table[index.visit_cells] = residual
         table = table.reshape(-1, len(self.times))
         return on_host(table.T @ table)
 
-    def estimate(self, products: Any, census: Any, scale: float, rank: int) -> Any:
-        matrix = products / (scale * np.where(census > rank, census - rank, np.maximum(census, 1)))
+    def estimate(self, products: np.ndarray, pairs: Pairs, scale: float, rank: int) -> np.ndarray:
+        matrix = products / (scale * _degrees_of_freedom(pairs.count, rank))
         np.fill_diagonal(matrix, 1.0)
         return matrix
 
-    def check(self, parameter: Any, census: Any) -> Any:
-        matrix, size = np.array(parameter, float), len(self.times)
+    def checked(self, given: ArrayLike, pairs: Pairs) -> np.ndarray:
+        matrix, size = np.array(given, float), len(self.times)
         if matrix.shape != (size, size) or not np.allclose(matrix, matrix.T) or not np.allclose(matrix.diagonal(), 1):
             raise DataError(
                 f"corr_param must be a {size} x {size} correlation matrix, with a row for each time, in order."
             )
         return matrix
 
-    def inverse(self, device: Device, block: Block, parameter: Any) -> Inverse:
-        index, size = self.indexed(device, block), len(self.times)
-        # Each pattern's visits move to the front, and the identity pads the rest.
-        order = np.argsort(~index["host_patterns"], axis=1, kind="stable")
-        real = np.take_along_axis(index["host_patterns"], order, axis=1)
-        matrices = np.where(
-            real[:, :, None] & real[:, None, :], parameter[order[:, :, None], order[:, None, :]], np.eye(size)
-        )
+    def inverse(self, device: Device, block: Block, parameter: np.ndarray) -> Inverse:
+        index = _kept(self._index, device, block)
+        # Each pattern's visits move to the front and the identity pads the rest, so that one call factors them all.
+        order = np.argsort(~index.patterns, axis=1, kind="stable")
+        seen = np.take_along_axis(index.patterns, order, axis=1)
+        reordered = parameter[order[:, :, None], order[:, None, :]]
+        matrices = np.where(seen[:, :, None] & seen[:, None, :], reordered, np.eye(len(self.times)))
         try:
             whiteners = np.linalg.inv(np.linalg.cholesky(matrices))
         except np.linalg.LinAlgError:
@@ -238,5 +312,44 @@ class Unstructured(Independence):
                 "The unstructured correlation is not positive definite. That happens with few clusters, or with a "
                 "variance that changes over time. Use corr='exchangeable' or 'ar1', or fix it with corr_param=."
             ) from None
-        factor = device.put(whiteners.ravel())[index["cells"]]
-        return Inverse(0.0, 1.0, len(index["bounds"]) - 1, index["bounds"], index["lines"], index["members"], factor)
+        return _whitening(index, device.put(whiteners.ravel())[index.value_cells])
+
+    def _visits(self, block: Block) -> _Visits:
+        bounds = cluster_bounds(block)
+        cluster = np.repeat(np.arange(len(bounds) - 1), np.diff(bounds))
+        place = np.arange(block.rows) - bounds[cluster]
+        time = place if block.extra is None else np.searchsorted(self.times, on_host(block.extra))
+        seen = np.zeros((len(bounds) - 1, len(self.times)), bool)
+        seen[cluster, time] = True
+        return _Visits(cluster, place, seen)
+
+    def _index(self, device: Device, block: Block) -> _PatternIndex:
+        bounds, size = cluster_bounds(block), len(self.times)
+        cluster, place, seen = self._visits(block)
+        # As one string of bits each, the patterns sort far faster than as rows of a matrix.
+        bits = np.packbits(seen, axis=1)
+        _, examples, pattern = np.unique(bits.view(f"V{bits.shape[1]}").ravel(), return_index=True, return_inverse=True)
+
+        line_bounds = np.append(0, np.cumsum(place + 1))
+        line = np.repeat(np.arange(block.rows), place + 1)  # each entry's
+        column = np.arange(len(line)) - line_bounds[line]  # and its member's place in the cluster
+        return _PatternIndex(
+            bounds=device.put(bounds),
+            patterns=seen[examples],
+            visit_cells=device.put(np.flatnonzero(seen)),
+            line_bounds=device.put(line_bounds),
+            members=device.put(bounds[cluster[line]] + column),
+            value_cells=device.put((pattern[cluster[line]] * size + place[line]) * size + column),
+        )
+
+
+def _whitening(index: _NeighbourIndex | _PatternIndex, values: Array) -> Inverse:
+    """R^-1 = L'L, for an L with a line for each row."""
+    return Inverse(
+        diagonal=0.0,
+        clusters=len(index.bounds) - 1,
+        cluster_bounds=index.bounds,
+        line_bounds=index.line_bounds,
+        members=index.members,
+        values=values,
+    )
