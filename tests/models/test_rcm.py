@@ -31,10 +31,9 @@ def mixture(counts, pi, rho):
 def kernel(counts, log_pi, logit_rho):
     """One row's log-density and its gradient, from the compiled kernel."""
     block = Block(np.array([counts], float), weights=np.ones(1))
-    value, slope, score = derivatives(None, Cpu(INTERCEPT_ONLY, 1), block, np.exp(log_pi), np.array([logit_rho]), False)
-    return value[0] + counts @ log_pi + gammaln(sum(counts) + 1) - gammaln(np.add(counts, 1)).sum(), np.append(
-        slope + counts, score
-    )
+    found = derivatives(None, Cpu(INTERCEPT_ONLY, 1), block, np.exp(log_pi), np.array([logit_rho]), False)
+    log_coefficient = gammaln(sum(counts) + 1) - gammaln(np.add(counts, 1)).sum()
+    return found.value[0] + counts @ log_pi + log_coefficient, np.append(found.by_log_pi + counts, found.by_c)
 
 
 @pytest.mark.parametrize("m, rho", [(1, 0.3), (4, 0.01), (6, 0.6), (5, 0.999)])

@@ -1,11 +1,15 @@
-"""The random-clumped multinomial as a Newton problem, in the log odds against its commonest category and logit rho."""
+"""The random-clumped multinomial as a problem for Newton's method.
 
-from typing import Any
+Its parameters are the log odds of each category against the commonest, and then the coefficients c of logit(rho) = z'c,
+where z is one and the standardized covariates. The kernel differentiates in log pi, and the softmax is applied here.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import softmax
 
-from gpuirls.arrays import on_host
+from gpuirls.arrays import Array, on_host
 from gpuirls.backends.protocol import GIVEN, Device, Gram, Sums
 from gpuirls.design.block import Block
 from gpuirls.engine.engine import Engine
@@ -15,70 +19,108 @@ from gpuirls.solvers.factor import Factor, cholesky
 from gpuirls.solvers.problem import Point, Problem
 from gpuirls_kernels.code import Code
 
+_LEAST_ROWS = 64  # in one call of the kernel, however many categories there are
+_FARTHEST_ROW = 5  # standard deviations from the covariates' centre
+_LEAST_CURVATURE = 1e-2  # of the diagonal's, where the likelihood is not concave: it bounds the step
+_TINY = 1e-300  # divides where there is neither curvature nor score
 
-def derivatives(context: Any, device: Device, block: Block, pi: np.ndarray, beta: np.ndarray, second: bool) -> Any:
-    """Sums over the rows of the kernel's terms: the value, the gradient and, if asked for, the Hessian's blocks."""
-    xp, k, total = device.xp, len(pi), None
-    constants = [device.put(vector) for vector in (np.log(pi), 1 / pi, beta)]
-    step = max(64, device.scratch_bytes // (24 * k))
+
+class Derivatives(NamedTuple):
+    """Sums over the rows, without the terms that are linear in the counts. The last four make up the Hessian."""
+
+    value: np.ndarray  # one number
+    by_log_pi: np.ndarray
+    by_c: np.ndarray
+    diagonal: np.ndarray | None = None  # in log pi, it is diag(diagonal) - outer
+    outer: np.ndarray | None = None
+    cross: np.ndarray | None = None  # c by log pi
+    by_c_twice: np.ndarray | None = None
+
+
+class _RowDerivatives(NamedTuple):
+    """What the kernel writes for each row."""
+
+    by_log_pi: Array
+    diagonal: Array
+    cross: Array
+    scalars: Array  # the value, and its first two derivatives in logit(rho)
+
+
+def _row_derivatives(device: Device, block: Block, rows: slice, parameters: tuple[Array, ...]) -> _RowDerivatives:
+    log_pi, _, c = parameters
+    k, covariates = len(log_pi), len(c) - 1
+    out = _RowDerivatives(*(device.xp.empty((rows.stop - rows.start, width)) for width in (k, k, k, 3)))
+    table = block.x, block.x.shape[1], k, covariates
+    device.map(Code("portable.clumped.terms"), rows.start, rows.stop, *table, *parameters, rows.start, *out)
+    return out
+
+
+def derivatives(
+    context: object, device: Device, block: Block, pi: np.ndarray, c: np.ndarray, with_hessian: bool
+) -> Derivatives:
+    xp, k = device.xp, len(pi)
+    parameters = tuple(device.put(vector) for vector in (np.log(pi), 1 / pi, c))
+    step = max(_LEAST_ROWS, device.scratch_bytes // (3 * pi.nbytes))  # a row has three outputs as long as pi
+    total: tuple[Array, ...] | None = None
     for start in range(0, block.rows, step):
-        count = min(step, block.rows - start)
-        slope, own, cross, scalars = (xp.empty((count, width)) for width in (k, k, k, 3))
-        args = block.x, block.x.shape[1], k, len(beta) - 1, *constants, start, slope, own, cross, scalars
-        device.map(Code("portable.clumped.terms"), start, start + count, *args)
-        weight = block.weights[start : start + count]
-        design = xp.concatenate([xp.ones_like(weight)[:, None], block.x[start : start + count, k:]], axis=1)
-        weighted = design.T * weight
-        sums = [weight @ scalars[:, :1], weight @ slope, weighted @ scalars[:, 1]]
-        if second:
-            slope *= xp.sqrt(weight)[:, None]
-            sums += [weight @ own, slope.T @ slope, weighted @ cross, (weighted * scalars[:, 2]) @ design]
-        total = add(total, tuple(sums))
-    return tuple(map(on_host, total))  # type: ignore[arg-type]
+        rows = slice(start, min(start + step, block.rows))
+        by_log_pi, diagonal, cross, scalars = _row_derivatives(device, block, rows, parameters)
+        value, by_logit, by_logit_twice = scalars[:, :1], scalars[:, 1], scalars[:, 2]
+        weight = block.weights[rows]
+        z = xp.concatenate([xp.ones_like(weight)[:, None], block.x[rows, k:]], axis=1)
+        weighted_z = z.T * weight
+        sums = Derivatives(weight @ value, weight @ by_log_pi, weighted_z @ by_logit)
+        if with_hessian:
+            by_log_pi *= xp.sqrt(weight)[:, None]
+            sums = sums._replace(
+                diagonal=weight @ diagonal,
+                outer=by_log_pi.T @ by_log_pi,
+                cross=weighted_z @ cross,
+                by_c_twice=(weighted_z * by_logit_twice) @ z,
+            )
+        total = add(total, sums)
+    assert total is not None
+    return Derivatives._make(None if part is None else on_host(part) for part in total)
 
 
 class Clumped(Problem):
-    newton, unit = True, 1.0
+    newton = True
+    unit = 1.0
 
-    def __init__(self, engine: Engine, table: Counts) -> None:
+    def __init__(self, engine: Engine, counts: Counts) -> None:
         super().__init__(engine, GIVEN)
-        self.table, self.base, self.concave = table, int(table.totals.argmax()), True
-        independent = cholesky(table.scatter, table.varies).keep
-        self.aliased = np.append(np.zeros(len(table.totals), bool), ~independent)
+        self.counts = counts
+        self.base = int(counts.totals.argmax())
+        self.concave = True  # at the point that was last factorized
+        independent = cholesky(counts.covariates.scatter, counts.covariates.varies).keep
+        # The k - 1 log odds and the intercept come first, and are never aliased.
+        self.aliased = np.append(np.zeros(len(counts.totals), bool), ~independent)
 
-    def pack(self, shares: np.ndarray, slopes: np.ndarray) -> np.ndarray:
-        return np.append(np.delete(np.log(shares / shares[self.base]), self.base), slopes)
+    def pack(self, shares: np.ndarray, c: np.ndarray) -> np.ndarray:
+        return np.append(np.delete(np.log(shares / shares[self.base]), self.base), c)
 
     def unpack(self, beta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        free = len(self.table.totals) - 1
-        return softmax(np.insert(beta[:free], self.base, 0.0)), beta[free:]
+        """pi and c."""
+        log_odds, c = np.split(beta, [len(self.counts.totals) - 1])
+        return softmax(np.insert(log_odds, self.base, 0.0)), c
 
-    def reach(self, beta: np.ndarray) -> float:
-        """About the largest logit of rho over the rows."""
-        slopes = self.unpack(beta)[1]
-        return float(slopes[0] + 5 * np.abs(slopes[1:]).sum())
+    def largest_logit(self, beta: np.ndarray) -> float:
+        """About the largest logit(rho) of any row."""
+        _, c = self.unpack(beta)
+        return float(c[0] + _FARTHEST_ROW * np.abs(c[1:]).sum())
 
     def evaluate(self, beta: np.ndarray, gram: Gram) -> Point:
-        table, (pi, slopes) = self.table, self.unpack(beta)
-        value, slope, score, *second = self.engine.each(derivatives, pi, slopes, bool(gram))
-        slope, k, information = slope + table.totals, len(pi), None
+        counts = self.counts
+        pi, c = self.unpack(beta)
+        found = Derivatives(*self.engine.each(derivatives, pi, c, bool(gram)))
+        loss = -float(counts.log_coefficients + counts.totals @ np.log(pi) + found.value[0])
+        by_log_pi = found.by_log_pi + counts.totals
+
         free = np.arange(len(beta) + 1) != self.base
-        if second:
-            # Through the softmax, log pi moves with its own logit less the mean of all.
-            own, outer, cross, corner = second
-            inner = outer - np.diag(own)
-            rows = inner.sum(axis=1)
-            inner += (
-                np.outer(pi, (rows.sum() - slope.sum()) * pi - rows) - np.outer(rows, pi) + np.diag(slope.sum() * pi)
-            )
-            information = np.empty((len(free),) * 2)
-            information[:k, :k], information[k:, k:] = inner, -corner
-            information[k:, :k] = np.outer(cross.sum(axis=1), pi) - cross
-            information[:k, k:] = information[k:, :k].T
-            information = information[free][:, free]
-        loss = -float(table.ways + table.totals @ np.log(pi) + value[0])
-        score = np.append(slope - slope.sum() * pi, score)[free]
-        return Point(beta, Sums(loss, 0, 0, 0, table.count, 0, score, information), loss, table.weight)
+        score = np.append(by_log_pi - by_log_pi.sum() * pi, found.by_c)[free]
+        information = _information(found, pi, by_log_pi.sum())[free][:, free] if gram else None
+        sums = Sums(loss=loss, a=0, b=0, c=0, count=counts.nobs, probe=0, score=score, gram=information)
+        return Point(beta, sums, loss, spread=counts.weight)
 
     def factorize(self, point: Point) -> Factor:
         """A mixture's likelihood is not concave everywhere. There, each direction's curvature is taken by its size."""
@@ -88,6 +130,24 @@ class Clumped(Problem):
         self.concave = bool((factor.keep == allowed).all())
         if self.concave:
             return factor
-        units = np.sqrt(np.abs(gram.diagonal()) + np.abs(point.sums.score) + 1e-300)
-        sizes, directions = np.linalg.eigh(gram / units / units[:, None])
-        return cholesky((directions * np.maximum(np.abs(sizes), 1e-2)) @ directions.T * units * units[:, None], allowed)
+        units = np.sqrt(np.abs(gram.diagonal()) + np.abs(point.sums.score) + _TINY)
+        curvatures, directions = np.linalg.eigh(gram / units / units[:, None])
+        definite = (directions * np.maximum(np.abs(curvatures), _LEAST_CURVATURE)) @ directions.T
+        return cholesky(definite * units * units[:, None], allowed)
+
+
+def _information(found: Derivatives, pi: np.ndarray, gradient_sum: float) -> np.ndarray:
+    """Minus the Hessian in all k logits and in c.
+
+    Through the softmax, log pi has the Jacobian J = I - 1 pi'. With the information M and the gradient g in log pi, that
+    in the logits is J'MJ + sum(g) (diag(pi) - pi pi'). It is multiplied out, so that it takes O(k^2).
+    """
+    assert found.diagonal is not None and found.outer is not None
+    assert found.cross is not None and found.by_c_twice is not None
+    in_log_pi = found.outer - np.diag(found.diagonal)
+    margins = in_log_pi.sum(axis=1)
+    in_logits = in_log_pi + (
+        np.outer(pi, (margins.sum() - gradient_sum) * pi - margins) - np.outer(margins, pi) + np.diag(gradient_sum * pi)
+    )
+    cross = np.outer(found.cross.sum(axis=1), pi) - found.cross
+    return np.block([[in_logits, cross.T], [cross, -found.by_c_twice]])
