@@ -78,7 +78,21 @@ def test_format_2_predicts_with_the_arithmetic_that_it_was_fitted_with():
     close(predicted, gpuirls.glm(np.column_stack([k ^ 2, k > 9]), k % 7).predict())
 
 
-@pytest.mark.parametrize("version", [1, 2])
+def test_format_3_still_opens():
+    """Its covariance is a sandwich in factors, and its column `c` is aliased with `a`."""
+    fit, expected = gpuirls.load(FIXTURES / "format-3.fit"), json.loads((FIXTURES / "format-3.json").read_text())
+    rows = pd.DataFrame(expected["rows"])
+    close(fit.predict_interval(rows), expected["intervals"], 1e-12)
+    close(fit.leverage(rows), expected["leverage"], 1e-12)
+    close(fit.bse, expected["bse"], 1e-12)
+    assert fit.aic == expected["aic"]
+    with pytest.warns(gpuirls.RankWarning, match="1 of these rows are not estimable"):
+        fit.predict(rows[:1].assign(c=100.0))
+    with pytest.raises(gpuirls.DataError, match="different responses"):
+        gpuirls.lr_test(gpuirls.glm("hit ~ 1", DATA, family="poisson", weights="w"), fit)
+
+
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_an_earlier_checkpoint_still_resumes(version, tmp_path):
     (tmp_path / "state").write_bytes((FIXTURES / f"format-{version}.checkpoint").read_bytes())
     x = np.arange(30.0)
