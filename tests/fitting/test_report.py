@@ -24,10 +24,8 @@ ROWS = np.random.default_rng(0).standard_normal((40, 6))
 @pytest.mark.parametrize("estimated", [[True, True, True], [True, True, False]])
 def test_each_predictor_gets_its_own_block(by_qr, estimated, tmp_path):
     allowed, warned = np.tile(estimated, 2), []
-    if by_qr:
-        factor = from_triangle(np.linalg.qr(ROWS, mode="r"), allowed, np.zeros(6))
-    else:
-        factor = cholesky(ROWS.T @ ROWS, allowed)
+    triangle = np.linalg.qr(ROWS, mode="r")
+    factor = from_triangle(triangle, allowed, np.zeros(6)) if by_qr else cholesky(ROWS.T @ ROWS, allowed)
     engine = SimpleNamespace(basis=BASIS, warn=warned.append)
     problem = SimpleNamespace(engine=engine, basis=BASIS, predictors=2, allowed=lambda size: allowed)
     point, beta = SimpleNamespace(sums=SimpleNamespace(count=40.0)), np.arange(1.0, 7.0) * allowed
