@@ -54,7 +54,7 @@ def test_penalty_factors_meet_the_optimality_conditions():
 @pytest.mark.parametrize("family", ["gaussian", "binomial"])
 def test_a_path_equals_its_single_fits_and_folds_score_held_out_rows(family):
     from gpuirls.design.block import Block
-    from gpuirls.design.draws import with_lots
+    from gpuirls.design.draws import with_uniform_draws
     from gpuirls.design.local_rows import LocalRows
     from gpuirls.ranks import Comm
 
@@ -64,7 +64,7 @@ def test_a_path_equals_its_single_fits_and_folds_score_held_out_rows(family):
     assert not path[0, 1:].any() and path[1, 1:].any()
     assert fit.details["alpha"] == alphas[fit.details["cv_deviance"].argmin()]
     close(fit.params, gpuirls.glm(X, y, alpha=fit.details["alpha"], **options).params, 1e-7)
-    fold = (with_lots(0, LocalRows([Block(X)], None, {}), Comm()).parts[0].extra * 4).astype(int)
+    fold = (with_uniform_draws(0, LocalRows([Block(X)], None, {}), Comm()).parts[0].extra * 4).astype(int)
     rests = [gpuirls.glm(X[fold != k], y[fold != k], alpha=alphas[20], **options) for k in range(4)]
     held_out = sum((rest.residuals(X[fold == k], y[fold == k]) ** 2).sum() for k, rest in enumerate(rests))
     assert fit.details["cv_deviance"][20] == pytest.approx(held_out / 400, rel=1e-7)
