@@ -15,6 +15,7 @@ lint: $(VENV)/.dev
 	ruff check .
 	ruff format --check .
 	mypy
+	lint-imports --no-cache
 
 container-test: $(VENV)/.demo
 	sh containers/test.sh

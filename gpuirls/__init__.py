@@ -3,6 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from gpuirls._version import __version__ as __version__
 from gpuirls.errors import ConvergenceWarning, DataError, DeviceError, RankWarning, SeparationWarning
 
 if TYPE_CHECKING:
@@ -24,7 +25,6 @@ if TYPE_CHECKING:
     from gpuirls.results.comparison import lr_test
     from gpuirls.results.fit import Fit, load
 
-__version__ = "0.1.0"
 __all__ = [
     "Banded", "ConvergenceWarning", "DataError", "DeviceError", "Fit", "RankWarning", "SeparationWarning", "aft", "gee",
     "glm", "irls", "leverage_scores", "load", "lp", "lr_test", "mle", "nls", "quantile", "rcm", "rcm_sample", "rlm",

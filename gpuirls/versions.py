@@ -7,7 +7,8 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
-from gpuirls import __version__, resources
+from gpuirls import resources
+from gpuirls._version import __version__
 
 
 def packages(names: Iterable[str]) -> dict[str, str]:

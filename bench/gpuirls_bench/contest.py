@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gpuirls.cli.selfcheck import difference
+from gpuirls.agreement import difference
 from gpuirls_bench.measure import Run, measured, timed
 
 ACCURACY = 1e-8

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 import gpuirls
+from gpuirls.agreement import difference
 from gpuirls.backends.basis import Basis
 from gpuirls.backends.cpu import Cpu
 from gpuirls.backends.cuda import device_inverse_root, runtime, tuning
@@ -19,10 +20,6 @@ from gpuirls.design.layout import Layout
 from gpuirls_kernels.cuda.catalog import LOGIT
 
 Check = tuple[str, Callable[[], float], float]  # its name, a function that gives its error, and the error allowed
-
-
-def difference(found: np.ndarray, expected: np.ndarray) -> float:
-    return float(np.abs(found - expected).max() / np.abs(expected).max())
 
 
 def sweep_error(
