@@ -1,7 +1,7 @@
 """Regression by iteratively reweighted least squares: R's answers, from a laptop to a GPU cluster."""
 
 import importlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from gpuirls._version import __version__ as __version__
 from gpuirls.errors import ConvergenceWarning, DataError, DeviceError, RankWarning, SeparationWarning
@@ -26,12 +26,33 @@ if TYPE_CHECKING:
     from gpuirls.results.fit import Fit, load
 
 __all__ = [
-    "Banded", "ConvergenceWarning", "DataError", "DeviceError", "Fit", "RankWarning", "SeparationWarning", "aft", "gee",
-    "glm", "irls", "leverage_scores", "load", "lp", "lr_test", "mle", "nls", "quantile", "rcm", "rcm_sample", "rlm",
-    "scatter", "sparse_recovery", "wls",
-]  # fmt: skip
+    "Banded",
+    "ConvergenceWarning",
+    "DataError",
+    "DeviceError",
+    "Fit",
+    "RankWarning",
+    "SeparationWarning",
+    "aft",
+    "gee",
+    "glm",
+    "irls",
+    "leverage_scores",
+    "load",
+    "lp",
+    "lr_test",
+    "mle",
+    "nls",
+    "quantile",
+    "rcm",
+    "rcm_sample",
+    "rlm",
+    "scatter",
+    "sparse_recovery",
+    "wls",
+]
 
-# Each is loaded on first use, so that the command line starts quickly.
+# The module that defines each name. It is imported on first use, so that the command line starts quickly.
 _HOMES = {
     "Banded": "design.banded",
     "Fit": "results.fit",
@@ -55,7 +76,7 @@ _HOMES = {
 }
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> object:
     if name not in _HOMES:
         raise AttributeError(f"module 'gpuirls' has no attribute {name!r}")
     return getattr(importlib.import_module(f".{_HOMES[name]}", __name__), name)

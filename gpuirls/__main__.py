@@ -1,3 +1,5 @@
+"""`python -m gpuirls` is the `gpuirls` command."""
+
 import sys
 
 from gpuirls.cli import main

@@ -1,15 +1,23 @@
-"""The options that every model takes."""
+"""The options that every model takes: `Common` as the user gives them, and `Options` once they are checked.
+
+`option_docs.py` says what each means.
+"""
 
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields
-from typing import Any, TypeAlias, TypedDict
+from typing import TYPE_CHECKING, Any, TypeAlias, TypedDict
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from gpuirls import resources
 from gpuirls.errors import DataError, choice, number, suggestion, whole
+from gpuirls.ranks import DEFAULT_TIMEOUT
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
 
 # What users pass comes from many libraries, which share no type.
 TableLike: TypeAlias = Any  # a matrix, a table, or paths
@@ -17,20 +25,22 @@ PerRow: TypeAlias = Any  # an array with a value for each row, or the text of a 
 
 
 class Common(TypedDict, total=False):
+    """A model's `**options`. To give None is to leave the option out."""
+
     formula: str
-    data: Any
+    data: TableLike
     intercept: bool
-    weights: Any
-    freq_weights: Any
-    offset: Any
+    weights: PerRow
+    freq_weights: PerRow
+    offset: PerRow
     missing: str | None
     device: str
-    comm: Any
+    comm: "MPI.Comm | None"
     reduce: str
     timeout: float
     tol: float
     max_iter: int | None
-    start: Any
+    start: ArrayLike | Mapping[str, float] | None  # only nls takes a mapping
     progress: bool
     memory_limit: int | str | None
     checkpoint: str | os.PathLike[str] | None
@@ -40,6 +50,9 @@ class Common(TypedDict, total=False):
     na_values: Sequence[str]
     keep_default_na: bool
     text_columns: Sequence[str]
+
+
+COMMON_NAMES = tuple(Common.__annotations__)
 
 
 @dataclass(frozen=True)
@@ -56,31 +69,29 @@ class Reading:
     @classmethod
     def take(cls, given: dict[str, Any]) -> "Reading":
         """Removes the reading options from `given`."""
-        own = {field.name: value for field in fields(cls) if (value := given.pop(field.name, None)) is not None}
-        if not isinstance(own.get("keep_default_na", True), bool | np.bool_):
-            raise DataError(f"keep_default_na must be True or False, not {own['keep_default_na']!r}.")
-        for name in ("na_values", "text_columns"):
-            words = own.get(name) or ()
-            own[name] = (words,) if isinstance(words, str) else tuple(map(str, words))
-        if own.get("decimal") is not None:
-            choice("decimal", own["decimal"], ".,")
-        if own.get("delimiter") in ("tab", "\\t"):
-            own["delimiter"] = "\t"
-        if own.get("delimiter") is not None and len(own["delimiter"].encode()) != 1:
-            raise DataError(f"delimiter must be one character or 'tab', not {own['delimiter']!r}.")
-        return cls(**own)
+        own = {field.name: given.pop(field.name, None) for field in fields(cls)}
+        return cls(
+            keep_default_na=_keep_default_na(own["keep_default_na"]),
+            na_values=_words(own["na_values"]),
+            text_columns=_words(own["text_columns"]),
+            decimal=None if own["decimal"] is None else choice("decimal", own["decimal"], (".", ",")),
+            delimiter=_delimiter(own["delimiter"]),
+            encoding=own["encoding"],
+        )
 
 
 @dataclass(frozen=True)
 class Options:
+    """The common options, checked and with their defaults. `formula`, `data` and `comm` are read elsewhere."""
+
     intercept: bool = True
-    weights: Any = None
-    freq_weights: Any = None
-    offset: Any = None
+    weights: PerRow = None
+    freq_weights: PerRow = None
+    offset: PerRow = None
     missing: str | None = None
     device: str = "auto"
     reduce: str = "tree"
-    timeout: float = 1800.0
+    timeout: float = DEFAULT_TIMEOUT
     tol: float = 1e-8
     max_iter: int = 200
     bounded: bool = False  # the user gave max_iter
@@ -91,37 +102,63 @@ class Options:
     reading: Reading = Reading()
 
     @classmethod
-    def parse(cls, options: Any) -> "Options":
-        for name in options.keys() - Common.__annotations__.keys():
-            raise TypeError(f"There is no option {name!r}.{suggestion(name, Common.__annotations__)}")
+    def parse(cls, options: Mapping[str, Any]) -> "Options":
+        for name in options:
+            if name not in COMMON_NAMES:
+                raise TypeError(f"There is no option {name!r}.{suggestion(name, COMMON_NAMES)}")
         given = {name: value for name, value in options.items() if value is not None}
         reading = Reading.take(given)
-        own = {name: _CHECKS.get(name, lambda value: value)(value) for name, value in given.items()}
-        return cls(
-            **{name: value for name, value in own.items() if name in cls.__annotations__},
-            reading=reading,
-            bounded="max_iter" in own,
-        )
+        checked: dict[str, Any] = {}
+        for name, value in given.items():
+            if name in _CHECKS:
+                checked[name] = _CHECKS[name](value)
+            elif name not in ("formula", "data", "comm"):
+                checked[name] = value
+        return cls(**checked, reading=reading, bounded="max_iter" in given)
 
     def limit(self, usual: int) -> int:
         """max_iter, for a method whose iterations are cheaper and more numerous than IRLS's."""
         return self.max_iter if self.bounded else usual
 
 
-def _device(value: Any) -> str:
+def _keep_default_na(value: object) -> bool:
+    if value is None:
+        return True
+    if not isinstance(value, bool | np.bool_):
+        raise DataError(f"keep_default_na must be True or False, not {value!r}.")
+    return bool(value)
+
+
+def _words(value: str | Iterable[object] | None) -> tuple[str, ...]:
+    if not value:
+        return ()
+    return (value,) if isinstance(value, str) else tuple(map(str, value))
+
+
+def _delimiter(value: str | None) -> str | None:
+    if value in ("tab", "\\t"):  # a tab itself is hard to type in a shell
+        return "\t"
+    if value is not None and len(value.encode()) != 1:
+        raise DataError(f"delimiter must be one character or 'tab', not {value!r}.")
+    return value
+
+
+def _device(value: object) -> str:
     if not isinstance(value, str) or not re.fullmatch(r"auto|cpu|cuda(:\d+(,\d+)*)?", value):
         raise DataError(f"device={value!r} is not one of auto, cpu, cuda, or a list such as cuda:0,1.")
     return value
 
 
-def _start(value: Any) -> np.ndarray:
+def _start(value: object) -> np.ndarray:
     try:
-        return np.atleast_1d(np.array(value.tolist() if hasattr(value, "tolist") else value, dtype=float))
+        numbers = value.tolist() if hasattr(value, "tolist") else value  # NumPy refuses an array that is on a GPU
+        return np.atleast_1d(np.array(numbers, dtype=float))
     except (TypeError, ValueError):
         raise DataError(f"start must be a list of numbers, not {value!r}.") from None
 
 
-_CHECKS: dict[str, Any] = {
+# Each takes what the user gave, and returns what `Options` holds.
+_CHECKS: dict[str, Callable[[Any], object]] = {
     "missing": lambda value: choice("missing", value, ("drop", "raise")),
     "device": _device,
     "reduce": lambda value: choice("reduce", value, ("tree", "native")),

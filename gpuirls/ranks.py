@@ -1,28 +1,37 @@
-"""Moving values between ranks. `Comm` is the protocol, and itself serves a single process."""
+"""Moving values between ranks. `Comm` is the protocol, and itself serves a single process.
+
+Every rank must make the same calls in the same order, or the others would wait for it. So an error on one rank is
+not raised there: it travels as a `Failure`, in the place of that rank's value, and then all ranks raise it together.
+"""
 
 import pickle
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 T = TypeVar("T")
-Merge = Callable[[Any, Any], Any]
+Message: TypeAlias = Any  # anything that pickle can send
+Merge: TypeAlias = Callable[[Message, Message], Message]  # of the earlier rows' result and the later rows'
+
+DEFAULT_TIMEOUT = 1800.0  # seconds; it must outlast one rank's reading of a large file while the others wait
 
 
 @dataclass(frozen=True)
 class Failure:
-    """An error on its way through a collective, in the place of a value, so that all ranks raise it together."""
+    """An error on its way through a collective, in the place of a value."""
 
     error: BaseException
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[type["Failure"], tuple[BaseException]]:
+        """An error that would not survive pickling travels as its text, or the receiver alone would fail on it."""
         try:
-            return Failure, (pickle.loads(pickle.dumps(self.error)),)
+            error = pickle.loads(pickle.dumps(self.error))
         except Exception:
-            return Failure, (RuntimeError(f"{type(self.error).__name__}: {self.error}"),)
+            error = RuntimeError(f"{type(self.error).__name__}: {self.error}")
+        return Failure, (error,)
 
 
-def attempt(work: Callable[..., T], *args: Any) -> T | Failure:
+def attempt(work: Callable[..., T], *args: object) -> T | Failure:
     try:
         return work(*args)
     except Exception as error:
@@ -35,10 +44,12 @@ def unwrap(value: T | Failure) -> T:
     return value
 
 
-def add(first: Any, second: Any) -> Any:
+def add(first: Message, second: Message) -> Message:
     """Adds numbers and arrays, joins lists, and goes inside tuples. None stands for no rows."""
-    if first is None or second is None:
-        return second if first is None else first
+    if first is None:
+        return second
+    if second is None:
+        return first
     if isinstance(first, tuple):
         return tuple(map(add, first, second))
     return first + second
@@ -46,16 +57,23 @@ def add(first: Any, second: Any) -> Any:
 
 @dataclass(frozen=True)
 class Skipping:
-    """`combine`, for results of which some may be None."""
+    """`combine`, for results of which some may be None. Unlike a closure, it can be sent to other ranks."""
 
     combine: Merge
 
-    def __call__(self, first: Any, second: Any) -> Any:
-        return add(first, second) if first is None or second is None else self.combine(first, second)
+    def __call__(self, first: Message, second: Message) -> Message:
+        if first is None:
+            return second
+        if second is None:
+            return first
+        return self.combine(first, second)
 
 
 class Comm:
-    rank, size = 0, 1
+    """The ranks of one fit. In every method, `what` ends the message "Rank 2 waited 60 s for ..."."""
+
+    rank = 0
+    size = 1
     broken = False  # a rank has stopped answering, so nothing more may be sent
 
     @property
@@ -63,34 +81,44 @@ class Comm:
         """Whether this is the last rank, on which the tree ends and the solver runs."""
         return self.rank == self.size - 1
 
-    def merge(self, value: Any, combine: Merge, what: str) -> Any:
+    # A transport overrides these five.
+
+    def merge(self, value: Message, combine: Merge, what: str) -> Message:
         """All ranks' values combined in rank order, or the first `Failure`. Only the leader's result is whole."""
         return value
 
-    def sum(self, packed: Any, length: int, what: str) -> Any:
-        """`merge` for one float64 vector."""
+    def sum(self, packed: Message, length: int, what: str) -> Message:
+        """`merge` for one float64 vector of this length."""
         return packed
 
-    def broadcast(self, value: Any, what: str) -> Any:
+    def broadcast(self, value: Message, what: str) -> Message:
         """The leader's value."""
         return value
+
+    def exchange(self, parcels: dict[int, Message], what: str) -> dict[int, Message]:
+        """Sends each parcel to the rank that it is filed under. Returns the parcels for this rank, by sender."""
+        return parcels
 
     def give_up(self) -> None:
         """This rank is leaving in the middle of an exchange."""
 
-    def share(self, work: Callable[[], Any], what: str, combine: Merge = add) -> Any:
+    # The rest are built on them.
+
+    def share(self, work: Callable[[], Message], what: str, combine: Merge = add) -> Message:
         """Runs `work` on every rank. All get the combined result, or all raise the first error."""
-        return unwrap(self.broadcast(self.merge(attempt(work), combine, what), what))
+        merged = self.merge(attempt(work), combine, what)
+        return unwrap(self.broadcast(merged, what))
 
     def together(self, work: Callable[[], T], what: str) -> T:
         """Runs `work` on every rank. Each keeps its own result, or all raise the first error."""
         own = attempt(work)
-        self.share(lambda: unwrap(own) if isinstance(own, Failure) else None, what)
+
+        def raise_if_failed() -> None:
+            unwrap(own)
+
+        self.share(raise_if_failed, what)
         return unwrap(own)
 
     def gather(self, value: T, what: str) -> list[T]:
+        """Every rank's value, in rank order, on every rank."""
         return self.share(lambda: [value], what)
-
-    def exchange(self, parcels: dict[int, Any], what: str) -> dict[int, Any]:
-        """Sends each parcel to the rank that it is filed under. Returns the parcels for this rank, by sender."""
-        return parcels

@@ -5,13 +5,15 @@ import importlib.metadata
 import platform
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any
+from types import ModuleType
+from typing import TypedDict
 
 from gpuirls import resources
 from gpuirls._version import __version__
 
 
 def packages(names: Iterable[str]) -> dict[str, str]:
+    """The versions of gpuirls, of Python, and of those of the named packages that are installed."""
     found = {"gpuirls": __version__, "python": platform.python_version()}
     for name in names:
         with contextlib.suppress(importlib.metadata.PackageNotFoundError):
@@ -19,27 +21,37 @@ def packages(names: Iterable[str]) -> dict[str, str]:
     return found
 
 
-def processor() -> dict[str, Any]:
-    from gpuirls_kernels import cpu
+class Host(TypedDict):
+    """What a fit on the CPU would have to work with."""
 
-    name = platform.processor() or platform.machine()
-    with contextlib.suppress(OSError, StopIteration):
-        name = (
-            next(line for line in Path("/proc/cpuinfo").read_text().splitlines() if line.startswith("model name"))
-            .split(":")[1]
-            .strip()
-        )
-    return {
-        "processor": f"{name} ({cpu.processor()[0]})",
-        "threads": resources.threads([resources.cores()]),
-        "memory": resources.format_bytes(resources.memory()),
-    }
+    processor: str
+    threads: int
+    memory: str
+
+
+def _processor_name() -> str:
+    with contextlib.suppress(OSError):
+        for line in Path("/proc/cpuinfo").read_text().splitlines():
+            if line.startswith("model name"):
+                return line.split(":")[1].strip()
+    return platform.processor() or platform.machine()
+
+
+def processor() -> Host:
+    from gpuirls_kernels import cpu  # spares `gpuirls --help` the import of LLVM
+
+    compiler_target = cpu.processor()[0]
+    return Host(
+        processor=f"{_processor_name()} ({compiler_target})",
+        threads=resources.threads([resources.cores()]),
+        memory=resources.format_bytes(resources.memory()),
+    )
 
 
 @contextlib.contextmanager
-def nvml() -> Iterator[Any]:
+def nvml() -> Iterator[ModuleType]:
     """The started pynvml module. It raises ImportError, or NVML's own error where there is no driver."""
-    import pynvml
+    import pynvml  # optional
 
     pynvml.nvmlInit()
     try:
@@ -48,15 +60,22 @@ def nvml() -> Iterator[Any]:
         pynvml.nvmlShutdown()
 
 
+def _describe_driver(library: ModuleType) -> str:
+    cuda = library.nvmlSystemGetCudaDriverVersion()  # 1000 major + 10 minor
+    major, minor = cuda // 1000, cuda % 1000 // 10
+    return f"driver {library.nvmlSystemGetDriverVersion()}, for CUDA up to {major}.{minor}"
+
+
+def _describe_gpu(library: ModuleType, index: int) -> str:
+    handle = library.nvmlDeviceGetHandleByIndex(index)
+    major, minor = library.nvmlDeviceGetCudaComputeCapability(handle)
+    memory = library.nvmlDeviceGetMemoryInfo(handle)
+    free = f"{resources.format_bytes(memory.free)} free of {resources.format_bytes(memory.total)}"
+    return f"{index}: {library.nvmlDeviceGetName(handle)}, sm_{major}{minor}, {free}"
+
+
 def gpus() -> list[str]:
     """The driver, and then each GPU of this node, whether or not this process may use it."""
     with nvml() as library:
-        cuda = library.nvmlSystemGetCudaDriverVersion()
-        lines = [f"driver {library.nvmlSystemGetDriverVersion()}, for CUDA up to {cuda // 1000}.{cuda % 1000 // 10}"]
-        for index in range(library.nvmlDeviceGetCount()):
-            handle = library.nvmlDeviceGetHandleByIndex(index)
-            major, minor = library.nvmlDeviceGetCudaComputeCapability(handle)
-            memory = library.nvmlDeviceGetMemoryInfo(handle)
-            free = f"{resources.format_bytes(memory.free)} free of {resources.format_bytes(memory.total)}"
-            lines.append(f"{index}: {library.nvmlDeviceGetName(handle)}, sm_{major}{minor}, {free}")
-    return lines
+        driver = _describe_driver(library)
+        return [driver, *(_describe_gpu(library, index) for index in range(library.nvmlDeviceGetCount()))]
