@@ -5,12 +5,17 @@ import os
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 from gpuirls.errors import DeviceError
 from gpuirls.ranks import Comm, Failure, attempt, unwrap
 
-_groups: dict[Any, "Group"] = {}
+GpuLayout: TypeAlias = tuple[tuple[str, ...], ...]  # the names of each rank's GPUs
+
+_ALGORITHM_BY_COLLECTIVE = 22400  # NCCL 2.24.0, as `get_version` gives it
+
+# Starting NCCL is slow, so groups are kept: by layout, this process's rank, and whether they use the tree.
+_groups: dict[tuple[GpuLayout, int, bool], "Group"] = {}
 
 
 def library() -> Any:
@@ -28,7 +33,7 @@ def _algorithm(tree: bool) -> Iterator[None]:
     """NCCL reads NCCL_ALGO as a communicator is made. From 2.24, a bare "Tree" breaks its other collectives."""
     ours = tree and "NCCL_ALGO" not in os.environ
     if ours:
-        os.environ["NCCL_ALGO"] = "allreduce:tree" if library().get_version() >= 22400 else "Tree"
+        os.environ["NCCL_ALGO"] = "allreduce:tree" if library().get_version() >= _ALGORITHM_BY_COLLECTIVE else "Tree"
     try:
         yield
     finally:
@@ -37,9 +42,13 @@ def _algorithm(tree: bool) -> Iterator[None]:
 
 
 class Group:
+    """This process's members of a group of `size` GPUs. Their NCCL ranks start at `first`."""
+
     def __init__(self, gpus: Sequence[Any], first: int, size: int, identity: bytes) -> None:
-        self.gpus, self._members = gpus, []
-        self.alive, self.identity = True, identity
+        self.gpus = gpus
+        self.identity = identity
+        self.alive = True
+        self._members = []
         with self._guarded(), self._grouped():
             for rank, gpu in enumerate(gpus, first):
                 with gpu:
@@ -56,6 +65,7 @@ class Group:
 
     @contextlib.contextmanager
     def _guarded(self) -> Iterator[None]:
+        """Aborts the group at any error, as its streams would otherwise wait for ever."""
         try:
             yield
         except BaseException as error:
@@ -104,8 +114,8 @@ def _started(start: Callable[[], Group], comm: Comm, timeout: float) -> Group | 
     return outcome[0]
 
 
-def connect(comm: Comm, gpus: Sequence[Any], layout: tuple[tuple[str, ...], ...], tree: bool, timeout: float) -> Group:
-    """The group for `layout`, which names each rank's GPUs. It is reused while it lives on every rank."""
+def connect(comm: Comm, gpus: Sequence[Any], layout: GpuLayout, tree: bool, timeout: float) -> Group:
+    """The group for `layout`. It is reused while it lives on every rank."""
     key = (layout, comm.rank, tree)
     known = _groups.get(key)
     identities = set(comm.gather(known.identity if known and known.alive else None, "the state of NCCL"))
