@@ -4,7 +4,6 @@ import importlib
 import os
 import sys
 import warnings
-from typing import Any
 
 import click
 
@@ -12,7 +11,12 @@ from gpuirls import __version__
 from gpuirls.cli import launcher
 from gpuirls.errors import DataError, DeviceError, printable
 
-BAD_INPUT, NOT_CONVERGED = 2, 3
+# Exit statuses.
+FAILED = 1
+BAD_INPUT = 2
+NOT_CONVERGED = 3
+INTERRUPTED = 130  # as shells report SIGINT
+
 _COMMANDS = ("fit", "predict", "doctor", "bench")
 
 
@@ -33,11 +37,13 @@ def cli() -> None:
 
 
 def _say(kind: str, message: object, everywhere: bool = False) -> None:
+    """One line on standard error. Ranks fail and warn together, so the first speaks for all, unless `everywhere`."""
     if everywhere or launcher.is_first():
         click.echo(f"gpuirls: {kind}: {printable(' '.join(str(message).splitlines()))}", err=True)
 
 
-def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
+    """In place of `warnings.showwarning`, whose file and line would mean nothing here."""
     _say("warning", message)
 
 
@@ -52,16 +58,17 @@ def _run(args: list[str] | None) -> int:
         return BAD_INPUT
     except (click.Abort, KeyboardInterrupt):
         _say("error", "interrupted")
-        return 130
+        return INTERRUPTED
     except BrokenPipeError:
+        # The reader, such as `head`, has gone. Python's last flush would fail too, and print a traceback.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 1
+        return FAILED
     except TimeoutError as error:
-        _say("error", error, everywhere=True)
-        return 1
+        _say("error", error, everywhere=True)  # the first rank may be the one that was lost
+        return FAILED
     except MemoryError:
         _say("error", "out of memory. Set a lower --memory-limit, or use fewer columns.")
-        return 1
+        return FAILED
     except (DataError, DeviceError, ImportError) as error:
         _say("error", error)
         return BAD_INPUT
@@ -71,6 +78,7 @@ def _run(args: list[str] | None) -> int:
 
 
 def main(args: list[str] | None = None) -> int:
+    """Runs the command line, and returns its exit status."""
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
         return _run(args)

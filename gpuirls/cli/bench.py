@@ -1,4 +1,4 @@
-"""gpuirls bench"""
+"""`gpuirls bench`. Each suite is a module of `gpuirls_bench`, whose `run(settings)` yields tables."""
 
 import importlib
 from pathlib import Path
@@ -28,27 +28,34 @@ SUITES = ("race", "unkind", "scaling", "roofline", "paper", "gpu", "sketch", "rc
     metavar="FILE",
     help="race: freMTPL2freq as CSV. Simulated if absent.",
 )
-def command(suite: str, as_json: bool, plot: Path | None, **settings: object) -> int:
+def command(
+    suite: str,
+    as_json: bool,
+    plot: Path | None,
+    full: bool,
+    only: tuple[str, ...],
+    repeats: int,
+    shrink: float,
+    fremtpl: str | None,
+) -> int:
     """Run a benchmark SUITE. Run nothing else meanwhile."""
-    from gpuirls_bench import report
+    from gpuirls_bench import report  # spares `gpuirls --help` its import
 
-    own, machine, tables = report.Settings(**settings), report.environment(), []  # type: ignore[arg-type]
+    settings = report.Settings(full=full, only=only, repeats=repeats, shrink=shrink, fremtpl=fremtpl)
+    machine = report.environment()
     if not as_json:
-        click.echo(report.describe(machine, own))
-    for table in importlib.import_module(f"gpuirls_bench.{suite}").run(own):
-        tables.append(table)
-        click.echo(f"Done: {table.title}" if as_json else f"\n{table}", err=as_json)
+        click.echo(report.describe(machine, settings))
+    tables = []
+    for table in importlib.import_module(f"gpuirls_bench.{suite}").run(settings):
+        tables.append(table.plain())
+        if as_json:
+            click.echo(f"Done: {table.title}", err=True)
+        else:
+            click.echo(f"\n{table}")
         if plot and table.draw:
             report.save_plot(table, plot / f"{suite}-{len(tables)}.png")
     if not tables:
-        raise click.UsageError(f"Nothing in the {suite} suite matches --only {', '.join(own.only)}.")
+        raise click.UsageError(f"Nothing in the {suite} suite matches --only {', '.join(only)}.")
     if as_json:
-        flags.print_json(
-            {
-                "suite": suite,
-                "shrink": own.shrink,
-                "environment": machine,
-                "tables": [table.plain() for table in tables],
-            }
-        )
+        flags.print_json({"suite": suite, "shrink": shrink, "environment": machine, "tables": tables})
     return 0

@@ -1,17 +1,19 @@
-"""gpuirls fit"""
+"""`gpuirls fit`. A flag that is not given is not passed on, so every default is the model function's own."""
 
 import dataclasses
 import inspect
-from typing import Any
 
 import click
 
 import gpuirls
 from gpuirls.cli import NOT_CONVERGED, flags, launcher
+from gpuirls.comm import connect
 from gpuirls.errors import DataError
-from gpuirls.options import Common
+from gpuirls.options import COMMON_NAMES
 
 MODELS = ("glm", "rlm", "wls", "lp", "quantile", "gee", "aft", "rcm")
+_EVERY_COLUMN_A_COUNT = ". ~ 1"  # rcm's formula, if none is given
+
 option = click.option
 
 
@@ -65,40 +67,50 @@ option = click.option
 @option("--json", "as_json", is_flag=True, help="Print one JSON object instead of the summary.")
 @option("--save", metavar="FILE", help="Save the fit, for gpuirls predict and gpuirls.load.")
 def command(
-    files: tuple[str, ...], formula: str | None, model: str, as_json: bool, save: str | None, **options: Any
+    files: tuple[str, ...], formula: str | None, model: str, as_json: bool, save: str | None, **options: object
 ) -> int:
     """Fit a model to CSV, Parquet, Arrow or .npy FILES, folders or globs."""
-    from gpuirls.comm import connect
-
-    options, function = flags.given(options), getattr(gpuirls, model)
-    options["comm"] = launcher.world()
-    comm = connect(options["comm"], timeout=options.get("timeout"))
+    function = getattr(gpuirls, model)
+    options = flags.given(options)
+    world = launcher.world()
+    comm = connect(world, timeout=options.get("timeout"))
 
     def check() -> None:
         if formula is None and model != "rcm":
             raise DataError('--formula is needed, as in --formula "y ~ x".')
-        for name in options.keys() - inspect.signature(function).parameters.keys() - Common.__annotations__.keys():
-            raise DataError(f"--{name.replace('_', '-')} does not apply to --model {model}.")
+        accepted = {*inspect.signature(function).parameters, *COMMON_NAMES}
+        for name in options:
+            if name not in accepted:
+                raise DataError(f"--{name.replace('_', '-')} does not apply to --model {model}.")
         if save and comm.rank == 0:
             flags.check_output(save, files)
 
     comm.together(check, "the flags to be checked")
-    fit = function(formula or ". ~ 1", list(files), **options)
+    fit = function(formula or _EVERY_COLUMN_A_COUNT, list(files), comm=world, **options)
 
     def deliver() -> None:
-        if comm.rank == 0:
-            _print(fit, as_json)
-            if save:
-                fit.save(save)
+        if comm.rank != 0:
+            return
+        if as_json:
+            flags.print_json(_as_dict(fit))
+        else:
+            click.echo(fit.summary())
+        if save:
+            fit.save(save)
 
     comm.together(deliver, "the fit to be written")
     return 0 if fit.converged else NOT_CONVERGED
 
 
-def _print(fit: Any, as_json: bool) -> None:
-    if not as_json:
-        click.echo(fit.summary())
-        return
-    own = {field.name: getattr(fit, field.name) for field in dataclasses.fields(fit) if not field.name.startswith("_")}
-    inference = {"bse": fit.bse, "tvalues": fit.tvalues, "pvalues": fit.pvalues, "conf_int": fit.conf_int()}
-    flags.print_json({"names": fit.names, "params": fit.params} | inference | own)
+def _as_dict(fit: "gpuirls.Fit") -> dict[str, object]:
+    """The table of coefficients first, and then every public field."""
+    coefficients = {
+        "names": fit.names,
+        "params": fit.params,
+        "bse": fit.bse,
+        "tvalues": fit.tvalues,
+        "pvalues": fit.pvalues,
+        "conf_int": fit.conf_int(),
+    }
+    public = [field.name for field in dataclasses.fields(fit) if not field.name.startswith("_")]
+    return coefficients | {name: getattr(fit, name) for name in public}

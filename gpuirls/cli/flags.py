@@ -1,16 +1,18 @@
-"""Flags that several commands take, and the types of their values."""
+"""What the commands share: flags, the types of their values, and the checking and printing of output."""
 
 import json
 import math
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import TypeVar
 
 import click
 
 from gpuirls.errors import DataError
 from gpuirls.sources.paths import find_files
+
+Command = TypeVar("Command", bound=Callable[..., int])
 
 
 def numbers(text: str) -> list[float]:
@@ -28,16 +30,7 @@ def numbers_or_word(text: str) -> list[float] | str:
     return text if text.isalpha() else numbers(text)
 
 
-def flags(*options: Callable[[Any], Any]) -> Callable[[Any], Any]:
-    def decorate(command: Any) -> Any:
-        for option in reversed(options):
-            command = option(command)
-        return command
-
-    return decorate
-
-
-reading = flags(
+_READING_FLAGS = (
     click.option("--encoding", help="Of text files, where it is not UTF-8 or UTF-16."),
     click.option("--delimiter", help="Of text files: one character, or 'tab'."),
     click.option("--decimal", metavar="[.|,]", help="The decimal mark of text files."),
@@ -51,12 +44,20 @@ reading = flags(
 )
 
 
-def given(options: dict[str, Any]) -> dict[str, Any]:
+def reading(command: Command) -> Command:
+    """Gives a command the flags that describe text files."""
+    for flag in reversed(_READING_FLAGS):  # as stacked decorators are applied
+        command = flag(command)
+    return command
+
+
+def given(options: Mapping[str, object]) -> dict[str, object]:
+    """Without the flags that were left out, for which click passes None or, if they are repeatable, ()."""
     return {name: value for name, value in options.items() if value is not None and value != ()}
 
 
 def check_output(path: str, inputs: tuple[str, ...]) -> None:
-    """Before the work is done, not after."""
+    """Refuses a path that cannot or must not be written. Call it before the work, so that none is lost."""
     target = Path(path)
     if target.is_dir() or not os.access(target.parent, os.W_OK):
         raise DataError(f"{path} cannot be written: it is a folder, or its folder is missing or read-only.")
@@ -64,15 +65,18 @@ def check_output(path: str, inputs: tuple[str, ...]) -> None:
         raise DataError(f"{path} is one of the input files, and would be overwritten.")
 
 
-def _strict(value: Any) -> Any:
-    value = value.tolist() if hasattr(value, "tolist") else value._asdict() if hasattr(value, "_asdict") else value
+def _as_json(value: object) -> object:
+    """Arrays become lists and named tuples become objects. JSON has no NaN or infinity, so they become null."""
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    elif hasattr(value, "_asdict"):
+        value = value._asdict()
     if isinstance(value, dict):
-        return {key: _strict(item) for key, item in value.items()}
+        return {key: _as_json(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_strict(item) for item in value]
+        return [_as_json(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def print_json(value: Any) -> None:
-    """JSON has no NaN or infinity, so they become null."""
-    click.echo(json.dumps(_strict(value)))
+def print_json(value: object) -> None:
+    click.echo(json.dumps(_as_json(value)))

@@ -1,30 +1,40 @@
 """Noticing that mpiexec or srun started this process."""
 
 import os
-from typing import Any
+from typing import TYPE_CHECKING
 
 from gpuirls.errors import DataError
 
-# SLURM_NTASKS is not among them: it is also set in the batch script itself, where no step is running.
-_SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
-_RANKS = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "MV2_COMM_WORLD_RANK", "SLURM_PROCID")
+if TYPE_CHECKING:
+    from mpi4py import MPI
+
+# What Open MPI, MPICH's Hydra, MVAPICH and Slurm set. SLURM_NTASKS is not among them: it is also set in the batch script
+# itself, where no step is running.
+_SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
+_RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "MV2_COMM_WORLD_RANK", "SLURM_PROCID")
 
 
-def _first(names: tuple[str, ...]) -> int | None:
-    return next((int(os.environ[name]) for name in names if os.environ.get(name, "").isdigit()), None)
+def _from_environment(names: tuple[str, ...]) -> int | None:
+    """The number in the first of these variables that holds one."""
+    for name in names:
+        if os.environ.get(name, "").isdigit():
+            return int(os.environ[name])
+    return None
 
 
 def is_first() -> bool:
-    return not _first(_RANKS)
+    """Whether this is rank 0, or the only process. It does not start MPI."""
+    return _from_environment(_RANK_VARIABLES) in (None, 0)
 
 
-def world() -> Any:
+def world() -> "MPI.Intracomm | None":
     """MPI's world if there are several ranks, and None if there is one."""
-    size = _first(_SIZES)
+    size = _from_environment(_SIZE_VARIABLES)
+    # A PMIx launcher gives the rank but not the size, so there only MPI can tell.
     if size == 1 or (size is None and "PMIX_RANK" not in os.environ):
         return None
     try:
-        from mpi4py import MPI
+        from mpi4py import MPI  # optional, and importing it starts MPI
     except (ImportError, RuntimeError) as error:
         raise DataError(
             f"This job has several ranks, but MPI did not load ({str(error).splitlines()[0]}). Install mpi4py with "
