@@ -5,7 +5,7 @@ import itertools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -19,6 +19,9 @@ from gpuirls.design.trials import as_proportions
 from gpuirls.errors import DataError, listing, suggestion
 from gpuirls.sources.chunk import Chunk
 from gpuirls.sources.labels import categorical
+
+if TYPE_CHECKING:  # spares a saved fit the import of formulaic until it predicts
+    from gpuirls.design.expressions import States
 
 _LEVELS_TO_SUGGEST_FROM = 5000
 
@@ -129,8 +132,8 @@ class Design:
     meanings: dict[str, Meaning]  # of the vectors that hold labels
     columns: list[str]  # of the table, that the texts use
     text_columns: list[str]
-    states: dict[str, Any] = field(default_factory=dict)  # of center, scale, poly and the splines
-    variables: dict[str, Any] = field(default_factory=dict)  # from the caller's scope
+    states: "States" = field(default_factory=dict)  # of center, scale, poly and the splines
+    variables: dict[str, object] = field(default_factory=dict)  # from the caller's scope
     na_values: tuple[str, ...] = ()  # the user's words for a gap, which hold for new files too
     trusted: bool = True  # False once loaded from a file: only known functions may then run
     numpy_arithmetic: bool = False  # it was saved in format 1 or 2, where `^` is XOR and integers wrap

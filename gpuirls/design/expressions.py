@@ -12,12 +12,13 @@ import pandas as pd
 from gpuirls.design import syntax
 from gpuirls.design.arithmetic import OPERATORS, Arithmetic, NotLogical, Operand, as_floats_if_unbounded
 from gpuirls.design.functions import FUNCTIONS, KNOWN_ATTRIBUTES, R_FUNCTIONS, STATEFUL, Labels, continued_spline
-from gpuirls.errors import DataError, Warn
-from gpuirls.sources.chunk import Chunk, Column
+from gpuirls.errors import QUOTED_LENGTH, DataError, Warn
+from gpuirls.sources.chunk import EXACT_IN_FLOATS, Chunk, Column
 from gpuirls.sources.labels import categorical
 from gpuirls.sources.source import require_columns
 
-States = dict[str, dict[str, Any]]  # the text of a call such as scale(x) -> what it learnt from the rows
+State = dict[str, Any]  # what a call such as scale(x) learnt from the rows; its keys and values are formulaic's
+States = dict[str, State]  # by the call's text
 
 _HARMLESS_NODES = (
     *(ast.BinOp, ast.UnaryOp, ast.Compare, ast.Constant, ast.List, ast.Tuple, ast.keyword, ast.Call),
@@ -26,7 +27,12 @@ _HARMLESS_NODES = (
 # The names by which a rewritten tree reaches what it needs.
 _COLUMNS, _STATES, _ARITHMETIC, _OPERATORS = (f"_gpuirls_{name}" for name in ("columns", "states", "math", "operators"))
 _LONGEST_CONSTANT = 1000  # values in a list, such as knots, that is saved with a fit
-_EXACT_IN_FLOATS = 2**53
+# Two short runs of rows, of unlike lengths, are evaluated again alone, to see that no row depends on another.
+_FIRST_RUN_ROWS = 7
+_MIDDLE_RUN_ROWS = 50
+# Relative differences that rounding may leave between two evaluations.
+_SAME_ARITHMETIC = 1e-12
+_OTHER_ARITHMETIC = 1e-6  # NumPy computes some functions of small integers in single precision
 
 
 def _name(name: str) -> ast.expr:
@@ -51,10 +57,10 @@ def is_constant(value: object) -> bool:
 class _Rewrite(ast.NodeTransformer):
     """Turns column names into look-ups and operators into `Arithmetic`, and notes what else the text uses."""
 
-    def __init__(self, known: Collection[str], scope: Mapping[str, Any], numpy_arithmetic: bool) -> None:
+    def __init__(self, known: Collection[str], scope: Mapping[str, object], numpy_arithmetic: bool) -> None:
         self.known, self.scope, self.numpy_arithmetic = known, scope, numpy_arithmetic
         self.columns: list[str] = []
-        self.variables: dict[str, Any] = {}
+        self.variables: dict[str, Operand] = {}
         self.stateful_calls: dict[str, ast.Call] = {}
         self.foreign: list[str] = []
         self.has_remainder = False
@@ -139,14 +145,14 @@ class _Rewrite(ast.NodeTransformer):
 class Value:
     """An expression's result on one chunk."""
 
-    values: Any  # a vector, a matrix or a categorical
+    values: Operand  # a vector, a matrix or a categorical
     fields: tuple[str, ...] = ()  # a matrix's column names
     spans_intercept: bool = False
     labels: Labels | None = None  # the contrasts and levels that C() was given
 
     @classmethod
     def of(cls, result: Operand, text: str, rows: int, is_key: bool) -> "Value":
-        def checked(values: Any) -> Any:
+        def checked(values: Operand) -> Operand:
             if values.ndim not in (1, 2) or len(values) != rows:
                 raise DataError(f"{text} must give one value for each row.")
             return values
@@ -167,7 +173,7 @@ class Value:
         return cls(categorical(array) if array.dtype.kind in "OUS" else array)
 
 
-def same_values(first: Value, second: Value, tolerance: float = 1e-12) -> bool:
+def same_values(first: Value, second: Value, tolerance: float = _SAME_ARITHMETIC) -> bool:
     one, other = np.asarray(first.values), np.asarray(second.values)
     if one.dtype.kind in "biuf" and other.dtype.kind in "biuf":
         return one.shape == other.shape and np.allclose(one, other, rtol=tolerance, atol=0, equal_nan=True)
@@ -179,7 +185,7 @@ class Expression:
     text: str
     columns: tuple[str, ...]
     tree: ast.expr | None = None  # None for a bare column
-    variables: dict[str, Any] = field(default_factory=dict)  # from the caller's scope
+    variables: dict[str, Operand] = field(default_factory=dict)  # from the caller's scope
     stateful_calls: dict[str, ast.Call] = field(default_factory=dict)  # by their text, the innermost first
     foreign: tuple[str, ...] = ()  # whatever is not on the list of known functions and operators
     is_key: bool = False  # its values name levels or groups
@@ -192,7 +198,7 @@ class Expression:
         cls,
         text: str,
         columns: Collection[str],
-        scope: Mapping[str, Any],
+        scope: Mapping[str, object],
         is_key: bool = False,
         numpy_arithmetic: bool = False,
     ) -> "Expression":
@@ -208,7 +214,7 @@ class Expression:
             rewrite = _Rewrite(columns, scope, numpy_arithmetic)
             tree = rewrite.visit(parsed)
         except RecursionError:
-            raise DataError(f"{text[:60]}... is nested too deeply. Compute it as a column first.") from None
+            raise DataError(f"{text[:QUOTED_LENGTH]}... is nested too deeply. Compute it as a column first.") from None
         logical = None
         if "^" in text and "&" in text and not (numpy_arithmetic or rewrite.stateful_calls):
             as_python = syntax.parse(text, caret_is_power=False)
@@ -275,7 +281,7 @@ class Expression:
     def _require_row_wise(self, chunk: Chunk, states: States, whole: Value) -> None:
         """`x - x.mean()` would differ from chunk to chunk, from rank to rank, and at prediction."""
         middle = chunk.rows // 2
-        for rows in (slice(0, min(7, middle)), slice(middle, middle + 50)):  # two short runs, of unlike lengths
+        for rows in (slice(0, min(_FIRST_RUN_ROWS, middle)), slice(middle, middle + _MIDDLE_RUN_ROWS)):
             try:
                 same = same_values(self._value(chunk.take(rows), states), Value(whole.values[rows]))
             except (DataError, ValueError):
@@ -293,12 +299,13 @@ class Expression:
             for name in self.columns
             if isinstance(column := chunk.columns[name], np.ndarray)
             and column.dtype.kind in "biu"
-            and np.abs(column).max() < _EXACT_IN_FLOATS
+            and np.abs(column).max() < EXACT_IN_FLOATS
         }
         if not floats or isinstance(value.values, pd.Categorical):
             return
         try:
-            same = same_values(self._value(replace(chunk, columns=chunk.columns | floats), states), value, 1e-6)
+            in_floats = self._value(replace(chunk, columns=chunk.columns | floats), states)
+            same = same_values(in_floats, value, _OTHER_ARITHMETIC)
         except (DataError, ValueError):  # it needs integers, as an index or a bit mask does
             return
         if not same:

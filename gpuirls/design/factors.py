@@ -21,7 +21,9 @@ MOST_LEVELS = 250_000
 MOST_CONTRASTED_LEVELS = 10_000  # any coding but indicators is a dense matrix with a row for each level
 _MOST_DECLARATIONS = 64  # orders that are remembered, of files that each declare their own
 # Codes such as 1, 2 and 3+ are a factor. Numbers with a stray word are many values, or nearly all the rows.
-_FEW_CODES, _SHARE_IF_FEW, _SHARE_IF_MANY = 10, 0.95, 0.5
+_FEW_CODES = 10
+_SHARE_IF_FEW = 0.95
+_SHARE_IF_MANY = 0.5
 _LEVELS_TO_JUDGE = 200
 _NUMBER_TYPES = (int, float, np.number, np.bool_)
 _TIME_TYPES = (datetime.date, datetime.time, datetime.timedelta, pd.Period, np.datetime64)

@@ -3,16 +3,16 @@
 import functools
 import math
 import re
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import formulaic
 import pandas as pd
 from formulaic.formula import SimpleFormula
 from formulaic.parser import DefaultFormulaParser, DefaultOperatorResolver
 from formulaic.parser.algos.tokenize import tokenize
-from formulaic.parser.types import Factor, OrderedSet, Term, Token
+from formulaic.parser.types import Factor, Operator, OrderedSet, Term, Token
 
 from gpuirls.design import syntax
 from gpuirls.errors import DataError
@@ -26,6 +26,8 @@ MOST_CROSSED_FACTORS = 10  # categorical ones in a term; the search for its full
 _INTERCEPT = ("1",)
 _HIDDEN = "_gpuirls_factor_{}_"
 
+_Expansion = Callable[[Collection[Term], Collection[Term]], Collection[Term]]  # an operator's terms, from its two sides
+
 
 def _limit_terms(count: int) -> None:
     if count > MOST_TERMS:
@@ -35,18 +37,18 @@ def _limit_terms(count: int) -> None:
         )
 
 
-def _product(expand: Callable[..., Any]) -> Callable[..., Any]:
-    def limited(left: Collection[Term], right: Collection[Term]) -> Any:
+def _product(expand: _Expansion) -> _Expansion:
+    def limited(left: Collection[Term], right: Collection[Term]) -> Collection[Term]:
         _limit_terms(len(left) * len(right))
         return expand(left, right)
 
     return limited
 
 
-def _power(expand: Callable[..., Any]) -> Callable[..., Any]:
+def _power(expand: _Expansion) -> _Expansion:
     """formulaic forms all m^n products of m terms. Dropping repeats at each step gives the same terms, in order."""
 
-    def limited(terms: Collection[Term], exponent: Iterable[Term]) -> Any:
+    def limited(terms: Collection[Term], exponent: Collection[Term]) -> Collection[Term]:
         written = str(next(iter(exponent)))
         if not written.isdigit() or int(written) < 2:
             return expand(terms, exponent)
@@ -67,7 +69,7 @@ def _power(expand: Callable[..., Any]) -> Callable[..., Any]:
 
 class _LimitedOperators(DefaultOperatorResolver):
     @property
-    def operators(self) -> list[Any]:
+    def operators(self) -> list[Operator]:
         limits = {"*": _product, ":": _product, "**": _power, "^": _power}
         operators = super().operators
         for operator in operators:

@@ -2,14 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from formulaic.transforms import TRANSFORMS
 
 from gpuirls.design.arithmetic import Operand
 from gpuirls.design.syntax import AS_FACTOR
-from gpuirls.errors import DataError
+from gpuirls.errors import DataError, Warn
 
 SPLINES = ("bs", "cr", "cs", "cc")
 STATEFUL = ("center", "scale", "standardize", "poly", *SPLINES)  # they learn something from all the rows
@@ -22,15 +21,15 @@ class Labels:
     """What `C(...)` returns."""
 
     values: Operand
-    contrasts: Any = None  # whatever formulaic takes
-    levels: Any = None
+    contrasts: Operand = None  # whatever formulaic takes
+    levels: Operand = None
 
 
-def _categorical(values: Operand, contrasts: Any = None, *, levels: Any = None) -> Labels:
+def _categorical(values: Operand, contrasts: Operand = None, *, levels: Operand = None) -> Labels:
     return Labels(values, contrasts, levels)
 
 
-def _factor(values: Operand, levels: Any = None) -> Labels:
+def _factor(values: Operand, levels: Operand = None) -> Labels:
     return Labels(values, levels=levels)
 
 
@@ -38,7 +37,7 @@ def _cbind(*columns: Operand) -> np.ndarray:
     return np.column_stack(np.broadcast_arrays(*(np.asarray(column, float) for column in columns)))
 
 
-def _poly(values: Operand, *args: Any, **keywords: Any) -> Operand:
+def _poly(values: Operand, *args: Operand, **keywords: Operand) -> Operand:
     """Raw powers of integers would wrap."""
     return TRANSFORMS["poly"](np.asarray(values, float), *args, **keywords)
 
@@ -55,7 +54,7 @@ def _open_ended(bound: Operand, other: Operand, infinity: float) -> np.ndarray:
     return np.where(np.isnan(bound) & ~np.isnan(other), infinity, bound)
 
 
-FUNCTIONS: dict[str, Any] = {
+FUNCTIONS: dict[str, Operand] = {
     **{name: TRANSFORMS[name] for name in (*_ELEMENTARY, *STATEFUL, *_CONTRASTS)},
     "np": np,
     "abs": np.abs,
@@ -83,10 +82,10 @@ KNOWN_ATTRIBUTES = {
 _BS_EXTRAPOLATION_POSITION = 6  # among the arguments after the column
 
 
-def continued_spline(name: str, warn: Callable[[Warning], None]) -> Callable[..., Operand]:
+def continued_spline(name: str, warn: Warn) -> Callable[..., Operand]:
     """A spline that goes on past its boundary knots, as R's do, and says so. `extrapolation=` overrides that."""
 
-    def spline(values: Operand, *args: Any, _state: dict[str, Any], **keywords: Any) -> Operand:
+    def spline(values: Operand, *args: Operand, _state: dict[str, Operand], **keywords: Operand) -> Operand:
         if "extrapolation" not in keywords and len(args) <= _BS_EXTRAPOLATION_POSITION:
             keywords["extrapolation"] = "extend"
             low, high = _state.get("lower_bound", -np.inf), _state.get("upper_bound", np.inf)

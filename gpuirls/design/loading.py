@@ -1,7 +1,6 @@
 """From what the user gave to one rank's blocks, by way of a formula or straight from arrays."""
 
 from collections.abc import Mapping
-from typing import Any
 
 from gpuirls.design.inputs import Input
 from gpuirls.design.local_rows import LocalRows
@@ -15,7 +14,7 @@ _USUAL_MEMORY_LIMIT = 3 / 4  # of the rank's share of its node
 
 
 def load(
-    given: Input, options: Options, comm: Comm, memory: int, scope: Mapping[str, Any], needs_gram: bool, warn: Warn
+    given: Input, options: Options, comm: Comm, memory: int, scope: Mapping[str, object], needs_gram: bool, warn: Warn
 ) -> LocalRows:
     """`scope` holds the caller's variables, which a formula may mention."""
 
@@ -26,7 +25,7 @@ def load(
         data = load_arrays(given, comm)
         check_columns(len(data.layout.names))
     else:
-        from gpuirls.design.tables import load_table
+        from gpuirls.design.tables import load_table  # spares fits on arrays the import of pandas and formulaic
 
         limit = options.memory_limit or int(memory * _USUAL_MEMORY_LIMIT)
         data = load_table(given, limit, options.progress, comm, scope, check_columns, warn)

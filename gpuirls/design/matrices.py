@@ -129,7 +129,7 @@ def as_block(
 
 
 def _as_labels(vector: Vector, rows: int) -> "pd.Categorical":
-    from gpuirls.sources.labels import categorical
+    from gpuirls.sources.labels import categorical  # spares fits on numbers the import of pandas
 
     option, value = vector
     _refuse_column_name(value, option)
@@ -215,7 +215,7 @@ def load_arrays(given: Input, comm: Comm) -> LocalRows:
     ranks, dropped = comm.share(lambda: ([own], read.dropped), "the arrays' shapes")
     columns = _agreed_columns(ranks)
     if read.labelled:
-        from gpuirls.design import levels
+        from gpuirls.design import levels  # spares fits on numbers the import of pandas
 
         found = {name: levels.merge_labels(comm, [levels.present(values)]) for name, values in read.labelled.items()}
         if "groups" in found:

@@ -11,51 +11,85 @@ from gpuirls.design.checks import WHOLE_REPEATS, Rule, enforce, enforce_finite
 from gpuirls.design.local_rows import LocalRows
 from gpuirls.ranks import Comm
 
+# So many clusters for each rank are placed one by one, in Python. Any other holds under 1/256 of a rank's share.
+_LARGE_CLUSTERS_PER_RANK = 256
+
+_FINITE_TIMES = Rule("extra", lambda block: np.isfinite(block.extra), "it must be finite")
+
 
 def deal(sizes: np.ndarray, ranks: int) -> np.ndarray:
     """Each cluster's rank. The largest go first, each to the emptiest rank; the many small ones then fill the gaps."""
-    order, owners = np.argsort(-sizes, kind="stable"), np.zeros(len(sizes), np.int64)
-    large, small = order[: 256 * ranks], order[256 * ranks :]
-    loads = [(0, rank) for rank in range(ranks)]
+    largest_first = np.argsort(-sizes, kind="stable")
+    large, small = np.split(largest_first, [_LARGE_CLUSTERS_PER_RANK * ranks])
+    owners = np.zeros(len(sizes), np.int64)
+
+    emptiest_first = [(0, rank) for rank in range(ranks)]  # a heap of (rows, rank)
     for cluster in large.tolist():
-        load, owners[cluster] = loads[0]
-        heapq.heapreplace(loads, (load + int(sizes[cluster]), loads[0][1]))
-    room = np.maximum(sizes.sum() / ranks - np.array([load for load, _ in sorted(loads, key=lambda item: item[1])]), 0)
-    owners[small] = np.minimum(np.searchsorted(np.cumsum(room), np.cumsum(sizes[small]) - sizes[small] / 2), ranks - 1)
+        rows, rank = emptiest_first[0]
+        owners[cluster] = rank
+        heapq.heapreplace(emptiest_first, (rows + int(sizes[cluster]), rank))
+
+    # Lay the ranks' spare room end to end, and the small clusters along it. Each goes where its middle falls.
+    taken = np.bincount(owners[large], sizes[large], minlength=ranks)
+    room = np.maximum(sizes.sum() / ranks - taken, 0)
+    middles = np.cumsum(sizes[small]) - sizes[small] / 2
+    owners[small] = np.minimum(np.searchsorted(np.cumsum(room), middles), ranks - 1)
     return owners
 
 
 def in_one_block(data: LocalRows) -> Block | None:
-    blocks = [part.load().convert(on_host) for part in data.parts]
-    return None if not blocks else blocks[0] if len(blocks) == 1 else stack(blocks)
+    """All of this rank's rows, on the host; None if it has none."""
+    blocks = [block.convert(on_host) for block in data.blocks()]
+    if not blocks:
+        return None
+    return blocks[0] if len(blocks) == 1 else stack(blocks)
+
+
+def _with_repeats_written_out(block: Block) -> Block:
+    """A row of weight zero is repeated no times."""
+    if block.weights is None and block.freq is None:
+        return block
+    repeats = block.observed() * (1 if block.freq is None else block.freq.astype(np.int64))
+    if (repeats == 1).all():
+        return block
+    return replace(block.take(np.repeat(np.arange(block.rows), repeats)), freq=None)
+
+
+def _exchange_clusters(block: Block | None, clusters: int, comm: Comm) -> Block | None:
+    """Sends each row to the rank that is dealt its cluster, and returns the rows that come to this one."""
+    codes = np.zeros(0, np.int32) if block is None or block.groups is None else block.groups
+    sizes = comm.share(lambda: np.bincount(codes, minlength=clusters), "the clusters' sizes")
+    owners = deal(sizes, comm.size)[codes]
+    parcels = {}
+    if block is not None:
+        for rank in np.unique(owners).tolist():
+            # Stacking leaves plain arrays, with no tie to this rank's files.
+            parcels[rank] = stack([block.take(np.flatnonzero(owners == rank))])
+    received = list(comm.exchange(parcels, "the clusters' rows").values())
+    return stack(received) if received else None
+
+
+def _sorted_by_cluster(block: Block) -> Block:
+    assert block.groups is not None
+    order = np.lexsort([block.groups] if block.extra is None else [block.extra, block.groups])  # the last key leads
+    already_sorted = (np.diff(order) == 1).all()
+    return block if already_sorted else block.take(order)
 
 
 def by_cluster(data: LocalRows, comm: Comm) -> LocalRows:
-    """Rows sorted by cluster and then by `extra`, with repeats written out and rows of weight zero left out."""
+    """Rows sorted by cluster and then by time (`extra`), with repeats written out and rows of weight zero left out."""
 
-    def own() -> Block | None:
+    def checked_rows() -> Block | None:
+        # Before any row moves, while a message can still say where it came from.
         enforce_finite(data)
-        enforce(data, [WHOLE_REPEATS, Rule("extra", lambda block: np.isfinite(block.extra), "it must be finite")])
-        if (block := in_one_block(data)) is None or (block.weights is None and block.freq is None):
-            return block
-        repeats = block.observed() * (1 if block.freq is None else block.freq.astype(np.int64))
-        return (
-            block if (repeats == 1).all() else replace(block.take(np.repeat(np.arange(block.rows), repeats)), freq=None)
-        )
+        enforce(data, [WHOLE_REPEATS, _FINITE_TIMES])
+        block = in_one_block(data)
+        return None if block is None else _with_repeats_written_out(block)
 
-    block = comm.together(own, "the rows to be checked")
+    block = comm.together(checked_rows, "the rows to be checked")
     if comm.size > 1:
-        codes = np.zeros(0, np.int32) if block is None else block.groups
-        sizes = comm.share(lambda: np.bincount(codes, minlength=len(data.groups)), "the clusters' sizes")  # type: ignore[arg-type]
-        owners = deal(sizes, comm.size)[codes]
-        parcels = {int(rank): block.take(np.flatnonzero(owners == rank)) for rank in np.unique(owners) if block}
-        for rank, parcel in parcels.items():
-            parcels[rank] = stack([parcel])  # plain arrays, with no tie to this rank's files
-        received = list(comm.exchange(parcels, "the clusters' rows").values())
-        block = stack(received) if received else None
+        assert data.groups is not None
+        block = _exchange_clusters(block, len(data.groups), comm)
     if block is None or not block.rows:
         return replace(data, parts=[])
-    assert block.groups is not None
-    order = np.lexsort([block.groups] if block.extra is None else [block.extra, block.groups])
-    block = block if (np.diff(order) == 1).all() else block.take(order)
-    return replace(data, parts=[replace(block, freq=None, clustered=True)])
+    return replace(data, parts=[replace(_sorted_by_cluster(block), freq=None, clustered=True)])

@@ -1,4 +1,8 @@
-"""Chunks that stay in memory while there is room, and go to a scratch file after that."""
+"""Chunks that stay in memory while there is room, and go to a scratch file after that.
+
+A chunk that is spilled is pickled with its arrays out of band. The small pickle stays in memory, and the arrays' bytes
+go to the file, from which they are mapped back without a copy.
+"""
 
 import mmap
 import os
@@ -7,10 +11,15 @@ import tempfile
 import weakref
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 from gpuirls.design.block import Part
 from gpuirls.errors import DataError
+
+Loaded: TypeAlias = Any  # whatever was kept: a table's rows are stored at each stage, from raw chunks to blocks
+
+_OUT_OF_BAND_PROTOCOL = 5  # the first of pickle's that can hand over buffers
+_ARRAY_ALIGNMENT = 64  # bytes: a cache line, and the widest vector load
 
 
 class _Scratch:
@@ -23,31 +32,34 @@ class _Scratch:
 
 @dataclass(frozen=True)
 class Spilled:
+    """A `Part` whose arrays are in a scratch file."""
+
     rows: int
     nbytes: int
     scratch: _Scratch
-    offset: int
-    header: bytes
-    spans: list[tuple[int, int]]
+    offset: int  # in the file
+    pickled: bytes  # all but the arrays' contents
+    spans: list[slice]  # each array's bytes, counted from `offset`
 
-    def load(self) -> Any:
+    def load(self) -> Loaded:
         """Maps the arrays. They leave this process's memory when the caller lets go of them."""
-        length = max((stop for _, stop in self.spans), default=0)
-        view = memoryview(
-            mmap.mmap(self.scratch.file.fileno(), length, offset=self.offset, access=mmap.ACCESS_READ)
-            if length
-            else b""
-        )
-        return pickle.loads(self.header, buffers=[view[start:stop] for start, stop in self.spans])
+        length = max((span.stop for span in self.spans), default=0)
+        view = memoryview(b"")
+        if length:  # to mmap, a length of 0 means the whole file
+            view = memoryview(
+                mmap.mmap(self.scratch.file.fileno(), length, offset=self.offset, access=mmap.ACCESS_READ)
+            )
+        return pickle.loads(self.pickled, buffers=[view[span] for span in self.spans])
 
 
 class Store:
     def __init__(self, room: float) -> None:
-        self.room = room
+        self.room = room  # the bytes that may still be kept in memory
 
-    def keep(self, items: Iterable[Any]) -> list[Part]:
+    def keep(self, items: Iterable[Part]) -> list[Part]:
+        """The items in order, each as it is or as a `Spilled`."""
         parts: list[Part] = []
-        scratch = None
+        scratch = None  # one for each call, so that a stage's file is freed when the next stage has drained it
         for item in items:
             if item.nbytes <= self.room:
                 self.room -= item.nbytes
@@ -63,25 +75,32 @@ class Store:
                 ) from None
         return parts
 
-    def drain(self, parts: list[Part]) -> Iterator[Any]:
+    def drain(self, parts: list[Part]) -> Iterator[Loaded]:
         """Yields each chunk for the last time, and takes back its room."""
         while parts:
             part = parts.pop(0)
-            self.room += 0 if isinstance(part, Spilled) else part.nbytes
+            if not isinstance(part, Spilled):
+                self.room += part.nbytes
             yield part.load()
 
 
-def _spill(item: Any, scratch: _Scratch) -> Spilled:
+def _round_up(size: int, multiple: int) -> int:
+    return size + -size % multiple
+
+
+def _spill(item: Part, scratch: _Scratch) -> Spilled:
     buffers: list[pickle.PickleBuffer] = []
-    header, spans = pickle.dumps(item, protocol=5, buffer_callback=buffers.append), []
-    end = scratch.file.seek(0, os.SEEK_END)
-    offset, at = end + -end % mmap.ALLOCATIONGRANULARITY, 0
+    pickled = pickle.dumps(item, protocol=_OUT_OF_BAND_PROTOCOL, buffer_callback=buffers.append)
+    offset = _round_up(scratch.file.seek(0, os.SEEK_END), mmap.ALLOCATIONGRANULARITY)  # where a mapping may start
+    spans = []
+    position = 0
     for buffer in buffers:
-        if (raw := buffer.raw()).nbytes:
-            at += -at % 64
-            scratch.file.seek(offset + at)
-            scratch.file.write(raw)
-        spans.append((at, at + raw.nbytes))
-        at += raw.nbytes
+        contents = buffer.raw()
+        if contents.nbytes:  # padding before an empty array would put its span past the end of the file
+            position = _round_up(position, _ARRAY_ALIGNMENT)
+            scratch.file.seek(offset + position)
+            scratch.file.write(contents)
+        spans.append(slice(position, position + contents.nbytes))
+        position += contents.nbytes
     scratch.file.flush()
-    return Spilled(item.rows, item.nbytes, scratch, offset, header, spans)
+    return Spilled(item.rows, item.nbytes, scratch, offset, pickled, spans)

@@ -4,7 +4,6 @@ import functools
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import replace
-from typing import Any
 
 import pandas as pd
 
@@ -31,7 +30,8 @@ from gpuirls.sources.source import Wanted, rows_in
 from gpuirls.sources.spellings import Spellings
 
 # Shares of the memory limit. A chunk is copied a few times on its way, and the interpreter needs room too.
-_KEPT_IN_MEMORY, _ONE_CHUNK = 1 / 4, 1 / 32
+_KEPT_IN_MEMORY = 1 / 4
+_ONE_CHUNK = 1 / 32
 _WIDENING = 4  # a chunk is cut up where splines or interactions would make it more than so many times as large
 
 
@@ -82,7 +82,7 @@ class _Loader:
         own = {"y": given.surv.response if given.surv else response, "offset": offset}
         return {name: text for name, text in own.items() if text}
 
-    def resolve(self, scope: Mapping[str, Any]) -> None:
+    def resolve(self, scope: Mapping[str, object]) -> None:
         """Finds the columns that each text uses."""
         keys = (self.vectors.get("groups"), self.classes)
         texts = dict.fromkeys([*self.factors, *self.vectors.values()])
@@ -226,7 +226,7 @@ def load_table(
     memory_limit: int,
     show_progress: bool,
     comm: Comm,
-    scope: Mapping[str, Any],
+    scope: Mapping[str, object],
     check_size: Callable[[int, str], None],
     warn: Warn,
 ) -> LocalRows:

@@ -6,30 +6,38 @@ import copy
 import functools
 import inspect
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from formulaic.transforms import TRANSFORMS
+from numpy.typing import ArrayLike
 
 from gpuirls.design import syntax
+from gpuirls.design.arithmetic import Operand
 from gpuirls.design.block import Part
-from gpuirls.design.expressions import Expression, States
+from gpuirls.design.expressions import Expression, State, States
 from gpuirls.design.functions import SPLINES, continued_spline
 from gpuirls.errors import DataError
-from gpuirls.ranks import Comm, add
+from gpuirls.ranks import Comm, Message, add
 
 HIGHEST_DEGREE = 100  # of a polynomial or a spline; each degree of poly() costs a pass over the rows
 MOST_SPLINE_COLUMNS = 2000
 _DEGENERATE = 1e-20  # an orthogonal polynomial's squared length, against the last one's times the variance
 
-State = dict[str, Any]  # its keys are formulaic's
-Total = Callable[[Callable[[np.ndarray], Any]], Any]  # sums a function of the column over all the rows
+Total = Callable[[Callable[[np.ndarray], Message]], Message]  # sums a function of the column over all the rows
 
 
-def _scale_state(total: Total, center: Any = True, scale: Any = True, ddof: float = 1) -> State:
+def _scale_state(
+    total: Total, center: bool | ArrayLike = True, scale: bool | ArrayLike = True, ddof: float = 1
+) -> State:
     """`center` and `scale` are True to learn them, False to leave them out, or the values themselves."""
     count, summed = total(lambda x: (len(x), x.sum(axis=0)))
-    middle = summed / count if center is True else None if center is False else np.array(center)
+    if center is True:
+        middle = summed / count
+    elif center is False:
+        middle = None
+    else:
+        middle = np.array(center)
     if scale is True:
         squares = total(lambda x: ((x if middle is None else x - middle) ** 2).sum(axis=0))
         deviation = np.sqrt(squares / max(count - ddof, 1))
@@ -37,7 +45,9 @@ def _scale_state(total: Total, center: Any = True, scale: Any = True, ddof: floa
     return {"center": middle, "scale": None if scale is False else np.array(scale), "ddof": ddof}
 
 
-def _standardize_state(total: Total, center: Any = True, rescale: Any = True, ddof: float = 0) -> State:
+def _standardize_state(
+    total: Total, center: bool | ArrayLike = True, rescale: bool | ArrayLike = True, ddof: float = 0
+) -> State:
     return _scale_state(total, center, rescale, ddof)
 
 
@@ -84,11 +94,11 @@ class _Call(NamedTuple):
     """A stateful function's arguments on one chunk."""
 
     values: np.ndarray  # the finite ones
-    args: tuple[Any, ...]
-    keywords: dict[str, Any]
+    args: tuple[Operand, ...]
+    keywords: dict[str, Operand]
 
 
-def _capture(data: Any, *args: Any, _state: State, **keywords: Any) -> _Call:
+def _capture(data: Operand, *args: Operand, _state: State, **keywords: Operand) -> _Call:
     values = np.asarray(data, float)
     return _Call(values[np.isfinite(values).reshape(len(values), -1).all(axis=1)], args, keywords)
 
@@ -99,7 +109,7 @@ class _StopAtKnots(State):
     class Found(Exception):
         pass
 
-    def __setitem__(self, key: str, value: Any) -> None:
+    def __setitem__(self, key: str, value: object) -> None:
         super().__setitem__(key, value)
         if key == "knots":
             raise self.Found
@@ -149,7 +159,7 @@ def _learn_call(expression: Expression, node: ast.Call, parts: list[Part], comm:
     def calls() -> Iterator[_Call]:
         return (expression.run(captured, part.load(), states, _gpuirls_capture=_capture) for part in parts)
 
-    def total(function: Callable[[np.ndarray], Any]) -> Any:
+    def total(function: Callable[[np.ndarray], Message]) -> Message:
         return comm.share(lambda: functools.reduce(add, (function(call.values) for call in calls()), None), what)
 
     # A rank with no rows learns the other arguments from the others.

@@ -15,6 +15,9 @@ from gpuirls.sources.origin import Origin
 
 Column: TypeAlias = Any  # a NumPy array, a pandas categorical for text, or a pandas array of integers with gaps
 
+EXACT_IN_FLOATS = 2**53  # from here on, float64 skips some integers
+_BEYOND_INT64 = 2**63
+
 _NUMERIC_OBJECTS = ("floating", "mixed-integer-float", "decimal", "boolean", "empty")
 _DIGITS_IN_A_FLOAT = 15
 
@@ -88,7 +91,7 @@ def from_pandas(series: pd.Series) -> Column:
         kind = pd.api.types.infer_dtype(series, skipna=True)
         if kind in _NUMERIC_OBJECTS:
             return series.to_numpy(float, na_value=np.nan)
-        if kind == "integer" and series.dropna().abs().max() < 2**63:  # longer ones can only be keys
+        if kind == "integer" and series.dropna().abs().max() < _BEYOND_INT64:  # longer ones can only be keys
             return pd.array(series, "Int64")
     try:
         return categorical(series)
@@ -101,7 +104,7 @@ def _decimals_as_numbers(array: pa.Array) -> pa.Array:
     floats = array.cast(pa.float64())
     if array.type.scale == 0 and array.type.precision > _DIGITS_IN_A_FLOAT:
         largest = np.nanmax(np.abs(floats.to_numpy(zero_copy_only=False)), initial=0.0)
-        if 2**53 <= largest < 2**63:
+        if EXACT_IN_FLOATS <= largest < _BEYOND_INT64:
             return array.cast(pa.int64())
     return floats
 

@@ -1,8 +1,7 @@
 """Tables in memory, as sources: pandas, Polars and Arrow tables, dicts of columns, and NumPy's record arrays."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -56,7 +55,7 @@ def _of_pandas(data: pd.DataFrame, place: str) -> Frame:
     return Frame(names, len(data), lambda name, rows: from_pandas(data[keys[name]].iloc[rows]), place)
 
 
-def _of_mapping(data: Mapping[Any, PerRow], place: str) -> Frame:
+def _of_mapping(data: Mapping[Hashable, PerRow], place: str) -> Frame:
     lengths = {str(name): len(column) for name, column in data.items() if hasattr(column, "__len__")}
     if len(set(lengths.values())) > 1:
         raise DataError(f"The columns differ in length: {listing(f'{name} has {n}' for name, n in lengths.items())}.")

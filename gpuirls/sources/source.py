@@ -9,6 +9,7 @@ from gpuirls.sources.chunk import Chunk
 from gpuirls.sources.spellings import Spellings
 
 _FEWEST_ROWS = 256  # in a chunk, however wide the table
+_MOST_LISTED_COLUMNS = 20  # in a message
 
 
 def rows_in(chunk_bytes: int, columns: int) -> int:
@@ -56,7 +57,7 @@ def require_columns(names: Sequence[str], columns: Sequence[str], place: str = "
     """Each of `columns` must be among `names`, once."""
     for column in columns:
         if column not in names:
-            hint = suggestion(column, names) or f" The columns are {listing(names, 20)}."
+            hint = suggestion(column, names) or f" The columns are {listing(names, _MOST_LISTED_COLUMNS)}."
             raise DataError(f"There is no column {column!r}{place}.{hint}")
         if names.count(column) > 1:
             raise DataError(f"Two columns{place} are named {column!r}.")

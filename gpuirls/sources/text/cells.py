@@ -15,6 +15,7 @@ NUMBER_GAPS = (
 )
 TRUTHS = {"true": 1.0, "false": 0.0}
 INT64 = re.compile(r"[+-]?\d{1,18}", re.ASCII)  # any 18 digits fit
+_BEYOND_INT64 = 2**63
 
 
 class Kind(enum.Enum):
@@ -83,7 +84,7 @@ def kind_of(cells: Iterable[str], gaps: Collection[str], is_label: bool) -> Kind
         return Kind.TEXT
     if not all(cell.lstrip("+-").isdigit() for cell in numeric):
         return Kind.NUMBER
-    too_long = is_label and any(not INT64.fullmatch(cell) and abs(float(cell)) >= 2**63 for cell in numeric)
+    too_long = is_label and any(not INT64.fullmatch(cell) and abs(float(cell)) >= _BEYOND_INT64 for cell in numeric)
     return Kind.TEXT if too_long else Kind.INTEGER
 
 

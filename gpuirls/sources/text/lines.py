@@ -16,6 +16,7 @@ SPLIT_FROM = 2**24  # bytes; each rank scans all of a smaller file, and parses o
 _HEAD_LINE_ENDS = 8  # the dialect is told from at least these
 _LONGEST_CELL = 1000  # lines; an odd quote further back is an inch mark, or is never closed
 _SEARCH_BYTES = 2**16
+_QUOTED_CELL_BYTES = 40  # that a message repeats
 
 
 class Run(NamedTuple):
@@ -140,7 +141,7 @@ class Lines:
 
     def refuse_open_quote(self, text: bytes, origin: Origin, advice: str = "") -> None:
         if (at := find_open_quote(text, self.dialect.delimiter)) is not None:
-            cell = text[at : at + 40].splitlines()[0].decode(errors="replace")
+            cell = text[at : at + _QUOTED_CELL_BYTES].splitlines()[0].decode(errors="replace")
             raise DataError(
                 f"A cell in {origin.name(text.count(self.newline, 0, at))} opens with a quote that is never closed: "
                 f'{cell!r}. Close the quote, or write one that is part of the text as "" inside quotes. {advice}'.strip()

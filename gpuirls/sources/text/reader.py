@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute
 from pyarrow import csv
 
-from gpuirls.errors import DataError, Warn
+from gpuirls.errors import QUOTED_LENGTH, DataError, Warn
 from gpuirls.options import Reading
 from gpuirls.sources.chunk import Chunk, Column, from_arrow
 from gpuirls.sources.labels import relabelled
@@ -29,7 +29,8 @@ _KIND_SAMPLE = 2000  # rows that settle whether a column holds numbers
 _MARK_SAMPLE = 200  # rows whose other cells may show the decimal mark
 _TOTALS = re.compile(rb'(?i)[\s",;]*(grand |sub)?(totals?|sum|average|mean)\W*?[,;\t|]')
 # Arrow parses blocks in parallel, and each must hold a whole line.
-_LEAST_BLOCK, _BLOCK_FOR_EACH_COLUMN = 2**21, 2**11
+_LEAST_BLOCK = 2**21
+_BLOCK_FOR_EACH_COLUMN = 2**11
 
 
 class TextFile:
@@ -155,7 +156,7 @@ class TextFile:
             where = origin.name(text.count(newline, 0, max(text.find(row.text.encode()), 0)))
             raise DataError(
                 f"There are {row.actual_columns} cells in {where}, but the header has {row.expected_columns}: "
-                f"{row.text[:60]!r}. Mend or remove the line, or set the delimiter with delimiter= (--delimiter)."
+                f"{row.text[:QUOTED_LENGTH]!r}. Mend or remove the line, or set the delimiter with delimiter= (--delimiter)."
             )
         return table.rename_columns(list(types) or keys[:1])
 
@@ -211,5 +212,5 @@ class TextFile:
         above, _, line = text.rstrip(b" \t\r\n,;").rpartition(self.dialect.newline)
         if _TOTALS.match(line) and not _TOTALS.search(above):
             raise DataError(
-                f"The last line of {self.path} looks like a row of totals: {decode(line)[:60]!r}. Remove it."
+                f"The last line of {self.path} looks like a row of totals: {decode(line)[:QUOTED_LENGTH]!r}. Remove it."
             )

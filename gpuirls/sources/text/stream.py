@@ -6,13 +6,22 @@ import gzip
 import zipfile
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import BinaryIO, NamedTuple, cast
 
 import pyarrow as pa
 
 from gpuirls.errors import DataError, listing
 
-_MARKS = (
+# The first bytes of compressed files.
+_GZIP_SIGNATURE = b"\x1f\x8b"
+_ZIP_SIGNATURE = b"PK\x03\x04"
+_WORKBOOK_MEMBERS = ("[Content_Types].xml", "mimetype")  # Excel's and OpenDocument's workbooks are zips too
+
+_ENCODING_SAMPLE = 512  # bytes that show whether a file is UTF-16, or is not text at all
+_COUNTING_BYTES = 2**24  # read at a time
+
+# UTF-32's come first, as its little-endian mark starts with UTF-16's.
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -20,9 +29,10 @@ _MARKS = (
 )
 
 
-def _member(archive: zipfile.ZipFile, path: Path) -> str:
+def _table_member(archive: zipfile.ZipFile, path: Path) -> str:
+    """The name of the one table in a zip. Folders and hidden files do not count."""
     names = [name for name in archive.namelist() if not name.endswith("/") and not name.startswith(("__MACOSX", "."))]
-    if "[Content_Types].xml" in names or "mimetype" in names:
+    if any(member in names for member in _WORKBOOK_MEMBERS):
         raise DataError(f"{path} is a spreadsheet workbook. Save it as CSV or Parquet.")
     tables = [name for name in names if name.lower().endswith((".csv", ".tsv"))] or names
     if len(tables) != 1:
@@ -31,52 +41,69 @@ def _member(archive: zipfile.ZipFile, path: Path) -> str:
 
 
 def _wide_encoding(start: bytes) -> str | None:
-    for mark, encoding in _MARKS:
+    """UTF-16 or UTF-32, if the first bytes show it."""
+    for mark, encoding in _BYTE_ORDER_MARKS:
         if start.startswith(mark):
             return encoding
-    for encoding, zeros in (("utf-16-le", start[1::2]), ("utf-16-be", start[::2])):
-        if zeros.count(0) > len(zeros) / 2:
+    # With no mark, UTF-16 still shows: the high byte of each ASCII character is zero.
+    for encoding, high_bytes in (("utf-16-le", start[1::2]), ("utf-16-be", start[::2])):
+        if high_bytes.count(0) > len(high_bytes) / 2:
             return encoding
     return None
 
 
+def _codec_name(encoding: str | None) -> str | None:
+    try:
+        return encoding and codecs.lookup(encoding).name
+    except LookupError:
+        raise DataError(f"encoding={encoding!r} is not known. Examples: utf-8, utf-16, cp1252, shift_jis.") from None
+
+
+class Opened(NamedTuple):
+    text: BinaryIO
+    raw: BinaryIO  # the file under it, whose position shows the progress
+
+
 class Stream:
+    encoding: str | None  # from which the text is turned into UTF-8; None if its bytes are passed on as they are
+    declared: bool  # the user or the first bytes gave the encoding, so it must not be guessed
+    seekable: bool  # a place in the text is the same place in the file
+
     def __init__(self, path: Path, encoding: str | None) -> None:
-        self.path, self.encoding = path, None
+        self.path = path
         with open(path, "rb") as file:
-            self.magic = file.read(4)
-        with self.open() as (file, _):
-            start = file.read(512)
-        try:
-            self.encoding = encoding and codecs.lookup(encoding).name
-        except LookupError:
-            raise DataError(
-                f"encoding={encoding!r} is not known. Examples: utf-8, utf-16, cp1252, shift_jis."
-            ) from None
-        self.encoding = _wide_encoding(start) or self.encoding
-        self.declared = self.encoding is not None
-        if self.encoding in ("utf-8", "utf-8-sig"):
-            self.encoding = None
+            signature = file.read(len(_ZIP_SIGNATURE))
+        self._is_gzip = signature.startswith(_GZIP_SIGNATURE)
+        self._is_zip = signature == _ZIP_SIGNATURE
+
+        self.encoding = None
+        with self.open() as opened:
+            start = opened.text.read(_ENCODING_SAMPLE)
+        given = _codec_name(encoding)
+        known = _wide_encoding(start) or given
+        self.declared = known is not None
+        self.encoding = None if known in ("utf-8", "utf-8-sig") else known
         if b"\0" in start and not self.encoding:
             raise DataError(f"{path} holds NUL bytes, so it is damaged or is not a CSV, Parquet, Arrow or .npy file.")
-        self.seekable = not self.encoding and self.magic[:2] != b"\x1f\x8b" and self.magic != b"PK\x03\x04"
+        self.seekable = not (self.encoding or self._is_gzip or self._is_zip)
 
     @contextlib.contextmanager
-    def open(self) -> Iterator[tuple[Any, Any]]:
-        """The text, and the file under it, whose position shows the progress."""
+    def open(self) -> Iterator[Opened]:
         with contextlib.ExitStack() as stack:
-            file: Any
-            file = raw = stack.enter_context(open(self.path, "rb"))
-            if self.magic[:2] == b"\x1f\x8b":
-                file = stack.enter_context(gzip.open(raw))
-            elif self.magic == b"PK\x03\x04":
+            raw = stack.enter_context(open(self.path, "rb"))
+            text: BinaryIO = raw
+            if self._is_gzip:
+                text = cast(BinaryIO, stack.enter_context(gzip.open(raw)))
+            elif self._is_zip:
                 archive = stack.enter_context(zipfile.ZipFile(raw))
-                file = stack.enter_context(archive.open(_member(archive, self.path)))
+                text = cast(BinaryIO, stack.enter_context(archive.open(_table_member(archive, self.path))))
             if self.encoding:
-                file = pa.transcoding_input_stream(pa.PythonFile(file, "r"), self.encoding, "utf-8")
-            yield file, raw
+                text = pa.transcoding_input_stream(pa.PythonFile(text, "r"), self.encoding, "utf-8")
+            yield Opened(text, raw)
 
     def count(self, byte: bytes, start: int, stop: int) -> int:
-        with self.open() as (file, _):
-            file.read(start)
-            return sum(file.read(min(2**24, stop - at)).count(byte) for at in range(start, stop, 2**24))
+        """How often the byte occurs between two places in the text."""
+        with self.open() as (text, _):
+            text.read(start)  # not every stream can seek
+            places = range(start, stop, _COUNTING_BYTES)
+            return sum(text.read(min(_COUNTING_BYTES, stop - place)).count(byte) for place in places)
