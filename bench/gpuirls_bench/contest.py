@@ -1,83 +1,155 @@
-"""One contest: every contender at the loosest setting that reaches the accuracy, in alternating runs."""
+"""One contest: every contender at the loosest tolerance that reaches the accuracy, in alternating runs."""
 
+import functools
 import statistics
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from gpuirls.agreement import difference
-from gpuirls_bench.measure import Run, measured, timed
+from gpuirls.options import PerRow, TableLike
+from gpuirls_bench.measure import NO_LONGER_COMPILING, Run, measured, timed
+from gpuirls_bench.report import Row
 
 ACCURACY = 1e-8
 _PATIENCE = 20.0  # seconds of timed runs, after which a slow peer is not run again
+
+# If every peer takes less than this many seconds, times are noisy, so there are more rounds and no pauses.
+_SHORT = 0.1
+_MORE_ROUNDS_IF_SHORT = 30
+
+Error = Callable[[np.ndarray], float]  # of a contender's coefficients
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The data of one contest."""
+
+    x: TableLike
+    y: PerRow
+    offset: PerRow = None
+    groups: PerRow = None
+    event: PerRow = None
+    alpha: np.ndarray | float = 0.0  # the penalty, or a path of them
+
+    def take(self, rows: slice) -> "Sample":
+        parts = {name: getattr(self, name) for name in ("x", "y", "offset", "groups", "event")}
+        return replace(self, **{name: value[rows] for name, value in parts.items() if value is not None})
 
 
 @dataclass(frozen=True)
 class Contender:
     name: str
-    fit: Callable[[Any, Any], Any]  # of the data and a setting; it returns what the contest judges
-    settings: tuple[Any, ...] = (None,)  # from loose to tight
+    fit: Callable[[Sample, float | None], np.ndarray]  # at a tolerance; it returns coefficients, the intercept first
+    tolerances: tuple[float | None, ...] = (None,)  # from loose to tight; None is the library's default
 
 
 @dataclass(frozen=True)
 class Contest:
-    data: Any
-    small: Any  # for the first call, which pays for imports and compilation
+    sample: Sample
+    small: Sample  # for the first call, which pays for imports and compilation
     contenders: list[Contender]  # gpuirls is the first
-    error: Callable[[Any], float]
+    error: Error
     size: float = 0.0  # of X, in MB
-    floors: dict[str, Callable[[], Any]] = field(default_factory=dict)  # work that no contender can avoid
+    floors: dict[str, Callable[[], object]] = field(default_factory=dict)  # work that no contender can avoid
 
 
-def relative_error(reference: np.ndarray) -> Callable[[Any], float]:
+class Result(NamedTuple):
+    contender: str
+    tolerance: float | None
+    seconds: float
+    runs: int
+    error: float
+    extra_megabytes: float | None
+    first_call_seconds: float
+
+
+class Results(NamedTuple):
+    ours: Result
+    peers: list[Result]
+    floors: dict[str, list[float]]  # the seconds of each run
+
+    def rows(self) -> list[Row]:
+        contenders = [
+            {
+                "contender": result.contender,
+                "setting": "default" if result.tolerance is None else f"tol {result.tolerance:g}",
+                "seconds": result.seconds,
+                "runs": result.runs,
+                "error": result.error,
+                "extra MB": result.extra_megabytes,
+                "first call": result.first_call_seconds,
+            }
+            for result in (self.ours, *self.peers)
+        ]
+        floors = [
+            {"contender": name, "seconds": statistics.median(seconds), "runs": len(seconds)}
+            for name, seconds in self.floors.items()
+        ]
+        return [*contenders, *floors]
+
+
+def relative_error(reference: np.ndarray) -> Error:
     return lambda found: difference(np.asarray(found), reference)
 
 
-def _calibrate(contest: Contest, contender: Contender) -> tuple[Any, Run]:
-    for setting in contender.settings:
-        run = measured(lambda: contender.fit(contest.data, setting))  # noqa: B023
-        if contest.error(run.answer) < ACCURACY:
-            break
-    return setting, run
+class _Entry:
+    """A contender in one contest. Making one finds the loosest tolerance at which it is accurate, or else its tightest."""
 
+    def __init__(self, contest: Contest, contender: Contender, first_call_seconds: float, is_peer: bool) -> None:
+        self.name = contender.name
+        self.error = contest.error
+        self.first_call_seconds = first_call_seconds
+        self.is_peer = is_peer
+        for tolerance in contender.tolerances:
+            self.tolerance = tolerance
+            self.fit = functools.partial(contender.fit, contest.sample, self.tolerance)
+            self.calibration = measured(self.fit)
+            self.is_accurate = self.error(self.calibration.answer) < ACCURACY
+            if self.is_accurate:
+                break
+        # A slow peer's calibration counts as a run. A short one may still have been compiling.
+        self.is_slow_peer = is_peer and self.calibration.seconds > NO_LONGER_COMPILING
+        self.runs: list[Run[np.ndarray]] = [self.calibration] if self.is_slow_peer else []
 
-def hold(contest: Contest, repeats: int) -> list[dict[str, Any]]:
-    entries = []
-    for contender in contest.contenders:
-        try:
-            first = timed(lambda: contender.fit(contest.small, contender.settings[0])).seconds  # noqa: B023
-        except ImportError:
-            continue
-        setting, run = _calibrate(contest, contender)
-        # A short run may still have been compiling, so it only calibrates.
-        entries.append(
-            (contender, setting, first, run, [run] * (run.seconds > 5 and contender is not contest.contenders[0]))
+    def deserves_another_run(self) -> bool:
+        if self.is_slow_peer and not self.is_accurate:
+            return False
+        return not self.is_peer or sum(run.seconds for run in self.runs) < _PATIENCE
+
+    def result(self) -> Result:
+        return Result(
+            contender=self.name,
+            tolerance=self.tolerance,
+            seconds=statistics.median(run.seconds for run in self.runs),
+            runs=len(self.runs),
+            error=self.error(self.runs[-1].answer),
+            extra_megabytes=max((run.peak for run in self.runs if run.peak is not None), default=self.calibration.peak),
+            first_call_seconds=self.first_call_seconds,
         )
+
+
+def hold(contest: Contest, repeats: int) -> Results:
+    entries: list[_Entry] = []
+    for contender in contest.contenders:
+        is_peer = contender is not contest.contenders[0]
+        try:
+            first_call = timed(functools.partial(contender.fit, contest.small, contender.tolerances[0]))
+        except ImportError:
+            if is_peer:  # it is not installed
+                continue
+            raise
+        entries.append(_Entry(contest, contender, first_call.seconds, is_peer))
+    ours, *peers = entries
+
+    short = max(entry.calibration.seconds for entry in peers or [ours]) < _SHORT
     floors: dict[str, list[float]] = {name: [] for name in contest.floors}
-    short = max(entry[3].seconds for entry in entries[1:] or entries) < 0.1
-    for _ in range(repeats * (30 if short else 1)):
-        for contender, setting, _, run, runs in entries:
-            hopeless = (
-                runs and contender is not entries[0][0] and contest.error(run.answer) >= ACCURACY and run.seconds > 5
-            )
-            if not hopeless and (sum(own.seconds for own in runs) < _PATIENCE or contender is entries[0][0]):
-                runs.append((timed if short else measured)(lambda: contender.fit(contest.data, setting)))  # noqa: B023
+    for _ in range(repeats * _MORE_ROUNDS_IF_SHORT if short else repeats):
+        for entry in entries:
+            if entry.deserves_another_run():
+                entry.runs.append(timed(entry.fit) if short else measured(entry.fit))
         for name, work in contest.floors.items():
             floors[name].append(measured(work).seconds)
-    rows = [
-        {
-            "contender": contender.name,
-            "setting": "default" if setting is None else f"tol {setting:g}",
-            "seconds": statistics.median(own.seconds for own in runs),
-            "runs": len(runs),
-            "error": contest.error(runs[-1].answer),
-            "extra MB": max((own.peak for own in runs if own.peak is not None), default=run.peak),
-            "first call": first,
-        }
-        for contender, setting, first, run, runs in entries
-    ]
-    return rows + [
-        {"contender": name, "seconds": statistics.median(times), "runs": len(times)} for name, times in floors.items()
-    ]
+    return Results(ours.result(), [peer.result() for peer in peers], floors)

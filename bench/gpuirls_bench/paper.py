@@ -1,7 +1,7 @@
 """Chen's tables, beside the published figures: bisquare regression at a fixed scale of 1, to a tolerance of 1e-6."""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -20,34 +20,58 @@ from gpuirls_bench.report import Settings, Table, curves
 from gpuirls_kernels.code import Code
 
 OPTIONS: dict[str, Any] = {"norm": "bisquare", "scale": 1.0, "tol": 1e-6}
-ROWS = {200_000: 127, 400_000: 151, 600_000: 178, 800_000: 206, 1_000_000: 238}
-COLUMNS = {200: 58, 400: 80, 600: 117, 800: 176, 1000: 238}
-WORKERS = {20: 355, 40: 238, 60: 191, 80: 164}
-DIFFERENCES = dict(zip(ROWS, (1.32e-7, 3.62e-7, 8.23e-8, 1.54e-8, 2.45e-8), strict=True))
-BANDS = {1: 185, 3: 283, 5: 401, 7: 532, 9: 677}
-LATENCY, BANDWIDTH = 5e-5, 1.25e9  # of the modelled network: 10 Gbit Ethernet
+
+# The paper's usual problem, from which each table varies one thing.
+PAPER_ROWS = 1_000_000
+PAPER_COLUMNS = 1000
+PAPER_WORKERS = 40
+
+# The published figures.
+SECONDS_BY_ROWS = {200_000: 127, 400_000: 151, 600_000: 178, 800_000: 206, 1_000_000: 238}
+SECONDS_BY_COLUMNS = {200: 58, 400: 80, 600: 117, 800: 176, 1000: 238}
+SECONDS_BY_WORKERS = {20: 355, 40: 238, 60: 191, 80: 164}
+SECONDS_BY_BAND = {1: 185, 3: 283, 5: 401, 7: 532, 9: 677}
+DIFFERENCE_BY_ROWS = {200_000: 1.32e-7, 400_000: 3.62e-7, 600_000: 8.23e-8, 800_000: 1.54e-8, 1_000_000: 2.45e-8}
+
+# The modelled network is 10 Gbit Ethernet.
+LATENCY = 5e-5  # seconds
+BANDWIDTH = 1.25e9  # bytes a second
+
+# Without --full, the rows and the real ranks are so many times fewer than the paper's.
+_FEWER_ROWS = 40
+_FEWER_RANKS = 10
+_LEAST_ROWS_PER_COLUMN = 5
+_SWEEPS_BESIDE_ITERATIONS = 2  # of the default solver, in the cost model
+
+
+def _tree_seconds(workers: int, numbers: float) -> float:
+    """A merge or a broadcast of so many float64s, in log2(workers) rounds over the modelled network."""
+    return np.ceil(np.log2(workers)) * (LATENCY + 8 * numbers / BANDWIDTH)
 
 
 class _Study:
     def __init__(self, settings: Settings) -> None:
-        self.settings, self.divisor = settings, settings.shrink * (1 if settings.full else 40)
-        self.width = int(1000 / settings.shrink**0.5)
+        self.settings = settings
+        self.divisor = settings.shrink * (1 if settings.full else _FEWER_ROWS)
+        self.width = int(PAPER_COLUMNS / settings.shrink**0.5)
         self.threads = resources.threads([resources.cores()])
-        self.note = f"The paper used 40 workers at 1.8 GHz. This machine has {self.threads} threads."
-        self.note += (
-            "" if self.divisor == 1 else f" It ran 1/{self.divisor:g} of the paper's rows; --full runs them all."
-        )
+        self.note = f"The paper used {PAPER_WORKERS} workers at 1.8 GHz. This machine has {self.threads} threads."
+        if self.divisor != 1:
+            self.note += f" It ran 1/{self.divisor:g} of the paper's rows; --full runs them all."
 
     def rows(self, count: int) -> int:
-        return max(int(count / self.divisor), 5 * self.width)
+        """How many rows are run for so many of the paper's."""
+        return max(int(count / self.divisor), _LEAST_ROWS_PER_COLUMN * self.width)
 
-    def data(self, count: int, columns: int, dtype: Any = np.float64) -> tuple[np.ndarray, np.ndarray]:
+    def data(self, count: int, columns: int, dtype: type[np.floating] = np.float64) -> tuple[np.ndarray, np.ndarray]:
         x = simulate.columns(self.rows(count), columns, dtype=dtype)
         return x, simulate.response(x, "outliers")
 
-    def both(self, x: np.ndarray, y: np.ndarray) -> dict[str, Any]:
-        fit: Any = functools.partial(gpuirls.rlm, device="cpu", progress=False, **OPTIONS)
-        fit(x[: 5 * x.shape[1]], y[: 5 * x.shape[1]])
+    def both_solvers(self, x: np.ndarray, y: np.ndarray) -> dict[str, float]:
+        """Plain IRLS, which is the paper's method, and the default solver."""
+        fit: Callable[..., gpuirls.Fit] = functools.partial(gpuirls.rlm, device="cpu", progress=False, **OPTIONS)
+        few = _LEAST_ROWS_PER_COLUMN * x.shape[1]
+        fit(x[:few], y[:few])  # compiles
         plain, default = (measured(functools.partial(fit, x, y, solver=solver)) for solver in ("cholesky", "auto"))
         return {
             "rows run": len(x),
@@ -79,19 +103,16 @@ class _Study:
                 "rows": len(x)
             }
 
-    def network(self, workers: int, numbers: float) -> float:
-        return np.ceil(np.log2(workers)) * (LATENCY + 8 * numbers / BANDWIDTH)
-
     def table_1(self) -> Table:
         parts, size = self.parts, self.width + 1
         lines = [
             ("X'WX", 19128, parts["gram"] - parts["score"], "measured"),
-            ("its gather", 16761, self.network(40, size**2 / 2), "cost model"),
+            ("its gather", 16761, _tree_seconds(PAPER_WORKERS, size**2 / 2), "cost model"),
             ("X'Wy and the weights", 98 + 90, parts["score"], "measured"),
-            ("its gather", 19, self.network(40, size), "cost model"),
+            ("its gather", 19, _tree_seconds(PAPER_WORKERS, size), "cost model"),
             ("factor", 751, parts["factor"], "measured"),
             ("solve", 6, parts["solve"], "measured"),
-            ("broadcast", 1, self.network(40, size), "cost model"),
+            ("broadcast", 1, _tree_seconds(PAPER_WORKERS, size), "cost model"),
         ]
         rows = [
             {"part": name, "paper ms": paper, "ms": 1e3 * seconds, "from": source}
@@ -100,109 +121,113 @@ class _Study:
         return Table(f"Table 1: one iteration at {parts['rows']:,} x {self.width}", rows, self.note)
 
     def table_2(self) -> Table:
-        x, y = self.data(1_000_000, self.width)
+        x, y = self.data(PAPER_ROWS, self.width)
         rows = [
-            {"n": n, "paper s": paper} | self.both(x[: self.rows(n)], y[: self.rows(n)]) for n, paper in ROWS.items()
+            {"n": n, "paper s": paper} | self.both_solvers(x[: self.rows(n)], y[: self.rows(n)])
+            for n, paper in SECONDS_BY_ROWS.items()
         ]
-        return Table(
-            f"Table 2: rows, at p = {self.width}",
-            rows,
-            self.note,
-            curves("n", "paper s", "plain s", "default s", label="seconds"),
-        )
+        draw = curves("n", "paper s", "plain s", "default s", label="seconds")
+        return Table(f"Table 2: rows, at p = {self.width}", rows, self.note, draw)
 
     def table_3(self) -> Table:
         rows = [
-            {"p": p, "paper s": paper} | self.both(*self.data(1_000_000, p * self.width // 1000))
-            for p, paper in COLUMNS.items()
+            {"p": p, "paper s": paper} | self.both_solvers(*self.data(PAPER_ROWS, p * self.width // PAPER_COLUMNS))
+            for p, paper in SECONDS_BY_COLUMNS.items()
         ]
-        return Table(
-            "Table 3: columns", rows, self.note, curves("p", "paper s", "plain s", "default s", label="seconds")
-        )
+        draw = curves("p", "paper s", "plain s", "default s", label="seconds")
+        return Table("Table 3: columns", rows, self.note, draw)
 
-    def _agreement(self, workers: int, count: int) -> dict[str, Any]:
-        """Chen's equation 23, between real ranks and one process."""
-        job = {"rows": self.rows(count), "columns": 100, "model": "rlm", "solver": "cholesky", **OPTIONS}
+    def _agreement(self, paper_workers: int, paper_rows: int) -> dict[str, float | None]:
+        """Chen's equation 23, between real ranks and one process: |b_ranks - b_alone| / |b_alone|."""
         if not ranks.mpiexec():
             return {"ranks run": None}
-        spread, alone = (np.array(run["params"]) for run in (ranks.on_ranks(workers, **job), ranks.fit(None, **job)))
+        workers = paper_workers if self.settings.full else paper_workers // _FEWER_RANKS
+        job = ranks.Job(self.rows(paper_rows), columns=100, model="rlm", options={"solver": "cholesky", **OPTIONS})
+        spread = np.array(ranks.on_ranks(job, workers).params)
+        alone = np.array(ranks.fit(job).params)
         return {"ranks run": workers, "difference": float(np.linalg.norm(spread - alone) / np.linalg.norm(alone))}
 
+    def _modelled_seconds(self, workers: int, counts: dict[str, float]) -> dict[str, float]:
+        """For the paper's rows, if each worker were one of this machine's threads. `counts` is from `both_solvers`."""
+        parts, size = self.parts, self.width + 1
+        work = self.threads * PAPER_ROWS / parts["rows"] / workers  # a worker's, against a thread's in `parts`
+        vector, triangle = _tree_seconds(workers, size), _tree_seconds(workers, size**2 / 2)
+        without_gram = work * parts["score"] + 2 * vector + parts["solve"]
+        with_gram = work * parts["gram"] + triangle + vector + parts["factor"]
+        return {
+            "plain s (model)": (1 + counts["iterations"]) * with_gram,
+            "default s (model)": with_gram + (counts["sweeps"] + _SWEEPS_BESIDE_ITERATIONS) * without_gram,
+        }
+
     def table_4(self) -> Table:
-        parts, counts, size = self.parts, self.both(*self.data(200_000, self.width)), self.width + 1
-        rows = []
-        for workers, paper in WORKERS.items():
-            share = self.threads * 1e6 / parts["rows"] / workers
-            score = share * parts["score"] + 2 * self.network(workers, size) + parts["solve"]
-            gram = (
-                share * parts["gram"]
-                + self.network(workers, size**2 / 2)
-                + self.network(workers, size)
-                + parts["factor"]
-            )
-            modelled = {
-                "plain s (model)": (1 + counts["iterations"]) * gram,
-                "default s (model)": gram + (counts["sweeps"] + 2) * score,
+        fewest_rows = min(SECONDS_BY_ROWS)
+        counts = self.both_solvers(*self.data(fewest_rows, self.width))
+        rows = [
+            {
+                "workers": workers,
+                "paper s": paper,
+                **self._modelled_seconds(workers, counts),
+                **self._agreement(workers, fewest_rows),
             }
-            rows.append(
-                {"workers": workers, "paper s": paper}
-                | modelled
-                | self._agreement(workers if self.settings.full else workers // 10, 200_000)
-            )
-        note = "Times are from a cost model for 1M rows: this machine's cores, on 10 Gbit Ethernet. The ranks ran at p = 100, for correctness."
-        return Table(
-            "Table 4: workers",
-            rows,
-            note,
-            curves("workers", "paper s", "plain s (model)", "default s (model)", label="seconds"),
+            for workers, paper in SECONDS_BY_WORKERS.items()
+        ]
+        note = (
+            "Times are from a cost model for 1M rows: this machine's cores, on 10 Gbit Ethernet. The ranks ran at "
+            "p = 100, for correctness."
         )
+        draw = curves("workers", "paper s", "plain s (model)", "default s (model)", label="seconds")
+        return Table("Table 4: workers", rows, note, draw)
 
     def table_5(self) -> Table:
         rows = [
-            {"n": n, "paper": paper, "rows run": self.rows(n)} | self._agreement(40 if self.settings.full else 4, n)
-            for n, paper in DIFFERENCES.items()
+            {"n": n, "paper": paper, "rows run": self.rows(n)} | self._agreement(PAPER_WORKERS, n)
+            for n, paper in DIFFERENCE_BY_ROWS.items()
         ]
         return Table("Table 5: distributed against serial, at p = 100", rows, "" if ranks.mpiexec() else ranks.MISSING)
 
     def table_6(self) -> Table:
-        count, workers = (
-            self.rows(1_000_000 if self.settings.full else 400_000),
-            min(self.threads, 3) if ranks.mpiexec() else 1,
-        )
-        launch = functools.partial(ranks.on_ranks, workers) if ranks.mpiexec() else functools.partial(ranks.fit, None)
+        count = self.rows(PAPER_ROWS if self.settings.full else 400_000)
+        workers = min(self.threads, 3) if ranks.mpiexec() else 1
+
+        def fit(band: int, decomposition: str) -> ranks.Outcome:
+            options = {"decomposition": decomposition, "tol": OPTIONS["tol"]}
+            job = ranks.Job(count, self.width, "irls", options, band=band)
+            return ranks.on_ranks(job, workers) if ranks.mpiexec() else ranks.fit(job)
+
         rows = []
-        for band, paper in BANDS.items():
-            by_rows, by_columns = (
-                launch(rows=count, columns=self.width, model="irls", band=band, decomposition=way, tol=1e-6)
-                for way in ("rows", "columns")
-            )
-            difference = float(np.abs(np.subtract(by_rows["params"], by_columns["params"])).max())
+        for band, paper in SECONDS_BY_BAND.items():
+            by_rows, by_columns = fit(band, "rows"), fit(band, "columns")
             rows.append(
                 {
                     "band": band,
                     "paper s": paper,
-                    "by columns s": by_columns["seconds"],
-                    "by rows s": by_rows["seconds"],
-                    "difference": difference,
+                    "by columns s": by_columns.seconds,
+                    "by rows s": by_rows.seconds,
+                    "difference": float(np.abs(np.subtract(by_rows.params, by_columns.params)).max()),
                 }
             )
-        title = f"Table 6: a banded weight matrix, {count:,} x {self.width} on {workers} ranks"
         return Table(
-            title,
+            f"Table 6: a banded weight matrix, {count:,} x {self.width} on {workers} ranks",
             rows,
             "The paper's is by columns, at 1M x 1000 on 40 workers.",
             curves("band", "paper s", "by columns s", "by rows s", label="seconds"),
         )
 
     def credit(self) -> Table:
-        row = {"paper s, 41 threads": 20 * 60, "paper s, 1 thread": 17 * 3600} | self.both(
-            *self.data(14_000_000, 102, np.float32)
-        )
+        published = {"paper s, 41 threads": 20 * 60, "paper s, 1 thread": 17 * 3600}
+        row = published | self.both_solvers(*self.data(14_000_000, 102, np.float32))
         return Table("Credit-sized run: 14M x 102, simulated, in float32", [row], self.note)
 
 
 def run(settings: Settings) -> Iterator[Table]:
     study = _Study(settings)
-    for name in (*(f"table_{number}" for number in range(1, 7)), "credit"):
-        if settings.wants(name.replace("_", " ")):
-            yield getattr(study, name)()
+    tables = {
+        "table 1": study.table_1,
+        "table 2": study.table_2,
+        "table 3": study.table_3,
+        "table 4": study.table_4,
+        "table 5": study.table_5,
+        "table 6": study.table_6,
+        "credit": study.credit,
+    }
+    return (make() for name, make in tables.items() if settings.wants(name))

@@ -1,116 +1,150 @@
-"""The other libraries, each on its fastest route to an answer. Only statsmodels and lifelines give standard errors."""
+"""The other libraries, each on its fastest route to an answer. Only statsmodels and lifelines give standard errors.
 
-from typing import Any
+Each is imported inside its fit, as any of them may be missing.
+"""
+
+from collections.abc import Callable
+from types import ModuleType
+from typing import Protocol
 
 import numpy as np
 
-from gpuirls_bench.contest import Contender
+from gpuirls_bench.contest import Contender, Sample
 
-_LADDER = (1e-6, 1e-8, 1e-10, 1e-12)
+_TOLERANCES = (1e-6, 1e-8, 1e-10, 1e-12)
+# L-BFGS and Newton-CG pay for each digit, so coarse steps would make them work longer than the accuracy needs.
+_MULTINOMIAL_TOLERANCES = (1e-6, 1e-7, 1e-8, 1e-9, 1e-10, 1e-12)
+_PATH_TOLERANCES = (1e-4, 1e-5, 1e-6, 1e-7)
+RIDGE_TOLERANCES = {
+    "lbfgs": (1e-7, 3e-8, 1e-8, 1e-9),
+    "newton-cg": (1e-6, 1e-7, 1e-8, 1e-9),
+    "liblinear": (1e-4, 1e-5, 1e-6),
+}
+_MAD_OF_NORMAL = 0.6745  # rounded as in MASS, so that statsmodels aims at the same answer as gpuirls
 
 
-def _coefficients(model: Any) -> np.ndarray:
+class _Estimator(Protocol):
+    intercept_: np.ndarray
+    coef_: np.ndarray
+
+
+class _StatsmodelsResult(Protocol):
+    params: np.ndarray
+    bse: np.ndarray
+
+
+def _coefficients(model: _Estimator) -> np.ndarray:
     return np.append(model.intercept_, model.coef_)
 
 
-def _with_ones(x: np.ndarray) -> np.ndarray:
-    return np.column_stack([np.ones(len(x)), x])
-
-
 def glum(family: str) -> Contender:
-    def fit(data: Any, tol: float) -> np.ndarray:
+    def fit(sample: Sample, tol: float | None) -> np.ndarray:
         from glum import GeneralizedLinearRegressor
 
         model = GeneralizedLinearRegressor(family=family, alpha=0, solver="irls-ls", gradient_tol=tol, drop_first=True)
-        return _coefficients(model.fit(data[0], data[1], offset=data[2] if len(data) > 2 else None))
+        return _coefficients(model.fit(sample.x, sample.y, offset=sample.offset))
 
-    return Contender("glum", fit, _LADDER)
+    return Contender("glum", fit, _TOLERANCES)
+
+
+def glum_path(l1_ratio: float) -> Contender:
+    """A logistic elastic net. It gives a row of coefficients for each penalty."""
+
+    def fit(sample: Sample, tol: float | None) -> np.ndarray:
+        from glum import GeneralizedLinearRegressor
+
+        model = GeneralizedLinearRegressor(
+            family="binomial",
+            alpha=list(np.atleast_1d(sample.alpha)),
+            alpha_search=True,
+            l1_ratio=l1_ratio,
+            gradient_tol=tol,
+        ).fit(sample.x, sample.y)
+        return np.column_stack([model.intercept_path_, model.coef_path_])
+
+    return Contender("glum", fit, _PATH_TOLERANCES)
 
 
 def scikit_learn(family: str, solver: str) -> Contender:
-    def fit(data: Any, tol: float) -> np.ndarray:
+    def fit(sample: Sample, tol: float | None) -> np.ndarray:
         from sklearn.linear_model import LogisticRegression, PoissonRegressor
 
         options = {"solver": solver, "tol": tol, "max_iter": 1000}
         model = (
             LogisticRegression(C=np.inf, **options) if family == "binomial" else PoissonRegressor(alpha=0, **options)
         )
-        return _coefficients(model.fit(*data))
+        return _coefficients(model.fit(sample.x, sample.y))
 
     # L-BFGS stops on the loss's rounding before it reaches the accuracy, so one tight setting shows its best.
-    return Contender(f"scikit-learn {solver}", fit, _LADDER if solver != "lbfgs" else (1e-10,))
+    return Contender(f"scikit-learn {solver}", fit, (1e-10,) if solver == "lbfgs" else _TOLERANCES)
 
 
-def _statsmodels(name: str, fit: Any, settings: tuple[Any, ...] = (None,)) -> Contender:
-    def run(data: Any, tol: float) -> np.ndarray:
+def scikit_learn_multinomial(solver: str) -> Contender:
+    def fit(sample: Sample, tol: float | None) -> np.ndarray:
+        from sklearn.linear_model import LogisticRegression
+
+        model = LogisticRegression(C=np.inf, solver=solver, tol=tol, max_iter=1000).fit(sample.x, sample.y)
+        # It has a row for every class, and only their differences are determined. gpuirls takes them from the first.
+        by_class = np.column_stack([model.intercept_, model.coef_])
+        return (by_class[1:] - by_class[0]).ravel()
+
+    return Contender(f"scikit-learn {solver}", fit, _MULTINOMIAL_TOLERANCES)
+
+
+def scikit_learn_ridge(solver: str) -> Contender:
+    def fit(sample: Sample, tol: float | None) -> np.ndarray:
+        from sklearn.linear_model import LogisticRegression
+
+        # Its C multiplies the summed loss, where alpha is set against the mean loss.
+        model = LogisticRegression(C=1 / (sample.alpha * len(sample.y)), solver=solver, tol=tol, max_iter=2000)
+        return _coefficients(model.fit(sample.x, sample.y))
+
+    return Contender(f"scikit-learn {solver}", fit, RIDGE_TOLERANCES[solver])
+
+
+def _statsmodels(
+    name: str,
+    fit: Callable[[ModuleType, np.ndarray, Sample, float | None], _StatsmodelsResult],
+    tolerances: tuple[float | None, ...] = (None,),
+) -> Contender:
+    """`fit` gets `statsmodels.api`, X with a column of ones, the sample and the tolerance."""
+
+    def run(sample: Sample, tol: float | None) -> np.ndarray:
         import statsmodels.api as sm
 
-        result = fit(sm, _with_ones(data[0]), *data[1:], tol)
-        return result.params + 0 * result.bse
+        result = fit(sm, np.column_stack([np.ones(len(sample.x)), sample.x]), sample, tol)
+        return result.params + 0 * result.bse  # standard errors are formed only when asked for
 
-    return Contender(f"statsmodels {name}", run, settings)
-
-
-def _mad(model: Any, residuals: np.ndarray) -> float:
-    """With MASS's rounded constant, so that both aim at the same answer."""
-    return float(np.median(np.abs(residuals))) / 0.6745
+    return Contender(f"statsmodels {name}", run, tolerances)
 
 
-STATSMODELS_GLM = _statsmodels("GLM", lambda sm, x, y, _: sm.GLM(y, x, sm.families.Binomial()).fit())
-STATSMODELS_LOGIT = _statsmodels("Logit", lambda sm, x, y, _: sm.Logit(y, x).fit(disp=0))
-STATSMODELS_RLM = _statsmodels(
-    "RLM",
-    lambda sm, x, y, tol: sm.RLM(y, x, sm.robust.norms.TukeyBiweight()).fit(tol=tol, conv="coefs", scale_est=_mad),
-    (1e-8,),
-)
-STATSMODELS_GEE = _statsmodels(
-    "GEE",
-    lambda sm, x, y, groups, _: sm.GEE(
-        y, x, groups, family=sm.families.Binomial(), cov_struct=sm.cov_struct.Exchangeable()
-    ).fit(),
-)
-STATSMODELS_QUANTREG = _statsmodels("QuantReg", lambda sm, x, y, _: sm.QuantReg(y, x).fit(0.5))
+def _mad(model: object, residuals: np.ndarray) -> float:
+    return float(np.median(np.abs(residuals))) / _MAD_OF_NORMAL
 
 
-def _weibull(data: Any, _: Any) -> np.ndarray:
+def _bisquare(sm: ModuleType, x: np.ndarray, sample: Sample, tol: float | None) -> _StatsmodelsResult:
+    return sm.RLM(sample.y, x, sm.robust.norms.TukeyBiweight()).fit(tol=tol, conv="coefs", scale_est=_mad)
+
+
+def _exchangeable(sm: ModuleType, x: np.ndarray, sample: Sample, _: float | None) -> _StatsmodelsResult:
+    model = sm.GEE(sample.y, x, sample.groups, family=sm.families.Binomial(), cov_struct=sm.cov_struct.Exchangeable())
+    return model.fit()
+
+
+STATSMODELS_GLM = _statsmodels("GLM", lambda sm, x, sample, _: sm.GLM(sample.y, x, sm.families.Binomial()).fit())
+STATSMODELS_LOGIT = _statsmodels("Logit", lambda sm, x, sample, _: sm.Logit(sample.y, x).fit(disp=0))
+STATSMODELS_QUANTREG = _statsmodels("QuantReg", lambda sm, x, sample, _: sm.QuantReg(sample.y, x).fit(0.5))
+STATSMODELS_RLM = _statsmodels("RLM", _bisquare, (1e-8,))
+STATSMODELS_GEE = _statsmodels("GEE", _exchangeable)
+
+
+def _weibull(sample: Sample, _: float | None) -> np.ndarray:
     import pandas as pd
     from lifelines import WeibullAFTFitter
 
-    frame = pd.DataFrame(data[0]).add_prefix("x")
-    params = WeibullAFTFitter().fit(frame.assign(time=data[1], event=data[2]), "time", "event").params_["lambda_"]
-    return params[["Intercept", *frame.columns]].to_numpy()
+    frame = pd.DataFrame(sample.x).add_prefix("x")
+    fitter = WeibullAFTFitter().fit(frame.assign(time=sample.y, event=sample.event), "time", "event")
+    return fitter.params_["lambda_"][["Intercept", *frame.columns]].to_numpy()
 
 
 LIFELINES = Contender("lifelines", _weibull)
-
-
-def _glum_path(data: Any, tol: float) -> np.ndarray:
-    from glum import GeneralizedLinearRegressor
-
-    x, y, alphas = data
-    model = GeneralizedLinearRegressor(
-        family="binomial", alpha=list(alphas), alpha_search=True, l1_ratio=0.5, gradient_tol=tol
-    ).fit(x, y)
-    return np.column_stack([model.intercept_path_, model.coef_path_])
-
-
-GLUM_PATH = Contender("glum", _glum_path, (1e-4, 1e-5, 1e-6, 1e-7))
-
-
-RIDGE_LADDERS = {
-    "lbfgs": (1e-7, 3e-8, 1e-8, 1e-9),
-    "newton-cg": (1e-6, 1e-7, 1e-8, 1e-9),
-    "liblinear": (1e-4, 1e-5, 1e-6),
-}
-
-
-def sparse_ridge(solver: str) -> Contender:
-    def fit(data: Any, tol: float) -> np.ndarray:
-        from sklearn.linear_model import LogisticRegression
-
-        x, y, alpha = data
-        return _coefficients(
-            LogisticRegression(C=1 / (alpha * len(y)), solver=solver, tol=tol, max_iter=2000).fit(x, y)
-        )
-
-    return Contender(f"scikit-learn {solver}", fit, RIDGE_LADDERS[solver])

@@ -1,12 +1,14 @@
 """Fits on real MPI ranks. `on_ranks` starts this module under mpiexec."""
 
 import importlib.util
+import itertools
 import json
 import os
 import shutil
+import statistics
 import subprocess
 import sys
-from typing import Any
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -14,7 +16,31 @@ import gpuirls
 from gpuirls_bench import simulate
 from gpuirls_bench.measure import timed
 
+if TYPE_CHECKING:
+    from mpi4py import MPI
+
 MISSING = 'Ranks need mpi4py and an mpiexec: pip install ".[mpi]" mpich.'
+
+_SHARDS = 240  # in which the data is made; the numbers of ranks that are run all divide it
+_BISQUARE_TUNING = 4.685  # 95% efficient for normal errors
+# Ranks may outnumber the cores, so neither MPICH's waits nor OpenBLAS's idle threads may spin.
+_NO_SPINNING = {"MPIR_CVAR_ENABLE_HEAVY_YIELD": "1", "OPENBLAS_NUM_THREADS": "1"}
+
+
+class Job(NamedTuple):
+    """A fit of simulated data. It reaches the ranks as JSON."""
+
+    rows: int
+    columns: int
+    model: str  # a function of gpuirls
+    options: dict[str, object]
+    repeats: int = 1  # if more than one, an untimed run comes first
+    band: int = 0  # the width of a banded weight matrix, if there is one
+
+
+class Outcome(NamedTuple):
+    seconds: float
+    params: list[float]
 
 
 def mpiexec() -> str | None:
@@ -22,56 +48,55 @@ def mpiexec() -> str | None:
     return shutil.which("mpiexec", path=path) if importlib.util.find_spec("mpi4py") else None
 
 
-def on_ranks(ranks: int, threads: int | None = None, **job: Any) -> dict[str, Any]:
-    """The seconds and the coefficients of `fit(**job)`."""
+def on_ranks(job: Job, ranks: int, threads: int | None = None) -> Outcome:
     command = [mpiexec() or "mpiexec", "-n", str(ranks), sys.executable, "-m", __spec__.name, json.dumps(job)]
-    limits = {"GPUIRLS_THREADS": str(threads)} if threads else {}
-    environment = os.environ | limits | {"MPIR_CVAR_ENABLE_HEAVY_YIELD": "1", "OPENBLAS_NUM_THREADS": "1"}
-    return json.loads(subprocess.run(command, env=environment, stdout=subprocess.PIPE, check=True).stdout)
+    environment = os.environ | _NO_SPINNING
+    if threads:
+        environment["GPUIRLS_THREADS"] = str(threads)
+    return Outcome(*json.loads(subprocess.run(command, env=environment, stdout=subprocess.PIPE, check=True).stdout))
 
 
-def bisquare(eta: Any, y: Any) -> tuple[Any, Any]:
-    return y, (1 - np.minimum(abs(y - eta) / 4.685, 1) ** 2) ** 2
+def _bisquare(eta: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The working response and the weights (1 - (r / c)^2)^2, at a scale of 1."""
+    return y, (1 - np.minimum(abs(y - eta) / _BISQUARE_TUNING, 1) ** 2) ** 2
 
 
-def shards(rows: int, columns: int, family: str, pieces: range, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Some of the `count` pieces of one data set. Each has its own seed, so a rank makes only its own."""
-    edges = [rows * piece // count - rows * pieces.start // count for piece in range(pieces.start, pieces.stop + 1)]
-    x, y = np.empty((edges[-1], columns)), np.empty(edges[-1])
-    for piece, start, stop in zip(pieces, edges, edges[1:], strict=False):
-        x[start:stop] = simulate.columns(stop - start, columns, seed=piece)
-        y[start:stop] = simulate.response(x[start:stop], family, seed=count + piece)
+def _own_rows(job: Job, rank: int, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """This rank's X and y. Each shard has its own seed, so the data is the same on any number of ranks."""
+    first, stop = _SHARDS * rank // size, _SHARDS * (rank + 1) // size
+    edges = job.rows * np.arange(first, stop + 1) // _SHARDS
+    edges -= edges[0]
+    x, y = np.empty((edges[-1], job.columns)), np.empty(edges[-1])
+    family = str(job.options.get("family", "outliers"))
+    for shard, (start, end) in enumerate(itertools.pairwise(edges.tolist()), first):
+        x[start:end] = simulate.columns(end - start, job.columns, seed=shard)
+        y[start:end] = simulate.response(x[start:end], family, seed=_SHARDS + shard)
     return x, y
 
 
-def fit(
-    comm: Any, rows: int, columns: int, model: str, repeats: int = 1, pieces: int = 240, band: int = 0, **options: Any
-) -> dict[str, Any]:
-    rank, size = (comm.rank, comm.size) if comm else (0, 1)
-    x, y = shards(
-        rows,
-        columns,
-        options.get("family", "outliers"),
-        range(pieces * rank // size, pieces * (rank + 1) // size),
-        pieces,
-    )
-    options |= {"comm": comm, "device": "cpu", "progress": False}
-    if band:  # as in the paper, the diagonals beside the main one are zero, and are multiplied all the same
+def fit(job: Job, comm: "MPI.Comm | None" = None) -> Outcome:
+    x, y = _own_rows(job, comm.rank, comm.size) if comm else _own_rows(job, 0, 1)
+    options = job.options | {"comm": comm, "device": "cpu", "progress": False}
+    if job.band:
+        # As in the paper, the diagonals beside the main one are zero, and are multiplied all the same.
+        weights = gpuirls.Banded([1.0] + [0.0] * (job.band // 2))
         start = gpuirls.wls(x, y, comm=comm, device="cpu").params
-        options |= {"reweight": bisquare, "weights": gpuirls.Banded([1.0] + [0.0] * (band // 2)), "start": start}
+        options |= {"reweight": _bisquare, "weights": weights, "start": start}
     runs = []
-    for _ in range(repeats + (repeats > 1)):
-        comm and comm.Barrier()
-        runs.append(timed(lambda: getattr(gpuirls, model)(x, y, **options)))
-    return {
-        "seconds": float(np.median([run.seconds for run in runs[-repeats:]])),
-        "params": runs[-1].answer.params.tolist(),
-    }
+    for _ in range(job.repeats + 1 if job.repeats > 1 else 1):
+        if comm:
+            comm.Barrier()
+        runs.append(timed(lambda: getattr(gpuirls, job.model)(x, y, **options)))
+    return Outcome(statistics.median(run.seconds for run in runs[-job.repeats :]), runs[-1].answer.params.tolist())
+
+
+def _main() -> None:
+    from mpi4py import MPI  # optional
+
+    outcome = fit(Job(*json.loads(sys.argv[1])), MPI.COMM_WORLD)
+    if MPI.COMM_WORLD.rank == 0:
+        print(json.dumps(outcome))
 
 
 if __name__ == "__main__":
-    from mpi4py import MPI
-
-    result = fit(MPI.COMM_WORLD, **json.loads(sys.argv[1]))
-    if MPI.COMM_WORLD.rank == 0:
-        print(json.dumps(result))
+    _main()

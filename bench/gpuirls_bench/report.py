@@ -3,15 +3,29 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 from gpuirls import versions
 
-Draw = Callable[[Any, list[dict[str, Any]]], None]  # of a Matplotlib axis and a table's rows
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+Row: TypeAlias = dict[str, Any]  # by heading: text, a number, a truth or None. Its type differs from column to column.
+Draw: TypeAlias = Callable[["Axes", list[Row]], None]
+
+_PACKAGES = ("numpy", "scipy", "numba", "glum", "scikit-learn", "statsmodels", "lifelines", "mpi4py", "numba-cuda")
+_MARKERS = "os^"
+_GROUPS_PER_MARKER = 4  # Matplotlib's ten colours repeat, so a marker tells later groups from earlier ones
+
+
+class Environment(versions.Host):
+    versions: dict[str, str]
 
 
 @dataclass(frozen=True)
 class Settings:
+    """The flags of `gpuirls bench`."""
+
     full: bool = False
     only: tuple[str, ...] = ()
     repeats: int = 3
@@ -22,10 +36,11 @@ class Settings:
         return not self.only or any(word.lower() in name.lower() for word in self.only)
 
     def rows(self, count: float, least: int = 200) -> int:
+        """A size, shrunk for a trial run, but not to below `least`."""
         return max(int(count / self.shrink), min(int(count), least))
 
 
-def _cell(value: Any) -> str:
+def _cell(value: str | float | None) -> str:
     if value is None or isinstance(value, str):
         return value or "-"
     if isinstance(value, bool):
@@ -36,7 +51,7 @@ def _cell(value: Any) -> str:
 @dataclass(frozen=True)
 class Table:
     title: str
-    rows: list[dict[str, Any]]
+    rows: list[Row]
     note: str = ""
     draw: Draw | None = None
 
@@ -44,30 +59,40 @@ class Table:
         names = list(dict.fromkeys(name for row in self.rows for name in row))
         cells = [names, *([_cell(row.get(name)) for name in names] for row in self.rows)]
         widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-        sides = ["<" if any(isinstance(row.get(name), str) for row in self.rows) else ">" for name in names]
+        alignments = ["<" if any(isinstance(row.get(name), str) for row in self.rows) else ">" for name in names]
         lines = [
-            "  ".join(f"{cell:{side}{width}}" for cell, side, width in zip(row, sides, widths, strict=True)).rstrip()
+            "  ".join(
+                f"{cell:{align}{width}}" for cell, align, width in zip(row, alignments, widths, strict=True)
+            ).rstrip()
             for row in cells
         ]
-        return "\n".join([self.title, *lines, *[self.note] * bool(self.note)])
+        if self.note:
+            lines.append(self.note)
+        return "\n".join([self.title, *lines])
 
-    def plain(self) -> dict[str, Any]:
+    def plain(self) -> dict[str, object]:
+        """For JSON."""
         return {"title": self.title, "rows": self.rows, "note": self.note}
 
 
-def environment() -> dict[str, Any]:
-    names = ("numpy", "scipy", "numba", "glum", "scikit-learn", "statsmodels", "lifelines", "mpi4py", "numba-cuda")
-    return versions.processor() | {"versions": versions.packages(names)}
+def environment() -> Environment:
+    return {**versions.processor(), "versions": versions.packages(_PACKAGES)}
 
 
-def describe(machine: dict[str, Any], settings: Settings) -> str:
-    text = "{processor}, {threads} threads, {memory}\n".format(**machine)
-    text += ", ".join(f"{name} {version}" for name, version in machine["versions"].items())
-    return text + f"\nA trial run: every size is divided by {settings.shrink:g}." * (settings.shrink > 1)
+def describe(machine: Environment, settings: Settings) -> str:
+    lines = [
+        "{processor}, {threads} threads, {memory}".format(**machine),
+        ", ".join(f"{name} {version}" for name, version in machine["versions"].items()),
+    ]
+    if settings.shrink > 1:
+        lines.append(f"A trial run: every size is divided by {settings.shrink:g}.")
+    return "\n".join(lines)
 
 
 def bars(label: str, value: str) -> Draw:
-    def draw(axis: Any, rows: list[dict[str, Any]]) -> None:
+    """A bar for each row. The arguments are headings."""
+
+    def draw(axis: "Axes", rows: list[Row]) -> None:
         shown = [row for row in rows if row.get(value) is not None]
         axis.bar_label(axis.barh([str(row[label]) for row in shown], [row[value] for row in shown]), fmt=" %.3g")
         axis.invert_yaxis()
@@ -80,16 +105,16 @@ def bars(label: str, value: str) -> Draw:
 def curves(x: str, *ys: str, by: tuple[str, ...] = (), label: str = "") -> Draw:
     """Log-log lines: one for each of `ys` in each group of rows that agree on `by`."""
 
-    def draw(axis: Any, rows: list[dict[str, Any]]) -> None:
-        for index, group in enumerate(dict.fromkeys(tuple(row[name] for name in by) for row in rows)):
+    def group_of(row: Row) -> tuple[object, ...]:
+        return tuple(row[name] for name in by)
+
+    def draw(axis: "Axes", rows: list[Row]) -> None:
+        for index, group in enumerate(dict.fromkeys(map(group_of, rows))):
+            marker = _MARKERS[index // _GROUPS_PER_MARKER % len(_MARKERS)]
             for y in ys:
-                own = [row for row in rows if tuple(row[name] for name in by) == group and row.get(y)]
-                axis.loglog(
-                    [row[x] for row in own],
-                    [row[y] for row in own],
-                    "os^"[index // 4 % 3] + "-",
-                    label=", ".join(map(str, group or (y,))),
-                )
+                points = [row for row in rows if group_of(row) == group and row.get(y)]
+                name = ", ".join(map(str, group)) if group else y
+                axis.loglog([row[x] for row in points], [row[y] for row in points], marker=marker, label=name)
         axis.set(xlabel=x, ylabel=label or ys[0])
         axis.legend(fontsize="small", loc="center left", bbox_to_anchor=(1, 0.5))
 
@@ -97,7 +122,7 @@ def curves(x: str, *ys: str, by: tuple[str, ...] = (), label: str = "") -> Draw:
 
 
 def save_plot(table: Table, path: Path) -> None:
-    from matplotlib.figure import Figure
+    from matplotlib.figure import Figure  # optional
 
     assert table.draw
     figure = Figure(figsize=(9, 5), layout="constrained")

@@ -2,56 +2,77 @@
 
 import functools
 import itertools
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from scipy.special import expit
 
 import gpuirls
 from gpuirls.models.glm.sketch import SAMPLINGS
-from gpuirls_bench.contest import relative_error
+from gpuirls_bench.contest import Sample, relative_error
 from gpuirls_bench.measure import median_seconds, timed
-from gpuirls_bench.report import Settings, Table, bars, curves
+from gpuirls_bench.report import Row, Settings, Table, bars, curves
 
-DESIGNS = {"normal": None, "t3": 3, "t1": 1}
+DEGREES_OF_FREEDOM = {"normal": None, "t3": 3, "t1": 1}  # of each design's rows; the fewer, the more leverage varies
 SIZES = (500, 2000, 8000)
+_REFINED_SEEDS = 10  # a refined fit is exact whatever the seed, so a few are enough
+
+_WAYS: dict[str, dict[str, object]] = {
+    "default": {"solver": "auto"},
+    "uniform": {"solver": "sketch", "sampling": "uniform", "refine": False},
+    "leverage": {"solver": "sketch", "refine": False},
+    "leverage, refined": {"solver": "sketch", "refine": True},
+}
 
 
-def problem(design: str, rows: int, columns: int) -> Any:
-    """A function that fits one data set. Its rows are multivariate normal or t, with correlations 0.5^|i - j|."""
-    rng, lags = np.random.default_rng(0), np.abs(np.subtract.outer(*[np.arange(columns)] * 2))
+def _simulate(design: str, rows: int, columns: int) -> Sample:
+    """Its rows are multivariate normal or t, with correlations 0.5^|i - j|."""
+    rng = np.random.default_rng(0)
+    lags = np.abs(np.subtract.outer(np.arange(columns), np.arange(columns)))
     x = rng.standard_normal((rows, columns)) @ np.linalg.cholesky(0.5**lags).T
-    if freedom := DESIGNS[design]:
+    if freedom := DEGREES_OF_FREEDOM[design]:
         x /= np.sqrt(rng.chisquare(freedom, (rows, 1)) / freedom)
-    y = (rng.random(rows) < expit(x @ rng.normal(0, 1.5 / np.sqrt(columns), columns))).astype(float)
-    return functools.partial(gpuirls.glm, x, y, family="binomial", device="cpu", progress=False)
+    uniform = rng.random(rows)
+    beta = rng.normal(0, 1.5 / np.sqrt(columns), columns)
+    return Sample(x, (uniform < expit(x @ beta)).astype(float))
+
+
+def _logistic(sample: Sample) -> Callable[..., gpuirls.Fit]:
+    return functools.partial(gpuirls.glm, sample.x, sample.y, family="binomial", device="cpu", progress=False)
+
+
+def _errors(fits: list[gpuirls.Fit], exact: np.ndarray) -> Row:
+    errors = [np.linalg.norm(fit.params - exact) / np.linalg.norm(exact) for fit in fits]
+    stated = [np.linalg.norm(fit.details.get("sampling_error", 0)) / np.linalg.norm(exact) for fit in fits]
+    return {
+        "rows used": int(np.median([fit.details.get("sample_size", fit.nobs) for fit in fits])),
+        "median error": float(np.median(errors)),
+        "stated": float(np.median(stated)),
+        "worst": float(max(errors)),
+        "failed": sum(not fit.converged for fit in fits),
+    }
+
+
+def _log_log_slope(rows: list[Row]) -> float:
+    used = np.log([row["rows used"] for row in rows])
+    errors = np.log([row["median error"] for row in rows])
+    return float(np.polyfit(used, errors, 1)[0])
 
 
 def _accuracy(settings: Settings) -> Iterator[Table]:
-    rows: list[dict[str, Any]] = []
-    summary, seeds = [], range(settings.rows(100, 3))
-    for design, sampling in itertools.product(DESIGNS, SAMPLINGS):
-        fit = problem(design, settings.rows(1e5, 20_000), 10)
-        exact, sketch = fit(solver="cholesky").params, functools.partial(fit, solver="sketch", sampling=sampling)
+    rows: list[Row] = []
+    summary = []
+    seeds = range(settings.rows(100, 3))
+    for design, sampling in itertools.product(DEGREES_OF_FREEDOM, SAMPLINGS):
+        fit = _logistic(_simulate(design, settings.rows(1e5, 20_000), 10))
+        exact = fit(solver="cholesky").params
+        sketch = functools.partial(fit, solver="sketch", sampling=sampling)
+        heading = {"design": design, "sampling": sampling}
         for size in SIZES:
-            fits = [
-                timed(functools.partial(sketch, sample_size=size, refine=False, seed=seed)).answer for seed in seeds
-            ]
-            errors = [np.linalg.norm(own.params - exact) / np.linalg.norm(exact) for own in fits]
-            stated = [np.linalg.norm(own.details.get("sampling_error", 0)) / np.linalg.norm(exact) for own in fits]
-            rows.append(
-                {
-                    "design": design, "sampling": sampling, "sample size": size,
-                    "rows used": int(np.median([own.details.get("sample_size", own.nobs) for own in fits])),
-                    "median error": float(np.median(errors)), "stated": float(np.median(stated)),
-                    "worst": float(max(errors)), "failed": sum(not own.converged for own in fits),
-                }
-            )  # fmt: skip
-        used, medians = (np.log([row[name] for row in rows[-3:]]) for name in ("rows used", "median error"))
-        slope = np.polyfit(used, medians, 1)[0]
-        refined = max(relative_error(exact)(sketch(seed=seed).params) for seed in seeds[:10])
-        summary.append({"design": design, "sampling": sampling, "slope": float(slope), "refined error": refined})
+            runs = [timed(functools.partial(sketch, sample_size=size, refine=False, seed=seed)) for seed in seeds]
+            rows.append(heading | {"sample size": size} | _errors([run.answer for run in runs], exact))
+        refined = max(relative_error(exact)(sketch(seed=seed).params) for seed in seeds[:_REFINED_SEEDS])
+        summary.append(heading | {"slope": _log_log_slope(rows[-len(SIZES) :]), "refined error": refined})
     draw = curves("rows used", "median error", by=("design", "sampling"))
     yield Table(
         f"Sampled estimates against the exact one, over {len(seeds)} seeds",
@@ -68,22 +89,21 @@ def _accuracy(settings: Settings) -> Iterator[Table]:
 
 def _speed(settings: Settings) -> Table:
     rows = []
-    shapes = [(2e6, 10), (5e5, 100), *[(1e5, 500)] * settings.full]  # the last takes many minutes with t1 rows
+    shapes = [(2e6, 10), (5e5, 100)]
+    if settings.full:
+        shapes.append((1e5, 500))  # it takes many minutes with t1 rows
     for design, (count, columns) in itertools.product(("normal", "t1"), shapes):
-        fit = problem(design, settings.rows(count, 100 * min(columns, 50)), settings.rows(columns, 10))
-        ways: dict[str, dict[str, Any]] = {
-            "default": {}, "uniform": {"sampling": "uniform", "refine": False},
-            "leverage": {"refine": False}, "leverage, refined": {"refine": True},
-        }  # fmt: skip
-        seconds = median_seconds(
-            settings.repeats,
-            *(functools.partial(fit, **own, solver="sketch" if own else "auto") for own in ways.values()),
+        sample = _simulate(design, settings.rows(count, 100 * min(columns, 50)), settings.rows(columns, 10))
+        fits = [functools.partial(_logistic(sample), **options) for options in _WAYS.values()]
+        seconds = dict(zip(_WAYS, median_seconds(settings.repeats, *fits), strict=True))
+        faster = [way for way in _WAYS if seconds[way] < seconds["default"]]
+        rows.append(
+            {
+                "data": "{}, {:,} x {}".format(design, *sample.x.shape),
+                **{f"{way} s": seconds[way] for way in _WAYS},
+                "faster than the default": "; ".join(faster) or "none",
+            }
         )
-        faster = [name for name, own in zip(ways, seconds, strict=True) if own < seconds[0]]
-        row = {"data": "{}, {:,} x {}".format(design, *fit.args[0].shape)} | {
-            f"{name} s": own for name, own in zip(ways, seconds, strict=True)
-        }
-        rows.append(row | {"faster than the default": "; ".join(faster) or "none"})
     return Table(
         "Where sampling is faster", rows, "Only the default and the refined fit are exact.", bars("data", "default s")
     )

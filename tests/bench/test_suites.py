@@ -30,6 +30,14 @@ def test_the_race_holds_everyone_to_one_answer(bench, tmp_path):
     assert len(list(tmp_path.glob("*.png"))) == 9
 
 
+def test_the_multinomial_races_hold_every_solver_to_one_answer(bench):
+    *contests, race = bench("race", "--shrink", 2000, "--only", "multinomial")
+    assert [row["target"] for row in race["rows"]] == [2.5, 5]
+    assert all(row["error"] < 1e-8 and row["peer"].startswith("scikit-learn") for row in race["rows"])
+    assert all(len(contest["rows"]) == 4 for contest in contests)
+    assert all(row["error"] < 1e-4 for contest in contests for row in contest["rows"])
+
+
 def test_the_papers_tables(bench):
     tables = bench("paper", "--shrink", 400, *(word for name in ("1", "2", "3", "credit") for word in ("--only", name)))
     assert [len(table["rows"]) for table in tables] == [7, 5, 5, 1]
