@@ -2,22 +2,23 @@
 
 import functools
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 import gpuirls
 from gpuirls import resources
-from gpuirls.backends.basis import Basis
 from gpuirls.backends.cpu import CpuBackend
-from gpuirls.backends.protocol import Gram, Request, Sums
+from gpuirls.backends.request import Gram, Request
 from gpuirls.design.block import Block
-from gpuirls.design.layout import Layout
 from gpuirls.solvers.factor import cholesky
 from gpuirls_bench import ranks, simulate
 from gpuirls_bench.measure import measured, median_seconds
 from gpuirls_bench.report import Settings, Table, curves
-from gpuirls_kernels.code import Code
+from gpuirls_bench.roofline import with_intercept
+from gpuirls_kernels.rows import robust
+from gpuirls_kernels.rows.norms import NORMS
 
 OPTIONS: dict[str, Any] = {"norm": "bisquare", "scale": 1.0, "tol": 1e-6}
 
@@ -85,23 +86,21 @@ class _Study:
     def parts(self) -> dict[str, float]:
         """The seconds that each part of an iteration takes."""
         x, y = self.data(1_000_000, self.width)
-        basis = Basis.centred_at(Layout.plain(("",) * self.width, intercept=True))
-        backend, row, beta = (
-            CpuBackend([Block(x, y)], basis, self.threads),
-            Code("rows.robust.fit", ("bisquare",)),
-            np.zeros(basis.size),
-        )
-        score, gram = (
-            functools.partial(backend.sweep, Request(row, beta, (10.0, 4.685), kind))
-            for kind in (Gram.NONE, Gram.EXACT)
-        )
+        basis = with_intercept(self.width)
+        backend = CpuBackend([Block(x, y)], basis, self.threads)
+        parameters = robust.Scaled(10.0, *NORMS["bisquare"].tuning)  # a scale at which most rows count at zero
+        without_gram = Request(robust.fit("bisquare"), np.zeros(basis.size), parameters)
+        with_gram = replace(without_gram, gram=Gram.EXACT)
         with resources.serial_blas:
-            sums = Sums.unpack(gram(), basis)
-            factorize = functools.partial(cholesky, np.asarray(sums.gram), np.ones(basis.size, bool))
-            works = score, gram, factorize, functools.partial(factorize().solve, sums.score)
-            return dict(zip(("score", "gram", "factor", "solve"), median_seconds(1, *works), strict=True)) | {
-                "rows": len(x)
+            sums = with_gram.unpack(backend.sweep(with_gram), basis)
+            factorize = functools.partial(cholesky, sums.known_gram, np.ones(basis.size, bool))
+            works: dict[str, Callable[[], object]] = {
+                "score": functools.partial(backend.sweep, without_gram),
+                "gram": functools.partial(backend.sweep, with_gram),
+                "factor": factorize,
+                "solve": functools.partial(factorize().solve, sums.score),
             }
+            return {**dict(zip(works, median_seconds(1, *works.values()), strict=True)), "rows": len(x)}
 
     def table_1(self) -> Table:
         parts, size = self.parts, self.width + 1

@@ -121,7 +121,7 @@ def shares(k: int) -> np.ndarray:
 
 
 def sample(n: int, k: int, m: int, seed: int = 0) -> np.ndarray:
-    return gpuirls.rcm_sample(shares(k), RHO, m, n, seed=[seed, n, k, m])
+    return gpuirls.rcm_sample(shares(k), RHO, m, n, seed=np.random.default_rng([seed, n, k, m]))
 
 
 def counselors(k: int, n: int, slope: float = 0.3, seed: int = 0, intercept: float = -5.0) -> Regression:

@@ -1,48 +1,56 @@
-"""Bounded dense pieces of the design, on whichever device holds the rows."""
+"""Work on a block outside a sweep, on whichever device holds it: its predictor, and its design in dense pieces."""
 
 from collections.abc import Iterator
 
 import numpy as np
 
 from gpuirls.arrays import Array
-from gpuirls.backends.protocol import PREDICTOR, Device, Request, real, sparse_args, strides
+from gpuirls.backends.arguments import matrix_of, precision, sparse_rows_of
+from gpuirls.backends.protocol import Device
+from gpuirls.backends.request import Gram, Request, Sums
 from gpuirls.design.block import Block
-from gpuirls_kernels.code import Code
+from gpuirls_kernels.portable.design import Combinations, DenseLines, combine
+from gpuirls_kernels.rows import Nothing, generic
+
+_ROWS_THEMSELVES = Combinations()
+_LEAST_LINES = 64  # in a piece, however wide the design
 
 
 def predictor(device: Device, block: Block, beta: np.ndarray) -> Array:
-    """Eta, with the offset, on the block's device."""
-    return device.terms(Block(block.x, offset=block.offset, sparse=block.sparse), Request(PREDICTOR, beta))[0]
+    """eta, with the offset."""
+    return device.values(block, Request(generic.linear_predictor(), beta))
 
 
 def total_weight(device: Device, block: Block) -> Array:
-    total = device.xp.ones_like(block.y)
-    for vector in (block.weights, block.freq):
-        total = total if vector is None else total * vector
-    return total
+    """Each row's prior weight times its frequency. Do not write to it."""
+    weight = block.total_weight()
+    return device.xp.ones(block.rows) if weight is None else weight
+
+
+def sums_of_terms(device: Device, block: Block, score: Array, curvature: Array, gram: Gram) -> Sums[Nothing]:
+    """X'score and X'diag(curvature)X, for terms that no row function gives. None stands for zeros."""
+    request = Request(generic.precomputed(), np.zeros(device.basis.size), gram=gram, repeated=True)
+    return device.sums(block.with_terms(score, curvature), request)
 
 
 def lines(
     device: Device,
     block: Block,
-    count: int | None = None,
-    *,
-    bounds: Array | None = None,
-    members: Array | None = None,
-    factor: Array | None = None,
+    combinations: Combinations = _ROWS_THEMSELVES,
     weight: Array | None = None,
-    least: int = 64,
+    least: int = _LEAST_LINES,
 ) -> Iterator[tuple[slice, Array]]:
-    """The design's rows, or `count` combinations of them, a piece at a time: see `portable.design.combine`."""
-    basis, count = device.basis, block.rows if count is None else count
-    code = Code("portable.design.combine", real=real(block.x))
-    shift, scale, position = map(device.put, (*basis.kernel_form, basis.layout.position))
-    step = max(least, device.scratch_bytes // (8 * basis.size))
+    """C diag(sqrt(weight)) X, for the `combinations` C, in pieces of bounded size, each with its range of C's rows.
+
+    The columns are in the solver's basis and the order of their names. A piece but the last has at least `least` rows.
+    """
+    basis, (bounds, members, _) = device.basis, combinations
+    count = len(bounds) - 1 if bounds is not None else block.rows if members is None else len(members)
+    kernel, position = combine().with_real(precision(block.x)), device.put(basis.layout.position)
+    matrix, sparse = matrix_of(block, basis, *map(device.put, basis.kernel_form)), sparse_rows_of(block)
+    step = max(least, device.scratch_bytes // (np.dtype(float).itemsize * basis.size))
     for start in range(0, count, step):
         stop = min(start + step, count)
-        out = device.xp.zeros((stop - start, basis.size))
-        device.map(
-            code, start, stop, bounds, members, factor, weight, block.x, *strides(block.x), basis.layout.columns,
-            basis.dense, shift, scale, *sparse_args(block), position, basis.size, out, start,
-        )  # fmt: skip
-        yield slice(start, stop), out
+        out = DenseLines(device.xp.zeros((stop - start, basis.size)), basis.size, position)
+        device.map(kernel, start, stop, combinations, weight, matrix, sparse, out)
+        yield slice(start, stop), out.values

@@ -3,42 +3,50 @@
 import functools
 import itertools
 from collections.abc import Callable, Iterator
-from typing import Any
+from dataclasses import replace
+from typing import Any, Literal
 
 import numpy as np
 
 import gpuirls
 from gpuirls.agreement import difference
 from gpuirls.backends.basis import Basis
-from gpuirls.backends.cpu import Cpu
+from gpuirls.backends.cpu.device import Cpu
 from gpuirls.backends.cuda import device_inverse_root, runtime, tuning
-from gpuirls.backends.cuda.shard import Share
 from gpuirls.backends.cuda.sweeps import Sweeper
-from gpuirls.backends.protocol import Gram, Request, host_inverse_root
+from gpuirls.backends.protocol import host_inverse_root
+from gpuirls.backends.request import Gram, Request, Sums
 from gpuirls.design.block import Block
 from gpuirls.design.layout import Layout
+from gpuirls_kernels.cuda import GramMethod
 from gpuirls_kernels.cuda.catalog import LOGIT
+from gpuirls_kernels.rows import Nothing
+from gpuirls_kernels.rows.glm import Shape
 
+Order = Literal["C", "F"]
 Check = tuple[str, Callable[[], float], float]  # its name, a function that gives its error, and the error allowed
 
 
-def sweep_error(
-    gpu: runtime.Gpu, columns: int, order: str, gram: Gram, method: str, single: bool, rows: int = 333
-) -> float:
+def sweep_error(gpu: runtime.Gpu, rows: int, columns: int, order: Order, gram: Gram, method: GramMethod) -> float:
+    """Of a logistic sweep. A rough Gram is formed in float32, whether or not this GPU would choose to."""
     rng = np.random.default_rng(columns)
-    x = np.asarray(rng.standard_normal((rows, columns)) + 3, order=order)  # type: ignore[call-overload]
+    x = np.asarray(rng.standard_normal((rows, columns)) + 3, order=order)
     block = Block(x, (rng.random(rows) < 0.4).astype(float), rng.random(rows), offset=rng.random(rows))
-    basis = Basis(
-        Layout.plain(("",) * columns, True), np.append(0, np.full(columns, 3.0)), np.append(1, np.full(columns, 0.5))
-    )
-    request = Request(LOGIT, rng.standard_normal(columns + 1) / np.sqrt(columns), gram=gram, repeated=True)
+    layout = Layout.plain(("",) * columns, intercept=True)
+    basis = Basis(layout, shift=np.append(0, np.full(columns, 3.0)), scale=np.append(1, np.full(columns, 0.5)))
+    beta = rng.standard_normal(columns + 1) / np.sqrt(columns)
+    request = Request(LOGIT, beta, Shape(0.0), gram, repeated=True)
     with gpu:
         sweeper = Sweeper(gpu, basis, method)
-        sweeper.single_precision = single
-        found = sweeper.sums(Share(block, slice(0, rows)).load().convert(gpu.put), request)
-    return difference(
-        found,
-        Cpu(basis, 1).sums(block, request if gram != Gram.ROUGH else Request(LOGIT, request.beta, gram=Gram.EXACT)),
+        sweeper.rough_in_float32 = True
+        found = sweeper.sums(block.convert(gpu.put), request)
+    expected = Cpu(basis, 1).sums(block, replace(request, gram=Gram.EXACT if gram else Gram.NONE))
+    return difference(_flat(found), _flat(expected))
+
+
+def _flat(sums: Sums[Nothing]) -> np.ndarray:
+    return np.concatenate(
+        [[sums.count, sums.loss, sums.squares], sums.score, [] if sums.gram is None else sums.gram.ravel()]
     )
 
 
@@ -58,6 +66,7 @@ def _fits() -> dict[str, Callable[..., gpuirls.Fit]]:
         "sparse columns": functools.partial(gpuirls.glm, sparse, y),
         "median selection": functools.partial(gpuirls.rlm, x, y),
         "QR and refinement": functools.partial(gpuirls.glm, x, y, solver="qr", cov="HC3"),
+        "several predictors": functools.partial(gpuirls.glm, x, np.arange(300) % 3, family="multinomial"),
         "clusters": functools.partial(gpuirls.gee, x, y, groups=np.arange(300) // 4, corr="exchangeable"),
         "clumped counts": functools.partial(gpuirls.rcm, gpuirls.rcm_sample([0.2, 0.3, 0.5], 0.4, 20, 100, seed=0)),
     }
@@ -69,14 +78,14 @@ def _fit_error(fit: Callable[..., gpuirls.Fit], device: str, comm: Any = None) -
 
 
 def kernel_checks(gpu: runtime.Gpu) -> Iterator[Check]:
-    shapes = [(columns, "f8", gram) for columns in (7, 40, 128) for gram in Gram]
+    shapes = [(columns, GramMethod.DOUBLE, gram) for columns in (7, 40, 128) for gram in Gram]
     shapes += [(columns, method, Gram.EXACT) for columns in (140, 520) for method in tuning.methods(gpu)]
-    shapes += [(140, "f8", Gram.ROUGH), (520, "f8", Gram.ROUGH)]
-    for (columns, method, gram), order in itertools.product(shapes, "CF"):
+    shapes += [(columns, GramMethod.DOUBLE, Gram.ROUGH) for columns in (140, 520)]
+    orders: list[Order] = ["C", "F"]
+    for (columns, method, gram), order in itertools.product(shapes, orders):
         kind = {Gram.NONE: "score", Gram.ROUGH: "float32 Gram", Gram.EXACT: f"{method} Gram".removeprefix("f8 ")}[gram]
-        error = functools.partial(
-            sweep_error, gpu, columns, order, gram, method, True, 300 if columns < 16 else 70 if columns < 500 else 20
-        )
+        rows = 300 if columns < 16 else 70 if columns < 500 else 20
+        error = functools.partial(sweep_error, gpu, rows, columns, order, gram, method)
         yield f"{kind}, {columns} columns, {order} order", error, 1e-5 if gram == Gram.ROUGH else 1e-12
     yield "factorization", functools.partial(_factor_error, gpu), 1e-12
     for name, fit in _fits().items():

@@ -100,6 +100,10 @@ class Block:
     def without_columns(self) -> "Block":
         return Block(self.x[:, :0], self.y, self.weights, self.freq, self.offset, self.extra, trials=self.trials)
 
+    def with_terms(self, score: Array, curvature: Array) -> "Block":
+        """The same columns, as the row function `generic.precomputed` reads them. None stands for zeros."""
+        return Block(self.x, y=score, extra=curvature, sparse=self.sparse)
+
     def observed(self) -> np.ndarray:
         """A mask of the rows whose weights are not zero."""
         mask = np.ones(self.rows, bool)

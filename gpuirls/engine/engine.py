@@ -13,16 +13,25 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from gpuirls.backends.basis import Basis
-from gpuirls.backends.protocol import Backend, Request, Sums, merge_histograms
-from gpuirls.design.block import Block
+from gpuirls.backends.histogram import merge_histograms
+from gpuirls.backends.protocol import Backend, Device
+from gpuirls.backends.request import Request, Sums
+from gpuirls.design.block import Block, Part
 from gpuirls.design.checks import Rule, enforce, enforce_finite
 from gpuirls.design.dependence import Dependence
 from gpuirls.design.local_rows import LocalRows
 from gpuirls.options import Options
-from gpuirls.ranks import Comm, Merge, Skipping, add, attempt, unwrap
+from gpuirls.ranks import Comm, Merge, Message, Skipping, add, attempt, unwrap
+from gpuirls_kernels.histogram import Binning
+from gpuirls_kernels.rows import OwnSums
 
 T = TypeVar("T")
-_LEAST_CELLS = 500_000
+
+# A set of rows is known by a number: n stands for every n-th row.
+ALL_ROWS = 1
+DRAWN_ROWS = 0  # a sample that a model drew
+
+_LARGE_CELLS = 500_000
 
 
 class Stage(NamedTuple):
@@ -37,53 +46,13 @@ class Local:
 
     comm: Comm
     data: LocalRows
-    backends: dict[int, Backend]  # by sampling step: 1 is every row, and 0 a sample that a model drew
+    backend: Backend  # of all the rows
     context: Any = None  # what cannot be sent between ranks, such as a user's function
     rules: list[Rule] = field(default_factory=list)
+    samples: dict[int, Backend] = field(default_factory=dict)
 
-
-def _run(local: Local, task: Callable[..., Any], args: tuple[Any, ...], combine: Merge | None) -> Any:
-    """Steps 1 and 2 of the paper: compute on this rank's rows, and aggregate. No `combine` means a packed sweep."""
-    with np.errstate(all="ignore"):  # a trial step may overflow, and the solver checks for that
-        value = attempt(task, local, *args)
-    if combine is None:
-        return local.comm.sum(value, args[0].length, "the sums")
-    return local.comm.merge(value, combine, "the sums")
-
-
-def _sweep(local: Local, request: Request, step: int) -> np.ndarray:
-    return local.backends[step].sweep(request)
-
-
-def _sweep_merged(local: Local, request: Request, step: int) -> np.ndarray | None:
-    packed = _sweep(local, request, step)
-    return packed if local.comm.leads else None
-
-
-def _histogram(local: Local, step: int, *args: Any) -> np.ndarray:
-    return local.backends[step].histogram(*args)
-
-
-def _each(local: Local, step: int, work: Callable[..., Any], args: Any, combine: Merge, divide: bool) -> Any:
-    return local.backends[step].each(lambda device, block: work(local.context, device, block, *args), combine, divide)
-
-
-def _draw(local: Local, step: int) -> None:
-    def sample(part: Any) -> Block:
-        block = part.load().take(slice(step // 2, None, step))
-        scattered = isinstance(block.x, np.ndarray) and block.x.strides[1] != block.x.itemsize
-        return block.convert(lambda array: array.copy()) if scattered or not isinstance(part, Block) else block
-
-    samples = (sample(part) for part in local.data.parts)
-    local.backends[step] = local.backends[1].on([block for block in samples if block.rows])
-
-
-def _check_finite(local: Local) -> None:
-    enforce_finite(local.data)
-
-
-def _check_rules(local: Local) -> None:
-    enforce(local.data, local.rules)
+    def backend_of(self, row_set: int) -> Backend:
+        return self.backend if row_set == ALL_ROWS else self.samples[row_set]
 
 
 @dataclass
@@ -98,22 +67,41 @@ class Record:
     finite: bool = False  # X and the vectors are known to hold no bad value
 
 
+class _Order(NamedTuple):
+    """What the leader tells every rank to do."""
+
+    task: Callable[..., Message]
+    args: tuple[Any, ...]
+    combine: Merge | None  # None: the result is a sweep's packed sums, and `args` opens with its request
+
+    def run(self, local: Local) -> Message:
+        """Steps 1 and 2 of the paper: compute on this rank's rows, and aggregate."""
+        with np.errstate(all="ignore"):  # a trial step may overflow, and the solver checks for that
+            value = attempt(self.task, local, *self.args)
+        if self.combine is None:
+            return local.comm.sum(value, self.args[0].packed_length, "the sums")
+        return local.comm.merge(value, self.combine, "the sums")
+
+
+class _Finished(NamedTuple):
+    outcome: Message
+
+
 class Engine:
     def __init__(self, local: Local, basis: Basis, options: Options, rows: int, memory: int, record: Record) -> None:
-        self._local, self.basis, self.options, self.rows, self.record = local, basis, options, rows, record
-        self.backend, self.labels, self.step = local.backends[1], local.data.labels, 1
-        self.memory, self.classes = memory, local.data.classes or []
+        self._local = local
+        self.basis, self.options, self.record = basis, options, record
+        self.rows = rows  # over all ranks
+        self.memory = memory  # this rank's, in bytes
+        self.backend = local.backend
+        self.labels = local.data.labels  # how to name each vector that was given, such as "y" or "offset"
+        self.classes = local.data.classes or []
+        self.row_set = ALL_ROWS
         self.resume: np.ndarray | None = None  # a checkpoint's coefficients
 
-    @property
-    def large(self) -> bool:
+    def is_large(self, predictors: int = 1) -> bool:
         """A smaller problem is over before a way of saving sweeps could pay."""
-        return self.rows * self.basis.size >= _LEAST_CELLS
-
-    @property
-    def share(self) -> float:
-        """Of all the rows, in a regular sample."""
-        return 1 / (self.step or 1)
+        return self.rows * self.basis.size * predictors >= _LARGE_CELLS
 
     def lead(self, solve: Callable[["Engine"], T]) -> T:
         """Runs `solve` on the last rank while the others serve it. All return its result, or raise its error."""
@@ -121,33 +109,37 @@ class Engine:
         if comm.leads:
             outcome = attempt(solve, self)
             if not comm.broken:
-                comm.broadcast((None, outcome, None), "the fit")
+                comm.broadcast(_Finished(outcome), "the fit")
             return unwrap(outcome)
-        while (order := comm.broadcast(None, "the next step"))[0]:
-            _run(self._local, *order)
-        return unwrap(order[1])
+        while isinstance(order := comm.broadcast(None, "the next step"), _Order):
+            order.run(self._local)
+        return unwrap(order.outcome)
 
-    def call(self, task: Callable[..., Any], *args: Any, combine: Merge | None = add) -> Any:
-        self._local.comm.broadcast((task, args, combine), "the next step")
-        return unwrap(_run(self._local, task, args, combine))
+    def call(self, task: Callable[..., Message], *args: object, combine: Merge | None = add) -> Message:
+        """Combines `task(local, *args)` over the ranks."""
+        order = _Order(task, args, combine)
+        self._local.comm.broadcast(order, "the next step")
+        return unwrap(order.run(self._local))
 
-    def packed(self, request: Request) -> np.ndarray:
-        """A sweep's sums as the kernels leave them, unchecked."""
+    def each(self, work: Callable[..., Message], *args: object, combine: Merge = add, divide: bool = True) -> Message:
+        """Combines `work(context, device, block, *args)` over every block of every rank."""
+        return self.call(_each, self.row_set, work, args, combine, divide, combine=Skipping(combine))
+
+    def sweep(self, request: Request[OwnSums]) -> Sums[OwnSums]:
+        """Checking the data costs no pass of its own: the rows are searched only when a sweep has met something."""
         if self.backend.spans_ranks:
-            return self.call(_sweep_merged, request, self.step)
-        return self.call(_sweep, request, self.step, combine=None)
-
-    def sweep(self, request: Request) -> Sums:
-        return self.checked(self.packed(request), request)
-
-    def checked(self, packed: np.ndarray, request: Request) -> Sums:
-        """Validation costs no pass of its own: the rows are searched only when a sweep has met something."""
-        sums = Sums.unpack(packed, request.basis(self.basis))
+            packed = self.call(_sweep_already_merged, request, self.row_set)
+        else:
+            packed = self.call(_sweep, request, self.row_set, combine=None)
+        sums = request.unpack(packed, self.basis)
         if sums.probe != 0:
             self.check_finite()
-        elif request.columns and request.offset and self.step == 1:
+        elif request.columns and request.offset and self.row_set == ALL_ROWS:
             self.record.finite = True
         return sums
+
+    def histogram(self, request: Request[Any], binning: Binning, fresh: bool) -> np.ndarray:
+        return self.call(_histogram, self.row_set, request, binning, fresh, combine=merge_histograms)
 
     def check_finite(self) -> None:
         if not self.record.finite:
@@ -157,32 +149,68 @@ class Engine:
     def check_rules(self) -> None:
         self.call(_check_rules)
 
-    def histogram(self, request: Request, low: int, shift: int, fresh: bool) -> np.ndarray:
-        return self.call(_histogram, self.step, request, low, shift, fresh, combine=merge_histograms)
-
-    def each(self, work: Callable[..., Any], *args: Any, combine: Merge = add, divide: bool = True) -> Any:
-        """Combines `work(context, device, block, *args)` over every block of every rank."""
-        return self.call(_each, self.step, work, args, combine, divide, combine=Skipping(combine))
-
     def sample(self, step: int) -> "Engine":
         """Every `step`-th row, which reaches all of a sorted file."""
-        if step not in self._local.backends:
-            self.call(_draw, step)
+        if step not in self._local.samples:
+            self.call(_take_sample, step)
         return self.view(step, self.rows // step)
 
-    def view(self, key: int, rows: int) -> "Engine":
+    def view(self, row_set: int, rows: int) -> "Engine":
         smaller = copy.copy(self)
-        smaller.step, smaller.rows = key, rows
+        smaller.row_set, smaller.rows = row_set, rows
         return smaller
 
     def log(self, name: str, objective: float | None = None, beta: np.ndarray | None = None) -> None:
-        """Ends a stage. `beta` is a point from which the fit could resume."""
+        """Ends a stage. `beta` is a point from which the fit could resume, which a sample's is not."""
         now = time.perf_counter()
         stage = Stage(name, objective, now - self.record.clock)
         self.record.history.append(stage)
         self.record.clock = now
         for observe in self.record.observers:
-            observe(stage, beta)
+            observe(stage, beta if self.row_set == ALL_ROWS else None)
 
     def warn(self, warning: Warning) -> None:
         self.record.warnings.append(warning)
+
+
+# The engine's own tasks.
+
+
+def _sweep(local: Local, request: Request[Any], row_set: int) -> np.ndarray:
+    return local.backend_of(row_set).sweep(request)
+
+
+def _sweep_already_merged(local: Local, request: Request[Any], row_set: int) -> np.ndarray | None:
+    packed = _sweep(local, request, row_set)
+    return packed if local.comm.leads else None
+
+
+def _histogram(local: Local, row_set: int, request: Request[Any], binning: Binning, fresh: bool) -> np.ndarray:
+    return local.backend_of(row_set).histogram(request, binning, fresh)
+
+
+def _each(
+    local: Local, row_set: int, work: Callable[..., Message], args: tuple[object, ...], combine: Merge, divide: bool
+) -> Message:
+    def on_block(device: Device, block: Block) -> Message:
+        return work(local.context, device, block, *args)
+
+    return local.backend_of(row_set).each(on_block, combine, divide)
+
+
+def _take_sample(local: Local, step: int) -> None:
+    def sample(part: Part) -> Block:
+        """A view, unless its cells would each cost a cache line, or would keep a part from disk in memory."""
+        block = part.load().take(slice(step // 2, None, step))
+        scattered = isinstance(block.x, np.ndarray) and block.x.strides[1] != block.x.itemsize
+        return block.convert(lambda array: array.copy()) if scattered or not isinstance(part, Block) else block
+
+    local.samples[step] = local.backend.on([block for block in map(sample, local.data.parts) if block.rows])
+
+
+def _check_finite(local: Local) -> None:
+    enforce_finite(local.data)
+
+
+def _check_rules(local: Local) -> None:
+    enforce(local.data, local.rules)

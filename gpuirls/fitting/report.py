@@ -1,12 +1,13 @@
 """From a solver's solution to a fit, with the warnings that it calls for. Also the options that many models share."""
 
 from collections.abc import Mapping, Sized
+from dataclasses import replace
 from typing import Any, TypedDict, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gpuirls.backends.protocol import PREDICTOR, Request
+from gpuirls.backends.request import prior_weights
 from gpuirls.design.inputs import Vector
 from gpuirls.design.layout import Layout
 from gpuirls.engine.engine import Engine
@@ -57,15 +58,15 @@ def covariance_vectors(cov: str, groups: PerRow) -> dict[str, Vector]:
     return {"groups": Vector("groups", groups)}
 
 
-def given_start(engine: Engine, equations: int = 1) -> np.ndarray | None:
+def given_start(engine: Engine, predictors: int = 1) -> np.ndarray | None:
     """Where a checkpoint or the user says to begin. A checkpoint may also hold parameters of the model's own."""
     start, names = engine.options.start, engine.basis.layout.names
     if engine.resume is not None or start is None:
         return engine.resume
-    size = equations * len(names)
+    size = predictors * len(names)
     if start.shape != (size,) or np.isinf(start).any():
         raise DataError(f"start needs {size} finite numbers, for {listing(names)}; it has {start.size}.")
-    blocks = np.nan_to_num(start).reshape(equations, -1)  # an earlier fit's aliased coefficients are NaN
+    blocks = np.nan_to_num(start).reshape(predictors, -1)  # an earlier fit's aliased coefficients are NaN
     return np.concatenate([engine.basis.from_user(block) for block in blocks])
 
 
@@ -84,14 +85,14 @@ def named_start(start: Mapping[str, float] | ArrayLike | None) -> tuple[tuple[st
     return tuple(f"b{number}" for number in range(1, count + 1)), start
 
 
-def count_observations(engine: Engine) -> float:
-    """Rows of weight zero do not count, and frequency weights do. It takes a sweep."""
-    return engine.sweep(Request(PREDICTOR, np.zeros(engine.basis.size))).count
+def count_observations(engine: Engine, columns: bool = True) -> float:
+    """Rows of weight zero do not count, and frequency weights do. It takes a sweep, which checks the `columns` too."""
+    return engine.sweep(replace(prior_weights(engine.basis.size if columns else 1), columns=columns)).count
 
 
 def residual_df(problem: Problem, solution: Solution) -> float:
     """NaN if there are none, which then spreads to whatever is divided by it."""
-    rank = problem.allowed(_predictors(problem) * problem.basis.size).sum()
+    rank = problem.rank()
     df = solution.point.sums.count - rank
     return float(df) if df > 0 else np.nan
 
@@ -114,8 +115,9 @@ def explain(engine: Engine, solution: Solution, allowed: np.ndarray, names: tupl
         engine.warn(RankWarning(f"Aliased with earlier columns, and so not estimated: {named(~allowed)}."))
     if outcome == Outcome.SEPARATED and solution.direction is not None:
         involved = solution.direction != 0
-        if engine.basis.layout.intercept and involved[1:].any():
-            involved[0] = False  # the intercept only places the boundary, and dropping it is no cure
+        intercepts = slice(0, len(names) if engine.basis.layout.intercept else 0, engine.basis.size)
+        if np.count_nonzero(involved) > np.count_nonzero(involved[intercepts]):
+            involved[intercepts] = False  # an intercept only places the boundary, and dropping it is no cure
         text = (
             f"Separation by {named(involved)}: some responses are predicted perfectly, so these "
             "coefficients have no finite estimate. Merge or drop the columns, or add a penalty with alpha=."
@@ -137,7 +139,7 @@ def report(
     *,
     student: bool = False,
     hat: Factor | None = None,
-    family: tuple[str, float] | None = None,
+    family: RowFamily | None = None,
     names: tuple[str, ...] | None = None,
     **statistics: Unpack[Statistics],
 ) -> Fit:
@@ -149,7 +151,7 @@ def report(
     `student` refers the estimates to t rather than the normal. `hat` stands in for the solution's factor in the inverse
     Gram. `names` are those of all the blocks, and are needed if there are several.
     """
-    basis, predictors = problem.basis, _predictors(problem)
+    basis, predictors = problem.basis, problem.facts.predictors
     size = predictors * basis.size
     names = names or basis.layout.names
     allowed = problem.allowed(len(solution.beta))
@@ -178,13 +180,9 @@ def report(
         df_resid=nobs - int(estimated.sum()),
         converged=solution.outcome == Outcome.CONVERGED,
         n_iter=solution.iterations,
-        _inner=Inner(basis.layout, covariance, inverse_gram, student, RowFamily(*family) if family else None),
+        _inner=Inner(basis.layout, covariance, inverse_gram, student, family),
         **statistics,
     )
-
-
-def _predictors(problem: Problem) -> int:
-    return getattr(problem, "predictors", 1)
 
 
 def _inverse_gram(factor: Factor, column_scales: np.ndarray) -> Symmetric:
@@ -218,7 +216,7 @@ def plain_fit(
     cov: np.ndarray | None,
     layout: Layout | None = None,
     student: bool = False,
-    family: tuple[str, float] | None = None,
+    family: RowFamily | None = None,
     *,
     nobs: float,
     df_resid: float,
@@ -241,6 +239,6 @@ def plain_fit(
         df_resid=df_resid,
         converged=converged,
         n_iter=n_iter,
-        _inner=Inner(layout, covariance, student=student, family=RowFamily(*family) if family else None),
+        _inner=Inner(layout, covariance, student=student, family=family),
         **statistics,
     )

@@ -111,7 +111,7 @@ def execute(describe: Callable[[], Model], x: Any, y: Any, given: Any) -> Execut
         basis = Basis.fitted(data, comm) if model.standardize else Basis.centred_at(data.layout)
         backend, topology = open_backend(data, basis, options, comm, node)
         engine = Engine(
-            Local(comm, data, {1: backend}, model.context, model.rules), basis, options, rows, node.memory, record
+            Local(comm, data, backend, model.context, model.rules), basis, options, rows, node.memory, record
         )
         result, record = engine.lead(lambda engine: _solve(model, engine, guard))
     say = warn_once()

@@ -9,8 +9,9 @@ from typing import NamedTuple, TypeAlias, Unpack
 import numpy as np
 
 from gpuirls.arrays import Array, on_host
-from gpuirls.backends.dense import predictor
-from gpuirls.backends.protocol import GIVEN, Device, Gram, Request
+from gpuirls.backends.dense import predictor, sums_of_terms
+from gpuirls.backends.protocol import Device
+from gpuirls.backends.request import Gram, Sums
 from gpuirls.design.banded import Banded
 from gpuirls.design.block import Block
 from gpuirls.design.checks import require_rows
@@ -21,15 +22,18 @@ from gpuirls.fitting.report import count_observations, covariance_vectors, given
 from gpuirls.fitting.run import Model, run
 from gpuirls.fitting.weighting import Weighting
 from gpuirls.inference.sandwich import sandwich
+from gpuirls.option_docs import with_common_options
 from gpuirls.options import Common, PerRow, TableLike
 from gpuirls.results.fit import Fit
 from gpuirls.solvers import irls as loop
 from gpuirls.solvers.banded import BandedProblem, Coupling, Weighed
-from gpuirls.solvers.problem import Point, Problem
+from gpuirls.solvers.problem import Facts, Point, Problem, Qr
+from gpuirls_kernels.rows import Nothing
 
 Reweight: TypeAlias = Callable[[Array, Array], tuple[Array, Array | Banded]]
 
 
+@with_common_options
 def irls(
     X: TableLike = None,
     y: PerRow = None,
@@ -109,16 +113,15 @@ def irls(
 
 
 def _fit(engine: Engine, weighting: Weighting, cov: str, scale: float | None, solver: str) -> Fit:
-    problem = BandedProblem(engine, weighting.decomposition) if weighting.banded else _UserProblem(engine)
+    problem = BandedProblem(engine, weighting.decomposition) if weighting.banded else _UserProblem(engine, solver)
     require_rows(problem.count)
-    problem.force_qr = solver == "qr"
     start = given_start(engine)
     point = problem.evaluate(np.zeros(engine.basis.size) if start is None else start, Gram.EXACT)
     if not point.valid:
         raise DataError("reweight returned NaN or infinity at the start, which is eta = offset unless you give start=.")
     solution = loop.irls(problem, point, engine.options.tol, engine.options.max_iter)
 
-    squares = solution.point.sums.a
+    squares = solution.point.sums.squares
     if scale is None or cov != "model":  # the standard errors then rest on the residuals
         warn_if_exact(problem, solution, squares)
     scale = squares / residual_df(problem, solution) if scale is None else float(scale)
@@ -131,19 +134,15 @@ def _fit(engine: Engine, weighting: Weighting, cov: str, scale: float | None, so
 class _UserProblem(Problem):
     """Under diagonal weights. The engine's context is the user's function."""
 
-    unit = 1.0
-
-    def __init__(self, engine: Engine) -> None:
-        super().__init__(engine, GIVEN)
+    def __init__(self, engine: Engine, solver: str) -> None:
+        super().__init__(engine, facts=Facts(eta_unit=1.0, qr=Qr.for_solver(solver)))
         self.count = count_observations(engine)
 
     def evaluate(self, beta: np.ndarray, gram: Gram) -> Point:
-        request = self.request(beta, gram)
-        packed, squares = self.engine.each(_sums_and_squares, request, divide=False)
-        sums = replace(self.engine.checked(packed, request), a=squares, count=self.count)
+        sums = replace(self.engine.each(_working_sums, beta, gram, divide=False), count=self.count)
         # Working residuals can be huge where the weights vanish, so they count for no more than eta itself.
         ceiling = np.inf if sums.gram is None else sums.gram.diagonal() @ (1 + beta**2)
-        return Point(beta, sums, loss=None, spread=min(squares, ceiling))
+        return Point(beta, sums, loss=None, residual_squares=min(sums.squares, ceiling))
 
     def terms(self, beta: np.ndarray) -> "_UserTerms":
         return _UserTerms(beta)
@@ -165,13 +164,10 @@ class _UserTerms:
         return weights * residuals, weights
 
 
-def _sums_and_squares(reweight: Reweight, device: Device, block: Block, request: Request) -> tuple[np.ndarray, float]:
-    """The packed score and Gram, and the weighted sum of the working residuals' squares."""
-    with np.errstate(all="ignore"):
-        residuals, weights = _working_values(reweight, device, block, request.beta)
-        score = weights * residuals
-    packed = device.sums(Block(block.x, score, extra=weights, sparse=block.sparse), request)
-    return packed, float((score * residuals).sum())
+def _working_sums(reweight: Reweight, device: Device, block: Block, beta: np.ndarray, gram: Gram) -> Sums[Nothing]:
+    residuals, weights = _working_values(reweight, device, block, beta)
+    score = weights * residuals
+    return replace(sums_of_terms(device, block, score, weights, gram), squares=float((score * residuals).sum()))
 
 
 def _working_values(reweight: Reweight, device: Device, block: Block, beta: np.ndarray) -> _Working:

@@ -1,35 +1,65 @@
 """Quantile regression: Newton's method on a smoothed loss, then an exact finish."""
 
-import functools
 from dataclasses import replace
-from typing import Any, Unpack
+from typing import NamedTuple, Unpack
 
 import numpy as np
-from scipy.special import ndtri
 
-from gpuirls.backends.protocol import Gram, Request
+from gpuirls.backends.request import Gram, Request
 from gpuirls.design.checks import WHOLE_REPEATS
 from gpuirls.engine.engine import Engine
-from gpuirls.engine.median import bracket, order_statistics
 from gpuirls.errors import number
 from gpuirls.fitting.report import given_start, report
 from gpuirls.fitting.run import Model, run
-from gpuirls.options import Common
+from gpuirls.inference.powell import kernel_sandwich
+from gpuirls.option_docs import with_common_options
+from gpuirls.options import Common, PerRow, TableLike
 from gpuirls.results.fit import Fit
 from gpuirls.solvers import vertex
-from gpuirls.solvers.factor import Sandwich, whitened_gram
 from gpuirls.solvers.irls import Outcome, Solution, irls
 from gpuirls.solvers.least_squares import least_squares
-from gpuirls.solvers.problem import Point, Problem, RowTerms
-from gpuirls_kernels.code import Code
+from gpuirls.solvers.problem import Facts, Problem, Qr
+from gpuirls_kernels.rows import lp
 
-_DENSITY = Code("rows.lp.density")
+_SMOOTHING_FALL = 5  # from stage to stage
+_STAGE_TOLERANCE, _STAGE_ITERATIONS = 1e-12, 30  # a stage usually pauses long before either
+_COLUMNS_A_SMOOTHING = 20  # a stage may stop this many columns' share of its smoothing term from its optimum
+_LATE_STAGE_GAIN = 1e-6  # but once a linear program has failed, the stages may have to give the answer themselves
+
+_PROGRAM_ROWS, _PROGRAM_ROWS_A_COLUMN = 500, 20
+_MOST_PROGRAM_TRIES = 3  # each two stages after the last
+
+# Duality gaps, as shares of the objective: those that end the search, and the one that still counts as converged.
+_SMOOTHED_GAP, _PROGRAM_GAP, _CONVERGED_GAP = 1e-12, 1e-11, 1e-9
+_ROUNDING = 1e-15  # in a residual, of the coefficients' total
+_TINY = 1e-150
 
 
-def quantile(X: Any = None, y: Any = None, *, tau: float = 0.5, **options: Unpack[Common]) -> Fit:
-    """Fit the `tau` quantile of the response to `(formula, data)` or `(X, y)`.
+@with_common_options
+def quantile(X: TableLike = None, y: PerRow = None, *, tau: float = 0.5, **options: Unpack[Common]) -> Fit:
+    """Fit a quantile of the response, as R's `quantreg::rq` does.
 
-    The answer is an exact optimum: `details["duality_gap"]` bounds how far `objective` can be above the least.
+    Parameters
+    ----------
+    X : matrix or str
+        The columns, or a formula.
+    y : array, table or paths
+        The response or, after a formula, the data.
+    tau : float, default 0.5
+        The quantile, between 0 and 1.
+
+    Returns
+    -------
+    Fit
+        It is an exact optimum: `details["duality_gap"]` bounds how far `objective` can be above the least. The standard
+        errors are Powell's, which quantreg calls "ker".
+
+    Examples
+    --------
+    >>> import gpuirls
+    >>> data = {"x": [1, 2, 3, 4, 5, 6, 7], "y": [3.1, 4.9, 7.2, 12.0, 10.8, 13.1, 15.0]}
+    >>> gpuirls.quantile("y ~ x", data, tau=0.25).params.round(2)
+    array([0.86, 2.02])
     """
 
     def describe() -> Model:
@@ -39,83 +69,66 @@ def quantile(X: Any = None, y: Any = None, *, tau: float = 0.5, **options: Unpac
     return run(describe, X, y, options)
 
 
-def _within(enough: float, point: Point, decrement: float) -> bool:
-    return decrement <= enough
+def fit_quantile(engine: Engine, tau: float, gain: float = 1.0) -> Fit:
+    """`gain` multiplies the objective: twice the median's check loss is the L1 norm."""
+    linear, ordinary = least_squares(engine, polish=False)
+    if "freq" in engine.labels:  # the bandwidth's quartiles need whole repeats
+        engine.check_rules()
+    solution, objective, gap = minimize_checks(linear, ordinary, tau)
+    cov = kernel_sandwich(linear, solution.beta, tau)
+    return report(linear, solution, cov, student=True, objective=gain * objective, details={"duality_gap": gain * gap})
 
 
-def minimize_checks(linear: Problem, ordinary: Solution, tau: float) -> tuple[Solution, float, float]:
-    """The solution, its objective and its duality gap."""
+class Minimum(NamedTuple):
+    solution: Solution
+    objective: float
+    duality_gap: float
+
+
+def minimize_checks(linear: Problem, ordinary: Solution, tau: float) -> Minimum:
+    """The smoothing term falls until a linear program on the nearest rows can finish, or the gap closes without one."""
     engine, start = linear.engine, given_start(linear.engine)
-    beta, rows = ordinary.beta if start is None else start, 500 + 20 * engine.basis.size
-    problem = Problem(engine, Code("rows.lp.quantile"))
-    problem.aliased, problem.has_qr = ~ordinary.factor.keep, ordinary.factor.by_qr
-    weight = engine.sweep(Request(problem.row, beta, (tau, 1.0))).a
-    objective = engine.sweep(Request(vertex.SIGNS, beta, (tau,))).loss
-    rounding = 1e-15 * (np.abs(beta).sum() + objective / weight) + 1e-150
-    smoothing, iterations, tries, gap = max(objective / weight, rounding), 0, 0, np.inf
+    beta = ordinary.beta if start is None else start
+    facts = Facts(qr=Qr.IF_NEEDED if ordinary.factor.by_qr else Qr.NEVER)
+    problem = Problem(engine, lp.smoothed_check(), facts=facts, aliased=~ordinary.factor.keep)
+
+    at_start = engine.sweep(Request(lp.check(), beta, lp.Quantile(tau)))
+    weight, objective = at_start.own.total_weight, at_start.loss
+    rounding = _ROUNDING * (np.abs(beta).sum() + objective / weight) + _TINY
+    smoothing, gap = max(objective / weight, rounding), np.inf
+    program_rows, tries, iterations = _PROGRAM_ROWS + _PROGRAM_ROWS_A_COLUMN * len(beta), 0, 0
 
     while iterations < engine.options.max_iter or not iterations:
-        if tries < 3 and smoothing <= vertex.band(engine, beta, rows) / 2 / 25**tries:
+        # The program can succeed once the smoothing reaches only rows that it will hold.
+        if tries < _MOST_PROGRAM_TRIES and 2 * smoothing * _SMOOTHING_FALL ** (2 * tries) <= vertex.band(
+            engine, beta, program_rows
+        ):
             tries += 1
-            if found := vertex.finish(engine, tau, beta, ordinary.factor, rows):
-                beta, objective = found.beta, engine.sweep(Request(vertex.SIGNS, found.beta, (tau,))).loss
+            if found := vertex.finish(engine, tau, beta, ordinary.factor, program_rows):
+                beta, objective = found.beta, engine.sweep(Request(lp.check(), found.beta, lp.Quantile(tau))).loss
                 gap, iterations = objective - found.bound, iterations + 1
-                if gap <= 1e-11 * objective + rounding * weight:
+                if gap <= _PROGRAM_GAP * objective + rounding * weight:
                     break
-        problem.k = (tau, smoothing)
-        # A stage need only come within the smoothing term of its own optimum, until that term is all but gone.
-        enough = smoothing * min(1.0, len(beta) / 20) * weight / engine.rows * (1e-6 if tries else 1.0)
-        stage = irls(
-            problem,
-            problem.evaluate(beta, Gram.EXACT),
-            1e-12,
-            30,
-            "smoothed",
-            pause=functools.partial(_within, enough),
+
+        slack = min(1.0, len(beta) / _COLUMNS_A_SMOOTHING) * (_LATE_STAGE_GAIN if tries else 1.0)
+        stage = _smoothed_stage(
+            problem, beta, lp.SmoothedQuantile(tau, smoothing), slack * smoothing * weight / engine.rows
         )
         beta, iterations, sums = stage.point.beta, iterations + stage.iterations, stage.point.sums
         # Where many rows are tied there is no small program, but the smoothed score is itself a dual point.
-        objective, gap = sums.c, sums.b + abs(sums.score @ stage.factor.solve(sums.score))
-        if gap <= 1e-12 * objective + rounding * weight or smoothing <= rounding:
+        objective, gap = sums.own.exact_loss, sums.own.duality_gap + abs(sums.score @ stage.factor.solve(sums.score))
+        if gap <= _SMOOTHED_GAP * objective + rounding * weight or smoothing <= rounding:
             break
-        smoothing = max(smoothing / 5, rounding)
-    outcome = Outcome.CONVERGED if gap <= 1e-9 * objective + 10 * rounding * weight else Outcome.EXHAUSTED
-    return replace(ordinary, beta=beta, outcome=outcome, iterations=iterations), objective, max(gap, 0.0)
+        smoothing = max(smoothing / _SMOOTHING_FALL, rounding)
+
+    outcome = Outcome.CONVERGED if gap <= _CONVERGED_GAP * objective + 10 * rounding * weight else Outcome.EXHAUSTED
+    return Minimum(replace(ordinary, beta=beta, outcome=outcome, iterations=iterations), objective, max(gap, 0.0))
 
 
-def _covariance(linear: Problem, beta: np.ndarray, tau: float) -> Sandwich | np.ndarray:
-    """Powell's kernel sandwich with Hall and Sheather's bandwidth, as in quantreg's se = "ker"."""
-    engine = linear.engine
-    signs = Request(vertex.SIGNS, beta, (tau,), Gram.EXACT)
-    sums = engine.sweep(signs)
-    count, z = sums.count, ndtri(tau)
-    width = (ndtri(0.975) ** 2 * 1.5 * np.exp(-z * z) / (2 * np.pi) / (2 * z * z + 1) / count) ** (1 / 3)
-    while not width < tau < 1 - width:
-        width /= 2
-    deviation = np.sqrt(max(sums.b - sums.a**2 / count, 0.0) / max(count - 1, 1))
-    # Selection takes no negative numbers, and both quartiles lie above this.
-    lift, quartiles = 4 * np.sqrt(sums.b / count), []
-    for share in (0.25, 0.75):
-        lower, upper = order_statistics(
-            engine, Request(_DENSITY, beta, (lift, 1.0)), share, bracket(lift / 2, 2 * lift)
-        )
-        quartiles.append(lower + (upper - lower) * (share * (count - 1) % 1))
-    kernel = (ndtri(tau + width) - ndtri(tau - width)) * min(deviation, (quartiles[1] - quartiles[0]) / 1.34)
-    density = Problem(engine, _DENSITY, (0.0, kernel))
-    density.aliased, density.repeated = linear.aliased, False
-    if not kernel > 1e-12 * lift or not (point := density.evaluate(beta, Gram.EXACT)).valid:
-        engine.warn(UserWarning("Most residuals are tied, so their density and the standard errors are undefined."))
-        return np.full((len(beta),) * 2, np.nan)
-    bread = density.factorize(point)
-    root = bread.full_root
-    meat = engine.each(whitened_gram, RowTerms(signs), root) if bread.by_qr else root.T @ sums.gram @ root
-    return Sandwich(root, tau * (1 - tau) * meat)
-
-
-def fit_quantile(engine: Engine, tau: float, gain: float = 1.0) -> Fit:
-    linear, ordinary = least_squares(engine, polish=False)
-    if "freq" in engine.labels:
-        engine.check_rules()
-    solution, objective, gap = minimize_checks(linear, ordinary, tau)
-    cov = _covariance(linear, solution.beta, tau)
-    return report(linear, solution, cov, student=True, objective=gain * objective, details={"duality_gap": gain * gap})
+def _smoothed_stage(problem: Problem, beta: np.ndarray, parameters: lp.SmoothedQuantile, enough: float) -> Solution:
+    """Until Newton's decrement is `enough`."""
+    problem.parameters = parameters
+    point = problem.evaluate(beta, Gram.EXACT)
+    return irls(
+        problem, point, _STAGE_TOLERANCE, _STAGE_ITERATIONS, "smoothed", pause=lambda _, decrement: decrement <= enough
+    )

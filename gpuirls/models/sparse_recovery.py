@@ -10,8 +10,9 @@ from typing import NamedTuple, Unpack
 import numpy as np
 
 from gpuirls.arrays import on_host
-from gpuirls.backends.dense import predictor
-from gpuirls.backends.protocol import GIVEN, Device, Gram, Request, Sums
+from gpuirls.backends.dense import predictor, sums_of_terms
+from gpuirls.backends.protocol import Device
+from gpuirls.backends.request import Gram
 from gpuirls.design.block import Block
 from gpuirls.design.checks import enforce_finite
 from gpuirls.design.layout import Layout
@@ -21,6 +22,7 @@ from gpuirls.engine.engine import Engine
 from gpuirls.errors import ConvergenceWarning, DataError, number
 from gpuirls.fitting.report import plain_fit, refuse
 from gpuirls.fitting.run import Model, run
+from gpuirls.option_docs import with_common_options
 from gpuirls.options import Common, PerRow, TableLike
 from gpuirls.ranks import Comm
 from gpuirls.results.fit import Fit
@@ -44,7 +46,10 @@ _L1_STAGE = 40  # iterations, after which the smoothing falls anyway: at p = 1 t
 _PROGRAM_TOLERANCE = 1e-10  # the tightest that HiGHS accepts
 _MOST_PROGRAMS = 100
 
+_REFUSED = ("weights", "freq_weights", "offset", "start", "checkpoint", "formula")
 
+
+@with_common_options(without=[*_REFUSED, "data", "intercept"])
 def sparse_recovery(A: TableLike, b: PerRow, *, p: float = 1.0, **options: Unpack[Common]) -> Fit:
     """Find the x of smallest Lp norm with Ax = b.
 
@@ -74,7 +79,7 @@ def sparse_recovery(A: TableLike, b: PerRow, *, p: float = 1.0, **options: Unpac
     """
 
     def describe() -> Model:
-        refuse(options, "sparse_recovery", "weights", "freq_weights", "offset", "start", "checkpoint", "formula")
+        refuse(options, "sparse_recovery", *_REFUSED)
         power, system = number("p", p), _System()
         if power > 2:
             raise DataError(f"p must be at most 2, not {p!r}.")
@@ -272,12 +277,9 @@ def _block_times(context: object, device: Device, block: Block, vector: np.ndarr
 
 def _weighted_gram(engine: Engine, weights: np.ndarray) -> np.ndarray:
     """A diag(weights) A'."""
-    gram = Sums.unpack(engine.each(_block_gram, weights), engine.basis).gram
-    assert gram is not None
-    return gram
+    return engine.each(_block_gram, weights)
 
 
 def _block_gram(context: object, device: Device, block: Block, weights: np.ndarray) -> np.ndarray:
     rows = block.origin.rows
-    request = Request(GIVEN, np.zeros(device.basis.size), gram=Gram.EXACT, repeated=True)
-    return device.sums(Block(block.x, extra=device.put(weights[rows[0] : rows[-1] + 1])), request)
+    return sums_of_terms(device, block, None, device.put(weights[rows[0] : rows[-1] + 1]), Gram.EXACT).known_gram

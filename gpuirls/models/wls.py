@@ -7,7 +7,7 @@ from typing import Unpack
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gpuirls.backends.protocol import Gram
+from gpuirls.backends.request import Gram
 from gpuirls.design.banded import Banded
 from gpuirls.engine.engine import Engine
 from gpuirls.errors import DataError, RankWarning
@@ -15,15 +15,17 @@ from gpuirls.fitting.exact_fit import warn_if_exact
 from gpuirls.fitting.report import report, residual_df
 from gpuirls.fitting.run import Model, run
 from gpuirls.fitting.weighting import Weighting
-from gpuirls.models.glm import Plan
 from gpuirls.models.glm.families import Family
-from gpuirls.models.glm.penalized import Penalties
+from gpuirls.models.glm.penalties import NO_PENALTY, Penalties
+from gpuirls.models.glm.plan import Plan
+from gpuirls.option_docs import with_common_options
 from gpuirls.options import Common, PerRow, TableLike
 from gpuirls.results.fit import Fit
 from gpuirls.solvers.banded import BandedProblem, Coupling, Weighed
 from gpuirls.solvers.irls import irls
 
 
+@with_common_options
 def wls(
     X: TableLike = None,
     y: PerRow = None,
@@ -136,7 +138,7 @@ def _fit_diagonal(engine: Engine, plan: Plan, solve_singular: bool) -> Fit:
         return fit
     del engine.record.warnings[earlier_warnings:]  # they are of the fit that is now discarded
     engine.warn(RankWarning("The columns are dependent, so this is one of many equally good solutions."))
-    return replace(plan, cov="model", penalties=Penalties((0.0,))).fit(engine)
+    return replace(plan, cov="model", penalties=NO_PENALTY).fit(engine)
 
 
 def _fit_transformed(engine: Engine, plan: Plan) -> Fit:
@@ -145,11 +147,10 @@ def _fit_transformed(engine: Engine, plan: Plan) -> Fit:
 
 
 def _fit_banded(engine: Engine, decomposition: str) -> Fit:
-    problem = BandedProblem(engine, decomposition)
-    problem.linear = problem.monotone = True
+    problem = BandedProblem(engine, decomposition, linear=True)
     start = problem.evaluate(np.zeros(engine.basis.size), Gram.EXACT)
     solution = irls(problem, start, engine.options.tol, engine.options.max_iter)
-    squares = solution.point.sums.a
+    squares = solution.point.sums.squares
     warn_if_exact(problem, solution, squares)
     scale = squares / residual_df(problem, solution)
     return report(problem, solution, scale, student=True, scale=scale, deviance=squares)

@@ -9,14 +9,14 @@ from scipy import special
 
 from gpuirls import resources
 from gpuirls.backends.basis import Basis
-from gpuirls.backends.cpu import Cpu
+from gpuirls.backends.cpu.device import Cpu
 from gpuirls.backends.dense import lines, predictor
-from gpuirls.backends.protocol import Request
+from gpuirls.backends.request import Request
 from gpuirls.design.block import Block
 from gpuirls.errors import DataError
 from gpuirls.results import survival
 from gpuirls.results.values import FitValues, RowFamily
-from gpuirls_kernels.code import Code
+from gpuirls_kernels.rows import glm, robust
 
 _LEAST_SQUARES = RowFamily("gaussian", 0.0)  # gives the residuals of a model that has no family
 _MODELS_WITH_LEVERAGE = ("glm", "wls", "rlm")
@@ -78,8 +78,8 @@ class Rows:
     def residuals(self, kind: str) -> np.ndarray:
         if kind == "response":
             return self.block.y - self.mean()
-        deviance, pearson_size = self._residual_terms()
-        return deviance if kind == "deviance" else np.copysign(pearson_size, deviance)
+        row = glm.residual(self._family.name, self._link, pearson=kind != "deviance")
+        return self._cpu.values(self.block, Request(row, self._params, glm.Shape(self._family.shape)))
 
     def robust_weights(self) -> np.ndarray:
         """psi(u) / u, for the residual u in units of the scale."""
@@ -110,22 +110,17 @@ class Rows:
 
     def _inverse_link(self, eta: np.ndarray) -> np.ndarray:
         only_offset = Block(np.empty((len(eta), 0)), offset=eta)
-        request = Request(Code("rows.glm.mean", (self._link,)), np.zeros(1), columns=False)
-        mean, _ = self._cpu.terms(only_offset, request)
-        return mean
-
-    def _residual_terms(self) -> tuple[np.ndarray, np.ndarray]:
-        """The deviance residual, and the size of Pearson's."""
-        row = Code("rows.glm.residuals", (self._family.name, self._link))
-        return self._cpu.terms(self.block, Request(row, self._params, (self._family.shape,)))
+        return self._cpu.values(only_offset, Request(glm.mean(self._link), np.zeros(1), columns=False))
 
     def _working_weights(self) -> np.ndarray:
-        row = Code("rows.glm.fit", (self._family.name, self._link))
-        _, curvature = self._cpu.terms(self.block, Request(row, self._params, (self._family.shape,)))
+        row = glm.fit(self._family.name, self._link)
+        _, curvature = self._cpu.terms(self.block, Request(row, self._params, glm.Shape(self._family.shape)))
         return curvature
 
     def _robust_working_weights(self, scale: float) -> np.ndarray:
         """The prior weight times the robust one."""
-        row = Code("rows.robust.fit", (self.fit.settings["norm"],))
-        _, curvature = self._cpu.terms(self.block, Request(row, self._params, (scale, *self.fit.settings["tuning"])))
+        row = robust.fit(self.fit.settings["norm"])
+        _, curvature = self._cpu.terms(
+            self.block, Request(row, self._params, robust.Scaled(scale, *self.fit.settings["tuning"]))
+        )
         return curvature

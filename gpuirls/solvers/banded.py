@@ -18,13 +18,15 @@ import scipy.linalg
 
 from gpuirls.arrays import Array, on_host
 from gpuirls.backends.dense import lines, predictor
-from gpuirls.backends.protocol import PREDICTOR, Device, Gram, Request, Sums
+from gpuirls.backends.protocol import Device
+from gpuirls.backends.request import Gram, Sums, prior_weights
 from gpuirls.design.banded import Banded, multiply
 from gpuirls.design.block import Block
 from gpuirls.engine.engine import Engine, Local
 from gpuirls.errors import DataError
 from gpuirls.ranks import add
-from gpuirls.solvers.problem import Point, Problem
+from gpuirls.solvers.problem import Facts, Point, Problem, Qr
+from gpuirls_kernels.rows import Nothing
 
 # The diagonal is raised by this share and this amount before B is tested, so that a semidefinite one passes.
 _JITTER, _TINY = 1e-9, 1e-300
@@ -53,12 +55,11 @@ class Coupling:
 class BandedProblem(Problem):
     """The engine's context must be a `Coupling`."""
 
-    has_qr = False
-
-    def __init__(self, engine: Engine, decomposition: str) -> None:
-        super().__init__(engine, PREDICTOR)
+    def __init__(self, engine: Engine, decomposition: str, linear: bool = False) -> None:
+        """`linear` says that the weights do not depend on the coefficients."""
+        super().__init__(engine, facts=Facts(linear=linear, monotone=linear, qr=Qr.NEVER))
         self.by_rows = decomposition == "rows"
-        self.count = engine.sweep(Request(PREDICTOR, np.zeros(self.basis.size))).count
+        self.count = engine.sweep(prior_weights(self.size)).count
         if not self.by_rows:
             engine.call(_distribute_columns)
             engine.log("distribute columns")
@@ -68,10 +69,10 @@ class BandedProblem(Problem):
         squares, score = float(product[-1, -1]), product[:-1, -1]
         symmetric = (product[:-1, :-1] + product[:-1, :-1].T) / 2 if gram else None
         # Each rank has tested only its own part of B. At zero, the sum of squares is y'By over all of it.
-        if squares < 0 and self.linear and not beta.any():
+        if squares < 0 and self.facts.linear and not beta.any():
             raise DataError("The banded weight matrix must be positive definite, and this one is not.")
-        sums = Sums(loss=squares / 2, a=squares, b=0, c=0, count=self.count, probe=0, score=score, gram=symmetric)
-        return Point(beta, sums, loss=None, spread=abs(squares))
+        sums = Sums(self.count, loss=squares / 2, squares=squares, own=Nothing(), score=score, gram=symmetric)
+        return Point(beta, sums, loss=None, residual_squares=abs(squares))
 
     def _product(self, beta: np.ndarray, gram: Gram) -> np.ndarray:
         """Z'BZ. Without a Gram, only its last column holds."""
@@ -97,7 +98,7 @@ def _weigh_rank(local: Local, beta: np.ndarray) -> _Weighting:
         return [np.array([on_host(predictor(device, block, beta)), on_host(block.y)])]
 
     coupling: Coupling = local.context
-    found = local.backends[1].each(eta_and_y, add)
+    found = local.backend.each(eta_and_y, add)
     if not found:
         return _Weighting(np.zeros(0), np.zeros(0), np.zeros((1, 0)))
     eta, y = np.hstack(found)
@@ -171,7 +172,7 @@ def _by_rows(local: Local, beta: np.ndarray, gram: Gram) -> Run | None:
             total = add(total, Run(on_host(product), head, tail, table[:, tail_start:]))
         return total
 
-    return local.backends[1].each(run_of, add)
+    return local.backend.each(run_of, add)
 
 
 # By columns: each rank has all of B and some whole columns, so its tiles of Z'BZ are final and are only gathered.
@@ -213,7 +214,7 @@ def _distribute_columns(local: Local) -> None:
                 for columns, group in zip(by_group, tiling.groups, strict=True):
                     columns[rows] = host[:, group[0] : group[-1] + 1]
 
-        local.backends[1].each(fill, add)
+        local.backend.each(fill, add)
         return {
             rank: {group: by_group[group] for pair in tiling.pairs_of(rank) for group in pair}
             for rank in range(comm.size)
@@ -248,7 +249,7 @@ def _by_columns(local: Local, beta: np.ndarray, gram: Gram) -> list[_Tile]:
                 found.append(_Tile(places, last, _tile_values(device, weighting, columns[left], None)))
         return found
 
-    return local.backends[1].alone(tiles)
+    return local.backend.alone(tiles)
 
 
 def _tile_values(device: Device, weighting: _Weighting, left: np.ndarray, right: np.ndarray | None) -> np.ndarray:

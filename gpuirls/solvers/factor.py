@@ -3,20 +3,18 @@
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 from scipy.linalg import lapack
 
-from gpuirls.arrays import on_host
-from gpuirls.backends.dense import lines
-from gpuirls.backends.protocol import Device, host_inverse_root, mirrored
-from gpuirls.design.block import Block
+from gpuirls.backends.protocol import host_inverse_root
+from gpuirls.backends.request import mirrored
 
 TRUSTED_INFLATION = 1e7  # Cholesky loses about this factor, which leaves standard errors eight digits
-_SUSPECT = 1e-10  # a squared pivot under this share of its column's may be only rounding
-_PANEL = 64
+_SUSPECT_PIVOT = 1e-10  # a squared pivot under this share of its column's may be only rounding
+_PANEL = 64  # columns that are updated by one matrix product
 
 
 @dataclass(frozen=True)
@@ -26,26 +24,33 @@ class Factor:
     norms: np.ndarray  # the square roots of the Gram's diagonal
     by_qr: bool = False
 
+    @property
+    def rank(self) -> int:
+        return len(self.root)
+
     def whiten(self, score: np.ndarray) -> np.ndarray:
-        """Coordinates in which the Gram is the identity. The squared length is Newton's decrement."""
+        """Into coordinates in which the Gram is the identity. The squared length there is Newton's decrement."""
         return score[self.keep] @ self.root
 
-    def colour(self, white: np.ndarray) -> np.ndarray:
+    def unwhiten(self, white: np.ndarray) -> np.ndarray:
+        """From those coordinates to coefficients."""
         step = np.zeros((len(self.keep), *white.shape[1:]))
         step[self.keep] = self.root @ white
         return step
 
+    def solve(self, score: np.ndarray) -> np.ndarray:
+        return self.unwhiten(self.whiten(score))
+
     @property
     def full_root(self) -> np.ndarray:
         """`root`, with rows of zeros for the columns that are not in use."""
-        return self.colour(np.eye(len(self.root)))
-
-    def solve(self, score: np.ndarray) -> np.ndarray:
-        return self.colour(self.whiten(score))
+        full = np.zeros((len(self.keep), self.rank))
+        full[self.keep] = self.root
+        return full
 
     def null_vectors(self, gram: np.ndarray) -> np.ndarray:
         """For each column that is not in use: itself, less its regression on the others."""
-        vectors = -self.colour(self.root.T @ gram[np.ix_(self.keep, ~self.keep)])
+        vectors = -self.unwhiten(self.root.T @ gram[np.ix_(self.keep, ~self.keep)])
         vectors[~self.keep] = np.eye(vectors.shape[1])
         return vectors
 
@@ -55,6 +60,7 @@ class Factor:
 
     @functools.cached_property
     def variances(self) -> np.ndarray:
+        """The inverse's diagonal, for the columns in use."""
         return np.einsum("ij,ij->i", self.root, self.root)
 
     @functools.cached_property
@@ -62,17 +68,19 @@ class Factor:
         """The largest variance inflation factor, which measures the conditioning whatever the columns' units."""
         return float((self.variances * self.norms[self.keep] ** 2).max(initial=1.0))
 
-    def spread(self, inner: np.ndarray) -> np.ndarray:
-        """A matrix over the kept columns, with zeros for the others."""
-        if self.keep.all():
-            return inner
-        full = np.zeros((len(self.keep),) * 2)
-        full[np.ix_(self.keep, self.keep)] = inner
-        return full
+    def is_doubtful(self, wanted: np.ndarray) -> bool:
+        """Whether it has lost too many digits, or any of the `wanted` columns."""
+        return self.inflation > TRUSTED_INFLATION or bool(np.count_nonzero(wanted > self.keep))
 
     @functools.cached_property
     def inverse(self) -> np.ndarray:
-        return self.spread(mirrored(lapack.dlauum(self.root)[0]) if self.root.size else self.root)
+        """With zeros for the columns that are not in use."""
+        inverse = mirrored(lapack.dlauum(self.root)[0]) if self.rank else self.root
+        if self.keep.all():
+            return inverse
+        full = np.zeros((len(self.keep), len(self.keep)))
+        full[np.ix_(self.keep, self.keep)] = inverse
+        return full
 
 
 class Sandwich(NamedTuple):
@@ -89,27 +97,25 @@ def cholesky(
     gram: np.ndarray,
     allowed: np.ndarray,
     floor: np.ndarray | float = 0.0,
-    invert: Callable[[np.ndarray], np.ndarray | None] = host_inverse_root,
+    inverse_root: Callable[[np.ndarray], np.ndarray | None] = host_inverse_root,
 ) -> Factor:
     """Factors the `allowed` columns, less any whose pivot is under `floor` or lost in rounding."""
     diagonal = gram.diagonal()
-    least = np.maximum(_SUSPECT * diagonal, np.square(floor))
-    keep, root = allowed & (diagonal > least), np.zeros((0, 0))
+    norms, least_squared_pivot = np.sqrt(np.abs(diagonal)), np.maximum(_SUSPECT_PIVOT * diagonal, np.square(floor))
+    keep = allowed & (diagonal > least_squared_pivot)
     while count := np.count_nonzero(keep):
-        inner = gram if count == len(keep) else gram[np.ix_(keep, keep)]
-        found = invert(inner)
-        if found is not None and np.count_nonzero(found.diagonal() ** 2 * least[keep] < 1) == count:
-            root = found
-            break
-        independent = _independent(inner, least[keep])
-        keep[keep] = independent
+        kept, least = gram if count == len(keep) else gram[np.ix_(keep, keep)], least_squared_pivot[keep]
+        root = inverse_root(kept)  # its diagonal holds the pivots' inverses
+        if root is not None and np.count_nonzero(root.diagonal() ** 2 * least < 1) == count:
+            return Factor(keep, root, norms)
+        keep[keep] = independent = _independent_columns(kept, least)
         if independent.all():  # a pivot on the threshold: the two factorizations rounded it differently
-            least = 2 * least
-    return Factor(keep, root, np.sqrt(np.abs(diagonal)))
+            least_squared_pivot = 2 * least_squared_pivot
+    return Factor(keep, np.zeros((0, 0)), norms)
 
 
-def _independent(gram: np.ndarray, least: np.ndarray) -> np.ndarray:
-    """A blocked Cholesky in column order, which skips each pivot under `least`."""
+def _independent_columns(gram: np.ndarray, least_squared_pivot: np.ndarray) -> np.ndarray:
+    """A blocked Cholesky in column order, which skips each pivot that is too small."""
     size = len(gram)
     lower, keep = np.zeros((size, size)), np.zeros(size, bool)
     for start in range(0, size, _PANEL):
@@ -117,48 +123,21 @@ def _independent(gram: np.ndarray, least: np.ndarray) -> np.ndarray:
         panel = gram[start:, start:stop] - lower[start:, :start] @ lower[start:stop, :start].T
         for j in range(start, stop):
             column = panel[j - start :, j - start] - lower[j:, start:j] @ lower[j, start:j]
-            if column[0] > least[j]:
+            if column[0] > least_squared_pivot[j]:
                 keep[j], lower[j:, j] = True, column / np.sqrt(column[0])
     return keep
 
 
-def merge_triangles(first: np.ndarray | None, second: np.ndarray) -> np.ndarray:
-    return stack_triangle(np, first, second)
-
-
-def stack_triangle(xp: Any, triangle: Any, piece: Any) -> Any:
-    return xp.linalg.qr(piece if triangle is None else xp.concatenate([triangle, piece]), mode="r")
-
-
-def triangle_of(context: Any, device: Device, block: Block, terms: Callable[..., Any]) -> np.ndarray:
-    """The R of this block's weighted rows. R factors merge up the same tree as sums: a tall-skinny QR."""
-    triangle = None
-    for _, piece in lines(device, block, weight=terms(context, device, block)[1], least=4 * device.basis.size):
-        triangle = stack_triangle(device.xp, triangle, piece)
-    return on_host(triangle)
-
-
-def whitened_gram(
-    context: Any, device: Device, block: Block, terms: Callable[..., Any], whitener: np.ndarray
-) -> np.ndarray:
-    """The Gram of this block's weighted rows times `whitener`."""
-    own, gram = device.put(whitener), device.xp.zeros((whitener.shape[1],) * 2)
-    for _, piece in lines(device, block, weight=terms(context, device, block)[1], least=device.basis.size):
-        white = piece @ own
-        gram += white.T @ white
-    return on_host(gram)
-
-
 def from_triangle(triangle: np.ndarray, allowed: np.ndarray, floor: np.ndarray) -> Factor:
-    """Factors the `allowed` columns, less any whose pivot is under `floor`."""
+    """From the R of a QR factorization: the `allowed` columns, less any whose pivot is under `floor`."""
     size, norms = len(allowed), np.linalg.norm(triangle, axis=0)
     columns = np.flatnonzero(allowed & (norms > floor))
-    upper = np.zeros((size, len(columns)))
+    upper = np.zeros((size, len(columns)))  # R is short if there are fewer rows than columns
     upper[: len(triangle)] = triangle[:, columns]
-    upper, done = merge_triangles(None, upper), 0
-    while len(small := np.flatnonzero(np.abs(upper.diagonal()[done:]) <= floor[columns[done:]])):
-        done += small[0]
-        _, upper = scipy.linalg.qr_delete(np.eye(len(upper)), upper, done, which="col", check_finite=False)
-        upper, columns = upper[:-1], np.delete(columns, done)
+    upper, checked = np.asarray(np.linalg.qr(upper, mode="r")), 0
+    while len(small := np.flatnonzero(np.abs(upper.diagonal()[checked:]) <= floor[columns[checked:]])):
+        checked += small[0]
+        _, upper = scipy.linalg.qr_delete(np.eye(len(upper)), upper, checked, which="col", check_finite=False)
+        upper, columns = upper[:-1], np.delete(columns, checked)
     root = lapack.dtrtri(upper)[0] if len(columns) else np.zeros((0, 0))
     return Factor(np.isin(np.arange(size), columns), root, norms, by_qr=True)

@@ -1,196 +1,169 @@
-"""What a model gives the solver: its sums at any coefficients, and their factorization."""
+"""What a model gives the solver: facts about its loss, its sums at any coefficients, and their factorization."""
 
-import functools
+import enum
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.linalg import lapack
 
-from gpuirls.arrays import Array
-from gpuirls.backends.basis import Basis
-from gpuirls.backends.protocol import PREDICTOR, Device, Gram, Request, Sums
-from gpuirls.design.block import Block
-from gpuirls.design.dependence import Dependence
+from gpuirls.backends.basis import INTERCEPT_ONLY
+from gpuirls.backends.protocol import TermsFunction
+from gpuirls.backends.request import Gram, Request, Sums
 from gpuirls.engine.engine import Engine
 from gpuirls.errors import DataError
-from gpuirls.solvers.factor import (
-    TRUSTED_INFLATION,
-    Factor,
-    cholesky,
-    from_triangle,
-    merge_triangles,
-    triangle_of,
-    whitened_gram,
-)
+from gpuirls.solvers.aliasing import alias_floor, find_aliased
+from gpuirls.solvers.factor import Factor, cholesky, from_triangle
+from gpuirls.solvers.qr import RowTerms, weighted_triangle
 from gpuirls_kernels.code import Code
+from gpuirls_kernels.rows import AnyJointRow, AnyRow, JointRow, Nothing, Row
+from gpuirls_kernels.rows.generic import Separation, precomputed
 
-ALIAS_TOLERANCE = 1e-11  # as in R's glm: the share of a column's length that earlier columns must leave unexplained
+# Aliasing is settled under the prior weights. Under the working weights, QR drops only what has all but vanished.
+_WORKING_FLOOR = 1e-3
+_NO_PARAMETERS = Nothing()
+_NO_ROW = precomputed()
+
+
+class Qr(enum.Enum):
+    """When the rows are factored by QR."""
+
+    NEVER = enum.auto()
+    IF_NEEDED = enum.auto()  # where Cholesky would lose too many digits
+    ALWAYS = enum.auto()
+
+    @classmethod
+    def for_solver(cls, solver: str) -> "Qr":
+        return cls.ALWAYS if solver == "qr" else cls.IF_NEEDED
+
+
+@dataclass(frozen=True)
+class Facts:
+    """What the solver may assume of a model."""
+
+    predictors: int = 1  # each has a block of coefficients. Any parameters after those are the model's own.
+    linear: bool = False  # the Gram is the same at every point
+    monotone: bool = False  # a full step never does harm
+    newton: bool = False  # the Gram is the exact Hessian, so the error after a step is about the step's square
+    eta_unit: float = 0.0  # one if eta is a logarithm or the like, whose rounding is absolute. Zero if it has units.
+    mean_weight: float = 1.0
+    qr: Qr = Qr.IF_NEEDED
+    repeated: bool = True  # see `Request`
+    # The row function that tests a direction for separation, if there can be any.
+    separation: Code[Row[Nothing, Separation] | JointRow[Nothing, Separation]] | None = None
+
+
+_USUAL_FACTS = Facts()
 
 
 @dataclass(frozen=True)
 class Point:
     beta: np.ndarray
-    sums: Sums
+    sums: Sums[Any]  # with one score and one Gram, for all of `beta`
     loss: float | None  # None if there is no objective that every step must lower
-    spread: float  # the residuals' sum of squares in the Gram's units, which sets the scale of a step
+    residual_squares: float  # in the Gram's units. It sets the scale on which a step is small.
     drift: float = 0.0  # the relative change in any parameter that is re-estimated between steps
 
-    @functools.cached_property
+    @property
     def valid(self) -> bool:
+        """Whether it lies in the model's domain, and nothing has overflowed."""
         sums = self.sums
-        return math.isfinite(
-            sums.loss + sums.probe + sums.score.sum() + (0.0 if sums.gram is None else sums.gram.trace())
-        )
+        trace = 0.0 if sums.gram is None else sums.gram.trace()
+        return math.isfinite(sums.loss + sums.probe + sums.score.sum() + trace)
 
-
-@dataclass(frozen=True)
-class RowTerms:
-    """Each row's score and curvature, from a row function."""
-
-    request: Request
-
-    def __call__(self, context: Any, device: Device, block: Block) -> tuple[Array, Array]:
-        return device.terms(block if self.request.columns else block.without_columns(), self.request)
+    @property
+    def dispersion(self) -> float:
+        return self.residual_squares / self.sums.count
 
 
 class Problem:
-    """A model whose row function has a loss, and a sum `a` of squared residuals."""
+    """A model that is one row function. A subclass may build its sums in any other way, and then needs none."""
 
-    linear = False  # the Gram is the same at every point
-    monotone = False  # a full step never does harm
-    newton = False  # the Gram is the exact Hessian, so the error after a step is about the step's square
-    unit = 0.0  # the size of a change in eta that the model's arithmetic can resolve, in units of rounding
-    has_qr = True
-    recession: Code | None = None  # the row function that tests a direction for separation, if there can be any
-    mean_weight = 1.0
-    repeated = True  # see `Request`
+    def __init__(
+        self,
+        engine: Engine,
+        row: Code[AnyRow | AnyJointRow] = _NO_ROW,
+        parameters: tuple[float, ...] = _NO_PARAMETERS,
+        facts: Facts = _USUAL_FACTS,
+        *,
+        columns: bool = True,
+        aliased: np.ndarray | None = None,
+    ) -> None:
+        self.engine, self.row, self.parameters, self.facts = engine, row, parameters, facts
+        self.columns = columns  # False: the design is an intercept alone
+        self.basis = engine.basis if columns else INTERCEPT_ONLY
+        self.aliased = aliased  # a mask of the columns. If None, it is found when a factorization first gives cause.
 
-    def __init__(self, engine: Engine, row: Code, k: tuple[float, ...] = (), columns: bool = True) -> None:
-        self.engine, self.row, self.k, self.columns = engine, row, k, columns
-        self.basis: Basis = self.request(np.zeros(0)).basis(engine.basis)
-        self.aliased: np.ndarray | None = None  # found when a factorization first gives cause
-        self.force_qr = False
+    def auxiliary(self, row: Code[AnyRow], parameters: tuple[float, ...] = _NO_PARAMETERS) -> "Problem":
+        """Another row function on the same columns, for a sweep or two, such as a start or a sandwich's bread."""
+        facts = Facts(qr=Qr.NEVER if self.facts.qr is Qr.NEVER else Qr.IF_NEEDED, repeated=False)
+        return Problem(self.engine, row, parameters, facts, columns=self.columns, aliased=self.aliased)
 
-    def request(self, beta: np.ndarray, gram: Gram = Gram.NONE) -> Request:
-        return Request(self.row, beta, self.k, gram, self.columns, repeated=self.repeated and self.columns)
+    @property
+    def size(self) -> int:
+        """The number of coefficients."""
+        return self.facts.predictors * self.basis.size
+
+    def request(self, beta: np.ndarray, gram: Gram = Gram.NONE) -> Request[Any]:
+        repeated = self.facts.repeated and self.columns
+        return Request(self.row, self._coefficients(beta), self.parameters, gram, self.columns, repeated=repeated)
+
+    def _coefficients(self, beta: np.ndarray) -> np.ndarray:
+        """As a request takes them."""
+        return beta[: self.basis.size]
 
     def evaluate(self, beta: np.ndarray, gram: Gram) -> Point:
-        sums = self.engine.sweep(self.request(beta, gram))
-        # One wild row can make either of the two huge, and a huge scale would pass any step as small.
-        return Point(beta, sums, sums.loss, min(sums.a, 2 * abs(sums.loss)))
+        return point_of(beta, self.engine.sweep(self.request(beta, gram)))
 
-    def terms(self, beta: np.ndarray) -> Any:
+    def terms(self, beta: np.ndarray) -> TermsFunction:
         return RowTerms(self.request(beta))
 
-    def runaway(self, point: Point, step: np.ndarray, decrement: float) -> np.ndarray | None:
-        """A direction in which the loss falls for ever, if `step` shows one.
+    def separation_along(self, direction: np.ndarray) -> Separation:
+        assert self.facts.separation
+        request = Request(self.facts.separation, self._coefficients(direction), columns=self.columns, offset=False)
+        return self.engine.sweep(request).own
 
-        Under separation the steps stay long while the gain vanishes. A sweep then tests the step on every row.
-        """
-        if not (
-            self.recession and decrement < 1e-9 * self.mean_weight and np.abs(step).max() > 1e-3 and self.recedes(step)
-        ):
-            return None
-        direction = np.where(np.abs(step) > 1e-6 * np.abs(step).max(), step, 0.0)
-        for column in np.argsort(np.abs(step))[-20:]:  # name no more columns than it takes
-            if direction[column] and self.recedes(fewer := direction * (np.arange(len(step)) != column)):
-                direction = fewer
-        return direction
-
-    def recedes(self, direction: np.ndarray) -> bool:
-        assert self.recession
-        sums = self.engine.sweep(
-            Request(self.recession, direction[: self.basis.size], columns=self.columns, offset=False)
-        )
-        return sums.b < 1e-15 * sums.a
-
-    def allowed(self, size: int) -> np.ndarray:
-        """A mask of the parameters that are not aliased. Any past the design's columns are the model's own."""
-        mask = np.ones(size, bool)
+    def allowed(self, size: int | None = None) -> np.ndarray:
+        """A mask of the parameters that are not aliased: by default, of the coefficients alone."""
+        mask = np.ones(self.size if size is None else size, bool)
         if self.aliased is not None:
-            mask[: len(self.aliased)] = ~self.aliased
+            mask[: self.facts.predictors * len(self.aliased)] = np.tile(~self.aliased, self.facts.predictors)
         return mask
 
+    def rank(self, size: int | None = None) -> int:
+        """How many are `allowed`."""
+        return int(np.count_nonzero(self.allowed(size)))
+
     def factorize(self, point: Point) -> Factor:
-        """By Cholesky, or by QR where Cholesky would lose too many digits."""
-        gram = point.sums.gram
-        assert gram is not None
+        """By Cholesky. Where that is in doubt, the aliased columns are taken out; and where it still is, QR is used."""
         if not point.valid:
             raise DataError("The sums of squares overflow. Rescale the columns, the weights or the response.")
-        floor, allowed = alias_floor(gram, self.basis), self.allowed(len(gram))
-        invert = self.engine.backend.inverse_root
-        factor = cholesky(gram, allowed, floor, invert)
-        if not (self.force_qr or _doubtful(factor, allowed)):
+        gram, inverse_root = point.sums.known_gram, self.engine.backend.inverse_root
+        floor, allowed = self._alias_floor(gram), self.allowed(len(gram))
+        factor = cholesky(gram, allowed, floor, inverse_root)
+        doubtful = factor.is_doubtful(allowed)
+        if not (self.columns and (doubtful or self.facts.qr is Qr.ALWAYS)):
             return factor
-        if self.aliased is None and self.columns and _doubtful(factor, allowed):
+
+        if doubtful and self.aliased is None:
             self.aliased = find_aliased(self.engine)
             if self.aliased.any():
-                factor = cholesky(gram, self.allowed(len(gram)), floor, invert)
-        allowed = self.allowed(len(gram)) & (gram.diagonal() > 0)
-        if self.has_qr and self.columns and (self.force_qr or _doubtful(factor, allowed)):
-            triangle = _triangle(self.engine, self.terms(point.beta), None if self.force_qr else gram)
-            return from_triangle(triangle, allowed, 1e-3 * floor)
+                allowed = self.allowed(len(gram))
+                factor = cholesky(gram, allowed, floor, inverse_root)
+        informed = allowed & (gram.diagonal() > 0)
+        if self.facts.qr is Qr.ALWAYS or (self.facts.qr is Qr.IF_NEEDED and factor.is_doubtful(informed)):
+            return self._factorize_by_qr(point, informed, _WORKING_FLOOR * floor) or factor
         return factor
 
+    def _alias_floor(self, gram: np.ndarray) -> np.ndarray:
+        return alias_floor(gram, self.basis)
 
-def _triangle(engine: Engine, terms: Any, gram: np.ndarray | None) -> np.ndarray:
-    """The R of the weighted rows.
-
-    Up to a condition number of about 1e8, their `gram` whitens them well enough for a second Cholesky to be as
-    accurate as Householder's QR, and matrix products are many times faster.
-    """
-    if gram is not None and engine.large:
-        first, failed = lapack.dpotrf(gram + np.diag(1e-12 * gram.diagonal()), clean=True)
-        if not failed:
-            second, failed = lapack.dpotrf(engine.each(whitened_gram, terms, lapack.dtrtri(first)[0]), clean=True)
-            if not failed and np.square(lapack.dtrtri(second)[0]).sum(axis=1).max() < 1e4:
-                return second @ first
-    return engine.each(triangle_of, terms, combine=merge_triangles)
+    def _factorize_by_qr(self, point: Point, allowed: np.ndarray, floor: np.ndarray) -> Factor | None:
+        """None if it could do no better than Cholesky."""
+        gram = None if self.facts.qr is Qr.ALWAYS else point.sums.gram
+        return from_triangle(weighted_triangle(self.engine, self.terms(point.beta), gram), allowed, floor)
 
 
-def _doubtful(factor: Factor, wanted: np.ndarray) -> bool:
-    return factor.inflation > TRUSTED_INFLATION or bool(np.count_nonzero(wanted > factor.keep))
-
-
-def alias_floor(gram: np.ndarray, basis: Basis) -> np.ndarray:
-    """The smallest pivot of a column that is not aliased. Data are rounded in proportion to their uncentred size."""
-    moved = basis.moved if len(gram) == basis.size else np.pad(basis.moved, (0, len(gram) - basis.size))
-    return ALIAS_TOLERANCE * np.sqrt(np.abs(gram.diagonal() + moved * (2 * gram[0] + moved * gram[0, 0])))
-
-
-def find_aliased(engine: Engine) -> np.ndarray:
-    """A mask of the aliased columns. Only the prior weights count, so it is the same from every start."""
-    size = engine.basis.size
-    request = Request(PREDICTOR, np.zeros(size), offset=False)
-    gram = engine.sweep(replace(request, gram=Gram.EXACT)).gram
-    assert gram is not None
-    floor, everything = alias_floor(gram, engine.basis), np.ones(size, bool)
-    factor = cholesky(gram, everything, floor, engine.backend.inverse_root)
-    suspects = ~factor.keep & (gram.diagonal() > 0)
-
-    def found(keep: np.ndarray, null_vectors: np.ndarray) -> np.ndarray:
-        if not keep.all():
-            basis = engine.basis
-            engine.record.dependence = Dependence.of(null_vectors, gram.diagonal() > 0, basis.shift, basis.scale)
-        return ~keep
-
-    if factor.inflation <= TRUSTED_INFLATION:
-        if not suspects.any():
-            return found(factor.keep, factor.null_vectors(gram))
-        # Fit a random mix of the suspects on the others, against the rows themselves. If nothing is left over, all of
-        # them are aliased, and a few sweeps have done the work of a QR.
-        mix = np.zeros(size)
-        mix[suspects] = np.random.default_rng(0).uniform(1, 2, suspects.sum()) / floor[suspects]
-        for _ in range(4):
-            sums = engine.sweep(replace(request, beta=mix))
-            if sums.loss <= 1:
-                return found(factor.keep, factor.null_vectors(gram))
-            mix = mix - factor.solve(sums.score)
-    triangle = _triangle(engine, RowTerms(request), gram)
-    keep = from_triangle(triangle, everything, floor).keep
-    null_vectors = np.eye(size)[:, ~keep]
-    if keep.any() and not keep.all():
-        null_vectors[keep] = -np.linalg.lstsq(triangle[:, keep], triangle[:, ~keep], rcond=0)[0]
-    return found(keep, null_vectors)
+def point_of(beta: np.ndarray, sums: Sums[Any]) -> Point:
+    # One wild row can make either the squares or the loss huge, and a huge scale would pass any step as small.
+    return Point(beta, sums, sums.loss, min(sums.squares, 2 * abs(sums.loss)))

@@ -1,8 +1,8 @@
-"""What a portable function may call. Each target replaces the ones it can do better, or that need its hardware."""
+"""What a portable function may call. Each target replaces the ones that it can do better, or that need its hardware."""
 
 import math
 
-from gpuirls_kernels.code import Pointer
+from gpuirls_kernels.arguments import Pointer, SparseRows
 
 
 def exp(x: float) -> float:
@@ -21,13 +21,36 @@ def expm1(x: float) -> float:
     return math.expm1(x)
 
 
-def fused(a: float, b: float, c: float) -> float:
+def fused_multiply_add(a: float, b: float, c: float) -> float:
     """a * b + c, rounded once."""
-    raise NotImplementedError("only in compiled code")
+    raise NotImplementedError
 
 
 def is_null(pointer: Pointer) -> bool:
     return pointer is None
+
+
+def advance(pointer: Pointer, elements: int) -> Pointer:
+    """A pointer to a later element."""
+    return pointer[elements:]
+
+
+def load_or(pointer: Pointer, index: int, default: float) -> float:
+    return default if is_null(pointer) else pointer[index]
+
+
+def run_of(bounds: Pointer, index: int) -> tuple[int, int]:
+    """Where run `index` starts and stops. Without `bounds`, every run has one member."""
+    if is_null(bounds):
+        return index, index + 1
+    return bounds[index], bounds[index + 1]
+
+
+def row_entries(sparse: SparseRows, row: int) -> tuple[int, int]:
+    """Where a sparse row's entries start and stop."""
+    if is_null(sparse.indptr):
+        return row * sparse.slots, (row + 1) * sparse.slots
+    return sparse.indptr[row], sparse.indptr[row + 1]
 
 
 # A portable kernel deals items to workers, or to teams whose lanes share one item. On the CPU each call is the only
@@ -56,14 +79,3 @@ def teams() -> int:
 
 def lane() -> int:
     return worker() % lanes()
-
-
-def load_or(pointer: Pointer, index: int, default: float) -> float:
-    return default if is_null(pointer) else pointer[index]
-
-
-def row_entries(indptr: Pointer, slots: int, row: int) -> tuple[int, int]:
-    """Where a sparse row's entries lie. Without `indptr`, every row has `slots` of them."""
-    if is_null(indptr):
-        return row * slots, (row + 1) * slots
-    return indptr[row], indptr[row + 1]

@@ -117,7 +117,7 @@ def test_no_memory_at_all_is_a_clear_error(emulate):
 def test_weak_fp64_uses_float32_for_curvature_only(emulate, monkeypatch):
     machine, kernels = emulate(capability=(7, 5)), set()
     machine.watch = lambda launch: kernels.add("fma.rn.f32" in launch.ptx and "ld.shared.f32" in launch.ptx)
-    monkeypatch.setattr("gpuirls.engine.engine._LEAST_CELLS", 0)
+    monkeypatch.setattr("gpuirls.engine.engine._LARGE_CELLS", 0)
     fit = logistic(20_000, device="cuda")
     assert kernels == {True, False}
     same_fit(fit, logistic(20_000, solver="cholesky"))

@@ -113,11 +113,11 @@ def test_host_arrays_and_the_wrong_device_are_rejected(emulate):
 
 def test_a_launch_rejects_host_arrays(emulate):
     from gpuirls.backends.cuda import runtime
-    from gpuirls_kernels.code import Code
+    from gpuirls_kernels.cuda import sums
 
     emulate()
     with runtime.gpu(0) as gpu, pytest.raises(TypeError, match="device arrays"):
-        gpu.launch(Code("cuda.sums.fold"), 1, 1, np.zeros(1), gpu.xp.zeros(1), 0)
+        gpu.launch(sums.pack(), 1, 1, np.zeros(1), gpu.xp.zeros(1))
 
 
 def test_nccl_rejects_what_would_hang_or_crash(emulate):

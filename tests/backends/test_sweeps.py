@@ -10,7 +10,7 @@ from scipy.special import expit
 from gpuirls import resources
 from gpuirls.backends import Node, open_backend
 from gpuirls.backends.basis import Basis
-from gpuirls.backends.protocol import Gram, Request, Sums
+from gpuirls.backends.request import Gram, Request
 from gpuirls.design.block import Block
 from gpuirls.design.layout import Layout
 from gpuirls.design.local_rows import LocalRows
@@ -18,6 +18,7 @@ from gpuirls.design.sparse import Sparse
 from gpuirls.options import Options
 from gpuirls.ranks import Comm
 from gpuirls_kernels.cuda.catalog import LOGIT
+from gpuirls_kernels.rows.glm import Shape
 from tests.emulator import arrays
 from tests.support import close
 
@@ -41,7 +42,8 @@ def sweep(device, x, gram=Gram.EXACT, sparse=None, place=lambda x: x):
         LocalRows([block] if n else [], layout, {}), basis, Options(device=device), Comm(), Node(3, 2**32)
     )
     beta = rng.standard_normal(basis.size) / np.sqrt(basis.size)
-    found = Sums.unpack(backend.sweep(Request(LOGIT, beta, gram=gram, repeated=True)), basis)
+    request = Request(LOGIT, beta, Shape(0.0), gram, repeated=True)
+    found = request.unpack(backend.sweep(request), basis)
     design = (np.column_stack([np.ones(n), x, *([sparse.toarray()] if q else [])]) - basis.shift) * basis.scale
     eta = design @ beta + offset
     return (

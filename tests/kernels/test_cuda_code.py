@@ -12,22 +12,24 @@ import pytest
 
 import gpuirls
 from gpuirls.backends.cuda import runtime
-from gpuirls.backends.protocol import Gram
+from gpuirls.backends.request import Gram
 from gpuirls.cli import selfcheck
 from gpuirls_kernels.code import Code
-from gpuirls_kernels.cuda import build, catalog
+from gpuirls_kernels.cuda import GramMethod, build, catalog, fused, lowest_capability, staged, tiled
+from gpuirls_kernels.rows import glm
 from tests.emulator.ptx import translate
 from tests.emulator.runner import KernelFault, Launch, sanitize
 from tests.support import same_fit
 
 pytestmark = pytest.mark.cuda
 TARGETS = [(7, 5), (8, 0), (9, 0), (10, 0)]
+DOUBLE, SINGLE, TENSOR = GramMethod.DOUBLE, GramMethod.SINGLE, GramMethod.TENSOR
 KERNELS = catalog.kernels((8, 0))
 
 
 @pytest.mark.parametrize("code", KERNELS, ids=catalog.label)
 def test_every_kernel_compiles_without_spills(code):
-    for target in TARGETS["tensor" in code.args :]:
+    for target in TARGETS[lowest_capability(code) > TARGETS[0] :]:
         used = catalog.usage(build(code, target), target)
         assert used.registers and used.occupancy > 0 and used.shared <= 48 * 1024
         assert used.spilled == used.stack == 0, target
@@ -36,14 +38,14 @@ def test_every_kernel_compiles_without_spills(code):
 def test_a_row_function_that_would_spill_is_not_fused(emulate):
     machine, launched = emulate(capability=(9, 0)), set()
     machine.watch = lambda launch: launched.add(launch.ptx)
-    rng, fused = (
+    rng, kernel = (
         np.random.default_rng(0),
-        Code("cuda.fused.sweep", (Code("rows.glm.fit", ("tweedie", "log")), 144, "f8")),
+        fused.sweep(glm.fit("tweedie", "log"), 144, DOUBLE),
     )
     x, y = rng.standard_normal((160, 128)), rng.gamma(2000, size=160)
     found, expected = (gpuirls.glm(x, y, family="tweedie", power=1.5, device=device) for device in ("cuda", "cpu"))
     same_fit(found, expected)
-    assert (build(fused, (9, 0)).ptx in launched) == (catalog.usage(build(fused, (9, 0)), (9, 0)).spilled == 0)
+    assert (build(kernel, (9, 0)).ptx in launched) == (catalog.usage(build(kernel, (9, 0)), (9, 0)).spilled == 0)
 
 
 def machine_code(code, target, folder):
@@ -56,12 +58,12 @@ def machine_code(code, target, folder):
 
 @pytest.mark.parametrize("target", TARGETS[1:], ids=str)
 def test_the_tensor_gram_uses_tensor_cores(target, tmp_path):
-    assert "DMMA" in machine_code(Code("cuda.tiled.gram", ("tensor", 128)), target, tmp_path)
+    assert "DMMA" in machine_code(tiled.gram(TENSOR, 128), target, tmp_path)
 
 
 @pytest.mark.parametrize(
     "code",
-    [Code("cuda.tiled.gram", ("f4", 128)), Code("cuda.fused.sweep", (catalog.LOGIT, 112, "f4"))],
+    [tiled.gram(SINGLE, 128), fused.sweep(catalog.LOGIT, 112, SINGLE)],
     ids=catalog.label,
 )
 @pytest.mark.parametrize("target", TARGETS[:2], ids=str)
@@ -97,21 +99,21 @@ def test_every_kernel_is_clean_under_both_sanitizers(emulate):
         assert not any(list(pool.map(replay, itertools.product(chosen.items(), ("thread", "address")))))
 
 
-def launches_of(machine, code, columns, order, gram, method="f8", rows=320):
+def launches_of(machine, code, columns, order, gram, method=DOUBLE, rows=320):
     ptx, found = build(code, (8, 0)).ptx, []
     machine.watch = lambda launch: found.append((launch, launch.recorded())) if launch.ptx == ptx else None
-    selfcheck.sweep_error(runtime.gpu(0), columns, order, gram, method, True, rows)
+    selfcheck.sweep_error(runtime.gpu(0), rows, columns, order, gram, method)
     return found[0]
 
 
 def test_a_removed_barrier_is_caught(emulate):
-    launch, recording = launches_of(emulate(), Code("cuda.tiled.gram", ("f8", 64)), 140, "C", Gram.EXACT, rows=70)
+    launch, recording = launches_of(emulate(), tiled.gram(DOUBLE, 64), 140, "C", Gram.EXACT, rows=70)
     head, _, tail = launch.ptx.rpartition("bar.sync")
     assert "data race" in sanitize(head + tail.partition(";")[2], recording, "thread")
 
 
 def test_a_read_past_the_end_is_caught(emulate):
-    launch, _ = launches_of(emulate(), Code("cuda.staged.score"), 140, "C", Gram.NONE)
+    launch, _ = launches_of(emulate(), staged.score(), 140, "C", Gram.NONE)
     longer = Launch(launch.ptx, launch.blocks, launch.threads, [launch.args[0] + 1, *launch.args[1:]])
     assert "heap-buffer-overflow" in sanitize(launch.ptx, longer.recorded(), "address")
     with pytest.raises(KernelFault, match="outside every argument"):
@@ -151,14 +153,14 @@ def extra_passes(size, lanes):
 @pytest.mark.parametrize(
     "code, columns, gram, method",
     [
-        (Code("cuda.fused.sweep", (catalog.LOGIT, 16, "f8")), 12, Gram.EXACT, "f8"),
-        (Code("cuda.fused.sweep", (catalog.LOGIT, 48, "f4")), 40, Gram.ROUGH, "f8"),
-        (Code("cuda.fused.sweep", (catalog.LOGIT, 144, "f8")), 128, Gram.EXACT, "f8"),
-        (Code("cuda.tiled.gram", ("f8", 64)), 144, Gram.EXACT, "f8"),
-        (Code("cuda.tiled.gram", ("f4", 64)), 144, Gram.ROUGH, "f8"),
-        (Code("cuda.tiled.gram", ("tensor", 64)), 144, Gram.EXACT, "tensor"),
-        (Code("cuda.staged.predict"), 144, Gram.NONE, "f8"),
-        (Code("cuda.staged.score"), 144, Gram.NONE, "f8"),
+        (fused.sweep(catalog.LOGIT, 16, DOUBLE), 12, Gram.EXACT, DOUBLE),
+        (fused.sweep(catalog.LOGIT, 48, SINGLE), 40, Gram.ROUGH, DOUBLE),
+        (fused.sweep(catalog.LOGIT, 144, DOUBLE), 128, Gram.EXACT, DOUBLE),
+        (tiled.gram(DOUBLE, 64), 144, Gram.EXACT, DOUBLE),
+        (tiled.gram(SINGLE, 64), 144, Gram.ROUGH, DOUBLE),
+        (tiled.gram(TENSOR, 64), 144, Gram.EXACT, TENSOR),
+        (staged.predict(), 144, Gram.NONE, DOUBLE),
+        (staged.score(), 144, Gram.NONE, DOUBLE),
     ],
     ids=lambda value: catalog.label(value) if isinstance(value, Code) else "",
 )

@@ -10,7 +10,7 @@ from statsmodels.tools.numdiff import approx_fprime
 
 import gpuirls
 from gpuirls.backends.basis import INTERCEPT_ONLY
-from gpuirls.backends.cpu import Cpu
+from gpuirls.backends.cpu.device import Cpu
 from gpuirls.design.block import Block
 from gpuirls.models.rcm.clumped import derivatives
 from gpuirls_bench.rcm import counselors, sample, shares

@@ -4,7 +4,8 @@ import scipy.sparse
 import statsmodels.api as sm
 
 import gpuirls
-from gpuirls.backends.cpu import Cpu, CpuBackend
+from gpuirls.backends.cpu import CpuBackend
+from gpuirls.backends.cpu.device import Cpu
 from tests.support import close, ones, table
 
 DATA = table(300)

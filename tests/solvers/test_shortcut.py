@@ -5,9 +5,9 @@ import pytest
 
 import gpuirls
 from gpuirls.backends.cpu import CpuBackend
-from gpuirls.backends.protocol import Gram
+from gpuirls.backends.request import Gram
 from gpuirls.engine import engine
-from gpuirls.solvers import factor, problem
+from gpuirls.solvers import problem, qr
 from gpuirls_bench import simulate, unkind
 from tests.support import close, on_ranks, same_fit
 
@@ -70,7 +70,8 @@ def test_a_second_cholesky_is_as_accurate_as_qr_or_gives_way_to_it(condition, ho
     x = X @ (np.geomspace(1, 1 / condition, 40)[:, None] * np.linalg.qr(rng.standard_normal((40, 40)))[0])
     y = simulate.response(X, "poisson")
     exact = gpuirls.glm(x, y, family="poisson", solver="qr")
-    monkeypatch.setattr(problem, "triangle_of", lambda *args: calls.append(1) or factor.triangle_of(*args))
+    by_householder = qr._block_triangle
+    monkeypatch.setattr(qr, "_block_triangle", lambda *args: calls.append(1) or by_householder(*args))
     fit = gpuirls.glm(x, y, family="poisson")
     close(fit.bse, exact.bse, 1e-14 * condition)
     assert (abs(fit.params - exact.params) < 1e-4 * exact.bse).all() and bool(calls) == householder
@@ -80,8 +81,8 @@ def test_the_second_cholesky_runs_on_cuda(cuda, monkeypatch):
     cuda()
     x, y = np.vander(np.linspace(1, 2, 300), 8)[:, :-1], X[:300, 0]
     exact = gpuirls.glm(x, y, solver="qr", device="cpu")
-    monkeypatch.setattr(engine, "_LEAST_CELLS", 0)
-    monkeypatch.setattr(problem, "triangle_of", None)
+    monkeypatch.setattr(engine, "_LARGE_CELLS", 0)
+    monkeypatch.setattr(qr, "_block_triangle", None)
     same_fit(gpuirls.glm(x, y, device="cuda"), exact, 1e-7)
 
 

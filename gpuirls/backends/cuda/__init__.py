@@ -14,16 +14,23 @@ from gpuirls.backends.cuda import runtime
 from gpuirls.backends.cuda.placement import place
 from gpuirls.backends.cuda.shard import Shard, Share
 from gpuirls.backends.cuda.tuning import wide_method
-from gpuirls.backends.protocol import Device, Request, empty_histogram, fold, host_inverse_root, merge_histograms
+from gpuirls.backends.histogram import empty_histogram, merge_histograms
+from gpuirls.backends.protocol import Device, GramCosts, combined, host_inverse_root
+from gpuirls.backends.request import Request
 from gpuirls.comm import nccl
 from gpuirls.design.block import Block, Part
 from gpuirls.design.local_rows import LocalRows
 from gpuirls.errors import DeviceError
 from gpuirls.options import Options
 from gpuirls.ranks import Comm, Merge, add
-from gpuirls_kernels.cuda import FUSED_COLUMNS
+from gpuirls_kernels.cuda import fused
+from gpuirls_kernels.histogram import Binning
 
 LARGE_SYSTEM = 1024  # from here, a factorization repays its trip to the device
+
+# The columns at which a rough and an exact Gram's arithmetic take as long as reading X, from published rates.
+_FULL_FP64_BALANCE, _WEAK_FP64_BALANCE = (40, 40), (100, 5)
+_WEIGHTING = 0.2  # of a score sweep
 
 
 @dataclass(frozen=True)
@@ -79,7 +86,7 @@ class CudaBackend:
                 fetched.append(array.get())
         return fetched
 
-    def sweep(self, request: Request) -> np.ndarray:
+    def sweep(self, request: Request[Any]) -> np.ndarray:
         def step(shard: Shard, index: int, block: Block, total: Array) -> Array:
             shard.sweeper.add(block)
             return total
@@ -92,16 +99,16 @@ class CudaBackend:
         self.setup.group.allreduce(totals, self.setup.timeout)
         return self._fetch(totals[:1])[0]
 
-    def histogram(self, request: Request, low: int, shift: int, fresh: bool) -> np.ndarray:
+    def histogram(self, request: Request[Any], binning: Binning, fresh: bool) -> np.ndarray:
         def begin(shard: Shard) -> Array:
             shard.sweeper.prepare(request)
             return shard.gpu.put(empty_histogram())
 
         def step(shard: Shard, index: int, block: Block, total: Array) -> Array:
-            new = index in shard.kept and index not in shard.scores
+            new = index in shard.kept and index not in shard.values
             if new:
-                shard.scores[index] = shard.gpu.xp.empty(block.rows)
-            shard.sweeper.count(block, shard.scores.get(index), fresh or new, low, shift, total)
+                shard.values[index] = shard.gpu.xp.empty(block.rows)
+            shard.sweeper.add_to_histogram(block, shard.values.get(index), fresh or new, binning, total)
             return total
 
         return functools.reduce(merge_histograms, self._fetch(self._visit(begin, step)))
@@ -113,7 +120,7 @@ class CudaBackend:
             return results
 
         results = {key: result for own in self._visit(lambda shard: {}, step) for key, result in own.items()}
-        return fold(combine, (results[key] for key in sorted(results)))
+        return combined(combine, (results[key] for key in sorted(results)))
 
     def alone(self, work: Callable[[Device], Any]) -> Any:
         with self.shards[0].gpu:
@@ -126,12 +133,14 @@ class CudaBackend:
                 return device_inverse_root(gpu, gram)
         return host_inverse_root(gram)
 
-    def costs(self) -> tuple[float, float]:
-        """Columns at which the Gram's arithmetic takes as long as reading X, from published rates."""
-        dense, weak = self.setup.basis.dense, self.setup.gpus[0].weak_fp64
-        rough, exact = (100, 5) if weak else (40, 40)
-        reads = 1 if dense <= FUSED_COLUMNS else 2
-        return 0.2 + dense / rough / reads, 0.2 + dense / exact / reads
+    def costs(self, predictors: int = 1) -> GramCosts:
+        dense = self.setup.basis.dense
+        rough, exact = _WEAK_FP64_BALANCE if self.setup.gpus[0].weak_fp64 else _FULL_FP64_BALANCE
+        if predictors > 1:  # the score reads X twice, and there is a float64 Gram for each pair of predictors
+            cost = _WEIGHTING + dense / exact * (predictors + 1) / 2
+            return GramCosts(cost, cost)
+        reads = 1 if dense <= fused.MOST_COLUMNS else 2
+        return GramCosts(_WEIGHTING + dense / rough / reads, _WEIGHTING + dense / exact / reads)
 
 
 def device_inverse_root(gpu: runtime.Gpu, gram: np.ndarray) -> np.ndarray | None:

@@ -11,8 +11,9 @@ import numpy as np
 from gpuirls.arrays import INSTALL_CUDA, Array, load_cupy, scratch_folder
 from gpuirls.errors import DeviceError, first_line
 from gpuirls_kernels import cuda
-from gpuirls_kernels.code import Code
-from gpuirls_kernels.cuda import catalog
+from gpuirls_kernels.arguments import flatten
+from gpuirls_kernels.code import Code, Kernel
+from gpuirls_kernels.cuda import Capability, catalog
 
 _SCALARS = {"i8": np.int64, "f8": np.float64}
 
@@ -47,8 +48,8 @@ def _written(binary: cuda.Binary) -> str:
 
 
 @functools.cache
-def _spills(code: Code, capability: tuple[int, int]) -> bool:
-    return catalog.usage(cuda.build(code, capability), capability).spilled > 0
+def _usage(code: Code[Kernel], capability: Capability) -> catalog.Usage:
+    return catalog.usage(cuda.build(code, capability), capability)
 
 
 class Gpu:
@@ -58,14 +59,14 @@ class Gpu:
         self.index, self.xp = index, load_cupy()
         properties = self.xp.cuda.runtime.getDeviceProperties(index)
         self.name: str = properties["name"].decode()
-        self.capability: tuple[int, int] = properties["major"], properties["minor"]
+        self.capability: Capability = properties["major"], properties["minor"]
         self.processors: int = properties["multiProcessorCount"]
         # Only the datacentre chips, whose minor version is 0, have more than a few FP64 units.
         self.weak_fp64 = self.capability not in ((6, 0), (7, 0), (8, 0), (9, 0), (10, 0))
-        self.tensor_fp64 = not self.weak_fp64 and self.capability >= (8, 0)
+        self.tensor_fp64 = not self.weak_fp64 and self.capability >= cuda.TENSOR_FP64_FROM
         with self.xp.cuda.Device(index):
             self.stream, self.copy_stream = (self.xp.cuda.Stream(non_blocking=True) for _ in range(2))
-        self._kernels: dict[Code, tuple[Any, list[str]]] = {}
+        self._kernels: dict[Code[Kernel], tuple[Any, list[str]]] = {}
         self._entered: list[Any] = []
 
     def __enter__(self) -> "Gpu":
@@ -90,14 +91,18 @@ class Gpu:
             return self.xp.asarray(array if array.flags.forc else np.ascontiguousarray(array))
         return array if array.device.id == self.index else self.xp.asarray(array.get())
 
-    def blocks(self, items: int, each: int = cuda.THREADS, waves: int = 8) -> int:
-        """A grid for a loop that strides over `items`, `each` to a block."""
-        return max(1, min(-(-items // each), waves * self.processors))
+    def usage(self, code: Code[Kernel]) -> catalog.Usage:
+        return _usage(code, self.capability)
 
-    def spills(self, code: Code) -> bool:
-        return _spills(code, self.capability)
+    def resident_blocks(self, code: Code[Kernel]) -> int:
+        """As many as the whole GPU runs at once."""
+        return self.usage(code).blocks * self.processors
 
-    def launch(self, code: Code, blocks: int, *args: Any) -> None:
+    def blocks(self, code: Code[Kernel], items: int, each: int = cuda.THREADS) -> int:
+        """The grid for a kernel that strides over `items`, `each` to a block."""
+        return max(1, min(-(-items // each), self.resident_blocks(code)))
+
+    def launch(self, code: Code[Kernel], blocks: int, *arguments: object) -> None:
         if code not in self._kernels:
             binary = cuda.build(code, self.capability)
             self._kernels[code] = self.xp.RawModule(path=_written(binary)).get_function(binary.entry), binary.kinds
@@ -105,7 +110,7 @@ class Gpu:
         # CuPy passes an array as its address and a NumPy scalar at its own size, and checks neither against the kernel.
         values = (
             _SCALARS[kind](arg) if kind in _SCALARS else np.uint64(0) if arg is None else arg
-            for kind, arg in zip(kinds, args, strict=True)
+            for kind, arg in zip(kinds, flatten(arguments), strict=True)
         )
         kernel((blocks,), (cuda.THREADS,), tuple(values))
 

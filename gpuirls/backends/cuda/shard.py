@@ -13,6 +13,7 @@ from gpuirls.backends.cuda.sweeps import Sweeper
 from gpuirls.design.block import Block, Part
 from gpuirls.design.sparse import ColumnIndex
 from gpuirls.errors import DeviceError
+from gpuirls_kernels.cuda import GramMethod
 
 _LARGEST_CHUNK = 2**28  # bytes; enough to hide a launch, and it bounds the work space and the host's staging copy
 _SMALLEST_BUDGET = 2**14
@@ -28,7 +29,7 @@ class Share:
 
     @property
     def nbytes(self) -> int:
-        """On the device, with a sparse block's second index and a vector of scores."""
+        """On the device, with a sparse block's second index and a vector of values."""
         count = self.rows.stop - self.rows.start
         return self.part.nbytes * count // self.part.rows + 8 * count
 
@@ -98,7 +99,7 @@ class _Slot:
 class Shard:
     """Its methods expect the GPU to be current."""
 
-    def __init__(self, gpu: Gpu, shares: list[Share], basis: Basis, method: str, tenants: int) -> None:
+    def __init__(self, gpu: Gpu, shares: list[Share], basis: Basis, method: GramMethod, tenants: int) -> None:
         """`tenants` is the number of ranks that use this GPU."""
         self.gpu, self.shares, self.basis, self.method = gpu, shares, basis, method
         self._plan(int(0.9 * gpu.free_bytes()) // tenants)
@@ -107,7 +108,7 @@ class Shard:
         self.budget, self.sweeper = budget, Sweeper(self.gpu, self.basis, self.method)
         self.sweeper.scratch_bytes = min(Sweeper.scratch_bytes, budget // 32)
         self.resident: dict[int, Block] = {}
-        self.scores: dict[int, Array] = {}
+        self.values: dict[int, Array] = {}
         self._slots: list[_Slot] = []
         largest = min(_LARGEST_CHUNK, max(1, budget // 16))
         self.chunks = [chunk for share in self.shares for chunk in share.divided(largest)]

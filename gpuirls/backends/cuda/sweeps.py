@@ -1,4 +1,4 @@
-"""Queueing one GPU's kernels for a block of rows. Nothing here waits, unless it returns a host array."""
+"""One GPU as a `Device`: it queues the kernels for a block of rows. Nothing here waits, unless it returns host values."""
 
 from dataclasses import replace
 from typing import Any
@@ -6,196 +6,217 @@ from typing import Any
 import numpy as np
 
 from gpuirls.arrays import Array
+from gpuirls.backends.arguments import matrix_of, precision, sparse_rows_of, vectors_of
 from gpuirls.backends.basis import Basis
+from gpuirls.backends.cuda.joint import add_jointly, lines_a_row
 from gpuirls.backends.cuda.runtime import Gpu
+from gpuirls.backends.cuda.workspace import Workspace
 from gpuirls.backends.dense import lines
-from gpuirls.backends.protocol import GIVEN, Gram, Request, real, row_args, sparse_args, strides
+from gpuirls.backends.request import Gram, Request, Sums
 from gpuirls.design.block import Block
-from gpuirls_kernels.code import Code
-from gpuirls_kernels.cuda import DEPTH, FUSED_COLUMNS, THREADS, WARP, fused_rows, fused_width
-from gpuirls_kernels.rows import SCALARS
-from gpuirls_kernels.selection import BINS
+from gpuirls_kernels.arguments import Matrix, is_column_major, triangle
+from gpuirls_kernels.code import Code, Kernel
+from gpuirls_kernels.cuda import PANEL, THREADS, WARP, WARPS, GramMethod, fused, selection, staged, sums, tiled
+from gpuirls_kernels.cuda.joint import Lines
+from gpuirls_kernels.cuda.sums import Partials
+from gpuirls_kernels.histogram import Binning
+from gpuirls_kernels.rows import OwnSums, generic
+from gpuirls_kernels.rows.tally import SCALARS
+
+_LARGE_TILES_FROM = 513  # columns. With fewer, too much of the large tiles on the diagonal would be wasted.
+_KEYS_A_BLOCK = 8 * THREADS  # at least, so that a block's closing atomics are a small part of its work
 
 
 class Sweeper:
+    """Call `begin`, and then `add` for each block. Its methods expect the GPU to be current."""
+
     scratch_bytes = 2**26
 
-    def __init__(self, gpu: Gpu, basis: Basis, method: str) -> None:
-        """`method` forms the exact wide Gram: "f8", "tensor" or "syrk"."""
-        self.gpu, self.xp, self.basis, self.method = gpu, gpu.xp, basis, method
-        self.single_precision = gpu.weak_fp64  # for a rough Gram
-        self._buffers: dict[str, Array] = {}
-        self._forms: dict[bool, tuple[Array, Array]] = {}
+    def __init__(self, gpu: Gpu, basis: Basis, wide_method: GramMethod) -> None:
+        """`wide_method` forms an exact Gram that is too wide for the fused kernel."""
+        self.gpu, self.xp, self.basis, self.wide_method = gpu, gpu.xp, basis, wide_method
+        self.rough_in_float32 = gpu.weak_fp64
+        self._space = Workspace(gpu)
+        self._kernel_forms: dict[bool, tuple[Array, ...]] = {}  # by `Request.columns`
 
     def put(self, array: np.ndarray) -> Array:
         return self.gpu.put(array)
 
-    def map(self, code: Code, start: int, stop: int, *args: Any) -> None:
-        self.gpu.launch(code, self.gpu.blocks(stop - start, THREADS // WARP), start, stop, *args)
+    def with_basis(self, basis: Basis) -> "Sweeper":
+        other = Sweeper(self.gpu, basis, self.wide_method)
+        other.scratch_bytes = self.scratch_bytes
+        return other
 
-    def buffer(self, name: str, size: int, dtype: type = np.float64) -> Array:
-        """Work space that lasts from sweep to sweep."""
-        if name not in self._buffers or self._buffers[name].size < size:
-            self._buffers.pop(name, None)
-            self._buffers[name] = self.xp.empty(size, dtype)
-        return self._buffers[name][:size]
+    def map(self, code: Code[Kernel], start: int, stop: int, *arguments: object) -> None:
+        self.gpu.launch(code, self.gpu.blocks(code, stop - start, WARPS), start, stop, *arguments)
 
-    def prepare(self, request: Request) -> None:
-        self.request, self.active = request, request.basis(self.basis)
-        if request.columns not in self._forms:
-            shift, scale = self.active.kernel_form
-            self._forms[request.columns] = self.put(shift), self.put(scale)
-        self.shift, self.scale = self._forms[request.columns]
-        self.beta = self.buffer("beta", len(request.beta) + 1)
-        self.beta.set(np.append(request.beta[self.active.layout.position], 0.0))  # the zero serves empty slots
-
-    def begin(self, request: Request) -> Array:
-        """The packed total that `add` will fill."""
-        self.prepare(request)
-        self.total = self.buffer("total", request.length)
-        self.total.fill(0.0)
-        return self.total
-
-    def add(self, block: Block) -> None:
-        request, dense = self.request, self.active.dense
-        block = block if request.columns else block.without_columns()
-        fusable = request.repeated and dense <= FUSED_COLUMNS and not block.sparse
-        # A long row function beside the widest Gram would spill registers, so it gets a stage of its own.
-        if fusable and not self.gpu.spills(self._fused_code(block, request.row)):
-            self._fused(block, request.row, row_args(block, request), scalars=True)
-            return
-        score, curvature = self.buffer("score", block.rows), self.buffer("curvature", block.rows)
-        self._merge(SCALARS, *self.stage(block, score, curvature), SCALARS, 0)
-        if dense > FUSED_COLUMNS:
-            self._score(block, score)
-            if request.gram:
-                self.wide_gram(block, curvature)
-        elif dense:
-            self._fused(block, GIVEN, (score, None, None, None, curvature, *request.constants), scalars=False)
-        if block.sparse:
-            self._sparse(block, score, curvature)
-
-    def sums(self, block: Block, request: Request) -> np.ndarray:
-        total = self.begin(request)
+    def sums(self, block: Block, request: Request[OwnSums]) -> Sums[OwnSums]:
+        packed = self.begin(request)
         self.add(block)
-        return total.get()
+        return request.unpack(packed.get(), self.basis)
 
-    def terms(self, block: Block, request: Request) -> tuple[Array, Array]:
+    def terms(self, block: Block, request: Request[Any]) -> tuple[Array, Array]:
         self.prepare(request)
         score, curvature = self.xp.empty(block.rows), self.xp.empty(block.rows)
-        self.stage(block, score, curvature)
+        self._row_terms(self._as_requested(block), score, curvature)
         return score, curvature
 
-    def stage(self, block: Block, score: Array, curvature: Array) -> tuple[Array, int]:
-        """Fills each row's score and curvature. Returns the scalars' partial sums, and how many there are."""
-        x, down, across, by_column, columns, dense, shift, scale = self._matrix(block)
-        entries = block.sparse.indices.size // block.rows if block.sparse else 0
-        share = 1 if by_column else min(WARP, 1 << max(columns - 1, entries - 1, 0).bit_length())
-        self.gpu.launch(
-            Code("cuda.staged.predict", real=real(x)), self.gpu.blocks(block.rows, THREADS // share), block.rows,
-            x, down, across, share, columns, dense, shift, scale, self.beta, *sparse_args(block), score,
-        )  # fmt: skip
-        blocks = self.gpu.blocks(block.rows, waves=4)
-        partial = self.buffer("partial", blocks * SCALARS)
-        code = Code("cuda.staged.rows", (self.request.row,))
-        self.gpu.launch(code, blocks, block.rows, *row_args(block, self.request), score, curvature, partial)
-        return partial, blocks
+    def values(self, block: Block, request: Request[Any]) -> Array:
+        self.prepare(request)
+        values = self.xp.empty(block.rows)
+        self._row_values(self._as_requested(block), values)
+        return values
 
-    def count(self, block: Block, keys: Array | None, fresh: bool, low: int, shift: int, total: Array) -> None:
-        """Adds to a histogram of the scores, which `keys` keeps from call to call if it is given."""
-        scores = self.buffer("score", block.rows) if keys is None else keys
-        if fresh or keys is None:
-            self.stage(replace(block, freq=None), scores, self.buffer("curvature", block.rows))
-        blocks = self.gpu.blocks(block.rows, 8 * THREADS, waves=2)
-        partial = self.buffer("bins", blocks * 3 * BINS, np.int64)
-        args = block.rows, scores.view(np.int64), block.weights, block.freq, low, shift, partial
-        self.gpu.launch(Code("cuda.selection.histogram"), blocks, *args)
-        self.gpu.launch(Code("cuda.selection.merge"), BINS // THREADS, partial, blocks, total)
+    def prepare(self, request: Request[Any]) -> None:
+        """Sends the request's coefficients to the device."""
+        self._request, self._active = request, request.basis(self.basis)
+        if request.columns not in self._kernel_forms:
+            self._kernel_forms[request.columns] = tuple(map(self.put, self._active.kernel_form))
+        beta = np.zeros((request.predictors, self._active.size + 1))  # the last zero serves empty sparse slots
+        beta[:, :-1] = request.beta.take(self._active.layout.position, -1)
+        self._beta = Lines(self._space.buffer("beta", beta.size), *beta.shape)
+        self._beta.values.set(beta.ravel())
 
-    def _matrix(self, block: Block) -> tuple[Any, ...]:
-        down, across = strides(block.x)
-        columns = self.active.layout.columns
-        by_column = columns > 1 and abs(down) < abs(across)
-        return block.x, down, across, by_column, columns, self.active.dense, self.shift, self.scale
+    def begin(self, request: Request[Any]) -> Array:
+        """The packed total that `add` will fill."""
+        self.prepare(request)
+        self._packed = self._space.buffer("total", request.packed_length)
+        self._packed.fill(0.0)
+        self._total = request.split(self._packed)
+        return self._packed
 
-    def _merge(self, count: int, partial: Array, parts: int, step: int, at: int, first: int = 0) -> None:
-        args = count, partial, first, parts, step, self.total, at
-        self.gpu.launch(Code("cuda.sums.merge"), self.gpu.blocks(count), *args)
-
-    @property
-    def _single(self) -> bool:
-        return self.request.gram == Gram.ROUGH and self.single_precision
-
-    @property
-    def _gram_at(self) -> int:
-        return SCALARS + self.active.size
-
-    def _fused_code(self, block: Block, row: Code) -> Code:
-        gram = "" if not self.request.gram else "f4" if self._single else "f8"
-        return Code("cuda.fused.sweep", (row, fused_width(self.active.dense), gram), real(block.x))
-
-    def _fused(self, block: Block, row: Code, vectors: tuple[Any, ...], scalars: bool) -> None:
-        dense, code = self.active.dense, self._fused_code(block, row)
-        _, width, gram = code.args
-        triangle = dense * (dense + 1) // 2 if gram else 0
-        blocks, step = self.gpu.blocks(block.rows, fused_rows(width, gram), waves=2), SCALARS + dense + triangle
-        partial = self.buffer("partial", blocks * step)
-        self.gpu.launch(code, blocks, block.rows, *self._matrix(block), self.beta, *vectors, partial, step)
-        first = 0 if scalars else SCALARS
-        if block.sparse and gram:  # the sparse columns' score lies between the dense score and the triangle
-            self._merge(SCALARS + dense - first, partial, blocks, step, first, first)
-            self._merge(triangle, partial, blocks, step, self._gram_at, SCALARS + dense)
+    def add(self, block: Block) -> None:
+        request, block = self._request, self._as_requested(block)
+        if request.joint:
+            self._add_jointly(block)
+        elif self._is_fusable(block):
+            partials = self._fused(block, request.row, request.parameter_values)
+            self._space.merge(partials, self._packed)
         else:
-            self._merge(step - first, partial, blocks, step, first, first)
+            self._add_in_stages(block)
 
-    def _shares(self, block: Block, tiles: int, waves: int) -> int:
-        """Into how many shares to divide the rows, so that `tiles` blocks for each share fill the GPU."""
-        return max(1, min(waves * self.gpu.processors // tiles, block.rows // (4 * DEPTH)))
+    def add_to_histogram(self, block: Block, kept: Array | None, fresh: bool, binning: Binning, total: Array) -> None:
+        """Of the rows' values, which `kept` holds from call to call if it is given."""
+        values = self._space.buffer("score", block.rows) if kept is None else kept
+        if fresh or kept is None:
+            self._row_values(block, values)
+        kernel = selection.histogram()
+        blocks = self.gpu.blocks(kernel, block.rows, _KEYS_A_BLOCK)
+        self.gpu.launch(kernel, blocks, block.rows, values.view(np.int64), block.weights, block.freq, binning, total)
 
-    def _score(self, block: Block, score: Array) -> None:
-        dense = self.active.dense
-        panels = -(-dense // 16)
-        parts = self._shares(block, panels, waves=8)
-        partial = self.buffer("partial", parts * dense)
-        code = Code("cuda.staged.score", real=real(block.x))
-        self.gpu.launch(code, panels * parts, block.rows, *self._matrix(block), score, parts, partial)
-        self._merge(dense, partial, parts, dense, SCALARS)
+    def _as_requested(self, block: Block) -> Block:
+        return block if self._request.columns else block.without_columns()
+
+    def _matrix(self, block: Block) -> Matrix:
+        return matrix_of(block, self._active, *self._kernel_forms[self._request.columns])
+
+    def _gram_method(self, exact: GramMethod) -> GramMethod:
+        if not self._request.gram:
+            return GramMethod.NONE
+        return GramMethod.SINGLE if self._request.gram == Gram.ROUGH and self.rough_in_float32 else exact
+
+    def _add_jointly(self, block: Block) -> None:
+        """In pieces whose lines fit the scratch. A sparse block stays whole, as its index covers all its rows."""
+        line_bytes = np.dtype(float).itemsize * block.rows * lines_a_row(self._request)
+        count = 1 if block.sparse else 1 + line_bytes // self.scratch_bytes
+        for piece in (block.take(rows) for rows in block.cuts(count)) if count > 1 else [block]:
+            add_jointly(self._space, self._request, piece, self._matrix(piece), self._beta, self._total)
+
+    # The fused kernel.
+
+    def _is_fusable(self, block: Block) -> bool:
+        """A long row function beside the widest Gram would spill registers, so it gets a stage of its own."""
+        if not self._request.repeated or self._active.dense > fused.MOST_COLUMNS or block.sparse:
+            return False
+        return not self.gpu.usage(self._fused_kernel(block, self._request.row)).spilled
+
+    def _fused_kernel(self, block: Block, row: Code[Any]) -> Code[Kernel]:
+        width = fused.padded_width(self._active.dense)
+        return fused.sweep(row, width, self._gram_method(GramMethod.DOUBLE)).with_real(precision(block.x))
+
+    def _fused(self, block: Block, row: Code[Any], parameters: tuple[float, ...]) -> Partials:
+        """Each block's scalars, dense score and dense Gram."""
+        kernel, dense = self._fused_kernel(block, row), self._active.dense
+        tile = fused.tile_shape(fused.padded_width(dense), self._gram_method(GramMethod.DOUBLE))
+        line = SCALARS + dense + self._request.entries * triangle(dense, 0)
+        partials = self._space.partials(self.gpu.blocks(kernel, block.rows, tile.rows), line)
+        inputs = self._matrix(block), self._beta.values, vectors_of(block, self._request.offset), parameters
+        self.gpu.launch(kernel, partials.shares, block.rows, *inputs, partials)
+        return partials
+
+    # The stages.
+
+    def _add_in_stages(self, block: Block) -> None:
+        space, dense, total = self._space, self._active.dense, self._total
+        score, curvature = space.buffer("score", block.rows), space.buffer("curvature", block.rows)
+        space.merge(self._row_terms(block, score, curvature), total.scalars)
+        gram = total.grams[0] if self._request.gram else None
+
+        if dense > fused.MOST_COLUMNS:
+            self._wide_score(block, score)
+            if gram is not None:
+                self.wide_gram(block, curvature)
+        elif dense:
+            partials = self._fused(
+                block.with_terms(score, curvature), generic.precomputed(), self._request.parameter_values
+            )
+            space.merge(partials, total.scores[0, :dense], first=SCALARS)
+            if gram is not None:
+                space.merge(partials, gram[: triangle(dense, 0)], first=SCALARS + dense)
+        if block.sparse:
+            space.add_sparse(block, self._matrix(block), score, curvature, total.scores[0], gram)
+
+    def _predict(self, block: Block, eta: Array) -> None:
+        matrix, kernel = self._matrix(block), staged.predict().with_real(precision(block.x))
+        entries = block.sparse.indices.size // block.rows if block.sparse else 0
+        lanes = 1 if is_column_major(matrix) else min(WARP, 1 << max(matrix.columns - 1, entries - 1, 0).bit_length())
+        blocks = self.gpu.blocks(kernel, block.rows, THREADS // lanes)
+        self.gpu.launch(kernel, blocks, block.rows, matrix, sparse_rows_of(block), self._beta.values, lanes, eta)
+
+    def _row_terms(self, block: Block, score: Array, curvature: Array) -> Partials:
+        """Also gives each block's scalars."""
+        row: Code[Any] = self._request.row
+        kernel, eta = staged.terms(row), score  # the scores replace the predictors
+        self._predict(block, eta)
+        scalars = self._space.partials(self.gpu.blocks(kernel, block.rows), SCALARS)
+        inputs = eta, vectors_of(block, self._request.offset), self._request.parameter_values
+        self.gpu.launch(kernel, scalars.shares, block.rows, *inputs, score, curvature, scalars)
+        return scalars
+
+    def _row_values(self, block: Block, values: Array) -> None:
+        row: Code[Any] = self._request.row
+        kernel, vectors = staged.values(row), vectors_of(block, self._request.offset)
+        self._predict(block, values)
+        blocks = self.gpu.blocks(kernel, block.rows)
+        self.gpu.launch(kernel, blocks, block.rows, values, vectors, self._request.parameter_values)
+
+    def _wide_score(self, block: Block, score: Array) -> None:
+        kernel, dense = staged.score().with_real(precision(block.x)), self._active.dense
+        panels = -(-dense // PANEL)
+        partials = self._space.partials(self._space.shares(kernel, block.rows, panels), dense)
+        self.gpu.launch(kernel, panels * partials.shares, block.rows, self._matrix(block), score, partials)
+        self._space.merge(partials, self._total.scores[0, :dense])
 
     def wide_gram(self, block: Block, curvature: Array) -> None:
-        dense, method = self.active.dense, "f4" if self._single else self.method
-        if method == "syrk":
-            self._syrk(block, curvature)
+        dense, method = self._active.dense, self._gram_method(self.wide_method)
+        gram = self._total.grams[0, : triangle(dense, 0)]
+        if method == GramMethod.SYRK:
+            self._syrk(block, curvature, gram)
             return
-        edge = 64 if dense <= 512 else 128
-        side, triangle = -(-dense // edge), dense * (dense + 1) // 2
-        tiles = side * (side + 1) // 2
-        parts = self._shares(block, tiles, waves=2)
-        partial = self.buffer("partial", parts * triangle)
-        code = Code("cuda.tiled.gram", (method, edge), real(block.x))
-        self.gpu.launch(code, tiles * parts, block.rows, *self._matrix(block), curvature, parts, partial)
-        self._merge(triangle, partial, parts, triangle, self._gram_at)
+        edge = tiled.EDGES[dense >= _LARGE_TILES_FROM]
+        kernel, tiles = tiled.gram(method, edge).with_real(precision(block.x)), tiled.tile_count(dense, edge)
+        partials = self._space.partials(self._space.shares(kernel, block.rows, tiles), gram.size)
+        self.gpu.launch(kernel, tiles * partials.shares, block.rows, self._matrix(block), curvature, partials)
+        self._space.merge(partials, gram)
 
-    def _syrk(self, block: Block, curvature: Array) -> None:
+    def _syrk(self, block: Block, curvature: Array, gram: Array) -> None:
         from cupy import cublas
 
-        dense = self.active.dense
-        square = self.buffer("square", dense * dense).reshape(dense, dense)
+        dense = self._active.dense
+        square = self._space.buffer("square", dense * dense).reshape(dense, dense)
         square.fill(0.0)
-        inner = Sweeper(self.gpu, self.active.dense_part(), self.method)
-        for _, piece in lines(inner, replace(block, sparse=None), weight=curvature):
-            # With both arrays in C order CuPy copies nothing.
-            cublas.syrk("T", piece, out=square, beta=1.0, lower=True)
-        self.gpu.launch(Code("cuda.sums.fold"), self.gpu.blocks(square.size), dense, square, self.total, self._gram_at)
-
-    def _sparse(self, block: Block, score: Array, curvature: Array) -> None:
-        assert block.sparse and block.sparse.by_column
-        firsts, *segments = block.sparse.by_column
-        x, down, across, _, columns, dense, shift, scale = self._matrix(block)
-        count, step = segments[1].size, 1 + (self.active.size if self.request.gram else 0)  # type: ignore[union-attr]
-        partial = self.buffer("partial", max(1, count * step))
-        self.gpu.launch(
-            Code("cuda.sparse.segments", real=real(x)), self.gpu.blocks(count, THREADS // WARP), count, *segments,
-            x, down, across, columns, dense, shift, scale, *sparse_args(block), score, curvature, partial, step,
-        )  # fmt: skip
-        args = block.sparse.columns, firsts, partial, step, dense, self.total, SCALARS, self._gram_at
-        self.gpu.launch(Code("cuda.sparse.merge"), self.gpu.blocks(block.sparse.columns * step), *args)
+        for _, piece in lines(
+            self.with_basis(self._active.dense_part()), replace(block, sparse=None), weight=curvature
+        ):
+            cublas.syrk("T", piece, out=square, beta=1.0, lower=True)  # with both in C order, CuPy copies nothing
+        self.gpu.launch(sums.pack(), self.gpu.blocks(sums.pack(), square.size), dense, square, gram)

@@ -8,11 +8,10 @@ import numpy as np
 from gpuirls.backends.basis import Basis
 from gpuirls.backends.cuda.runtime import Gpu, out_of_memory
 from gpuirls.backends.cuda.sweeps import Sweeper
-from gpuirls.backends.protocol import GIVEN, Gram, Request
+from gpuirls.backends.request import Gram, prior_weights
 from gpuirls.design.block import Block
-from gpuirls.design.layout import Layout
 from gpuirls_kernels import cache
-from gpuirls_kernels.cuda import FUSED_COLUMNS
+from gpuirls_kernels.cuda import GramMethod, fused
 
 
 def seconds(gpu: Gpu, work: Callable[[], object], repeats: int = 3) -> float:
@@ -27,19 +26,20 @@ def seconds(gpu: Gpu, work: Callable[[], object], repeats: int = 3) -> float:
     return min(times[1:])
 
 
-def methods(gpu: Gpu) -> list[str]:
-    return ["f8", *["tensor"] * gpu.tensor_fp64, "syrk"]
+def methods(gpu: Gpu) -> list[GramMethod]:
+    """The first needs no library and no special hardware."""
+    return [GramMethod.DOUBLE, *([GramMethod.TENSOR] if gpu.tensor_fp64 else []), GramMethod.SYRK]
 
 
-def _measure(gpu: Gpu, columns: int) -> str:
+def _measure(gpu: Gpu, columns: int) -> GramMethod:
     rows = 128 * gpu.processors
-    basis = Basis.centred_at(Layout.plain(("",) * columns, intercept=False))
+    basis = Basis.plain(columns)
     x = np.random.default_rng(0).random((rows, columns), np.float32)
     block, weight = Block(gpu.put(x.astype(float))), gpu.put(np.ones(rows))
     times, exact = {}, None
     for method in methods(gpu):
         sweeper = Sweeper(gpu, basis, method)
-        total = sweeper.begin(Request(GIVEN, np.zeros(columns), gram=Gram.EXACT))
+        total = sweeper.begin(prior_weights(columns, Gram.EXACT))
         try:
             taken = seconds(gpu, functools.partial(sweeper.wide_gram, block, weight), repeats=1)
         except ImportError:  # cuBLAS is not installed
@@ -51,13 +51,13 @@ def _measure(gpu: Gpu, columns: int) -> str:
     return min(times, key=times.__getitem__)
 
 
-def wide_method(gpu: Gpu, dense: int) -> str:
-    if dense <= FUSED_COLUMNS:
-        return "f8"
+def wide_method(gpu: Gpu, dense: int) -> GramMethod:
+    if dense <= fused.MOST_COLUMNS:
+        return GramMethod.DOUBLE
     columns = min(1 << (dense - 1).bit_length(), 1024)
     try:
         with gpu:
             key = ("wide gram", gpu.name, gpu.processors, gpu.xp.__version__, columns)
-            return cache.fetch(key, lambda: _measure(gpu, columns).encode()).decode()
+            return GramMethod(cache.fetch(key, lambda: _measure(gpu, columns).encode()).decode())
     except out_of_memory():
-        return "f8"
+        return GramMethod.DOUBLE

@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gpuirls.arrays import on_host
-from gpuirls.backends.protocol import Device, Gram
+from gpuirls.backends.protocol import Device
+from gpuirls.backends.request import Gram
 from gpuirls.design.block import Block
 from gpuirls.design.checks import enforce
 from gpuirls.design.inputs import Vector
@@ -31,7 +32,10 @@ from gpuirls.models.gee.correlations import (
 )
 from gpuirls.models.gee.equations import Equations
 from gpuirls.models.glm.families import Family
-from gpuirls.models.glm.scoring import Census, Scoring, solve
+from gpuirls.models.glm.response import summarize_response
+from gpuirls.models.glm.scoring import Scoring
+from gpuirls.models.glm.strategy import Start, solve
+from gpuirls.option_docs import with_common_options
 from gpuirls.options import Common, PerRow, TableLike
 from gpuirls.ranks import Comm
 from gpuirls.results.fit import Fit
@@ -48,6 +52,7 @@ _STRUCTURED: dict[str, Callable[[], WorkingCorrelation[Any]]] = {
 _MOST_TIMES = 200  # of an unstructured correlation, which then has 19,900 parameters
 
 
+@with_common_options
 def gee(
     X: TableLike = None,
     y: PerRow = None,
@@ -151,8 +156,8 @@ def _refuse_repeated_times(data: LocalRows, corr: str) -> None:
 
 
 def _fit(engine: Engine, family: Family, corr: str, corr_param: ArrayLike | None) -> Fit:
-    glm = Scoring(engine, family, Census.take(engine, family))
-    solution = solve(glm, given_start(engine), shortcut=True)  # the fit under independence is the start
+    glm = Scoring(engine, family, summarize_response(engine, family))
+    solution = solve(glm, Start(given_start(engine)), shortcuts=True)  # the fit under independence is the start
 
     structure = Unstructured(_distinct_times(engine)) if corr == "unstructured" else _STRUCTURED[corr]()
     problem = Equations(glm, structure, corr_param)
@@ -166,7 +171,7 @@ def _fit(engine: Engine, family: Family, corr: str, corr_param: ArrayLike | None
         problem,
         solution,
         _covariance(problem, solution),
-        family=(family.kernel, family.k[0]),
+        family=family.for_rows,
         scale=problem.scale,
         corr_param=problem.parameter,
         details={**times, "clusters": problem.clusters},
@@ -189,17 +194,15 @@ def _times_in_block(context: object, device: Device, block: Block) -> list[np.nd
 
 def _warn_of_doubts(problem: Equations[Parameter], solution: Solution, corr: str) -> None:
     if solution.outcome == Outcome.CONVERGED:
-        warn_if_exact(problem, solution, solution.point.sums.a)
+        warn_if_exact(problem, solution, solution.point.sums.squares)
     if problem.estimates_correlation and problem.structure.on_edge(problem.parameter, problem.pairs):
         text = (
             f"The estimated correlation reached the edge of its range, and is held at {problem.parameter:.6g}. "
             f"corr={corr!r} does not describe these residuals: use another, or fix it with corr_param=."
         )
         problem.engine.warn(UserWarning(text))
-    if problem.clusters <= problem.rank:
-        text = (
-            f"{problem.clusters} clusters are too few for the sandwich standard errors of {problem.rank} coefficients."
-        )
+    if problem.clusters <= problem.rank():
+        text = f"{problem.clusters} clusters are too few for the sandwich standard errors of {problem.rank()} coefficients."
         problem.engine.warn(UserWarning(text))
 
 

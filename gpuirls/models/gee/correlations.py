@@ -12,7 +12,8 @@ from gpuirls.arrays import Array, on_host
 from gpuirls.backends.protocol import Device
 from gpuirls.design.block import Block, run_bounds
 from gpuirls.errors import DataError
-from gpuirls_kernels.code import Code
+from gpuirls_kernels.portable import clusters
+from gpuirls_kernels.portable.design import Combinations
 
 Parameter = TypeVar("Parameter")  # a number, a matrix, or None
 Index = TypeVar("Index")
@@ -32,11 +33,15 @@ class Inverse:
     members: Array | None = None  # each entry's row of the block
     values: Array | None = None  # None if they are all one
 
+    @property
+    def root(self) -> Combinations:
+        """L."""
+        return Combinations(self.line_bounds, self.members, self.values)
+
     def times(self, device: Device, vector: Array) -> Array:
         product = device.xp.zeros(len(vector))
         if self.clusters:
-            matrix = self.cluster_bounds, self.line_bounds, self.members, self.values
-            device.map(Code("portable.clusters.square"), 0, self.clusters, *matrix, vector, product)
+            device.map(clusters.square(), 0, self.clusters, self.cluster_bounds, self.root, vector, product)
         return self.diagonal * vector + self.sign * product
 
 

@@ -6,18 +6,20 @@ With the GLM's working weights W, its Pearson residuals r and a block-diagonal w
 """
 
 from dataclasses import dataclass, replace
-from typing import Generic
+from typing import Any, Generic
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from gpuirls.arrays import Array, on_host
-from gpuirls.backends.dense import lines
-from gpuirls.backends.protocol import GIVEN, Device, Gram, Request, Sums
+from gpuirls.backends.dense import lines, sums_of_terms
+from gpuirls.backends.protocol import Device
+from gpuirls.backends.request import Gram, Request, Sums
 from gpuirls.design.block import Block
 from gpuirls.models.gee.correlations import Inverse, Pairs, Parameter, WorkingCorrelation, cluster_bounds
 from gpuirls.models.glm.scoring import Scoring
-from gpuirls.solvers.problem import Point, Problem
+from gpuirls.solvers.problem import Facts, Point, Problem, Qr
+from gpuirls_kernels.rows import Nothing
 
 _LEAST_ROOT_WEIGHT = 1e-150  # divides the score of a row of weight zero, which is zero too
 _LEAST_SCALE = 1e-300  # and the residuals' products in an exact fit
@@ -26,15 +28,14 @@ _LEAST_SCALE = 1e-300  # and the residuals' products in an exact fit
 class Equations(Problem, Generic[Parameter]):
     """Each evaluation re-estimates the scale and, unless the user has fixed it, the correlation."""
 
-    has_qr = False
     scale: float
     parameter: Parameter
 
     def __init__(self, glm: Scoring, structure: WorkingCorrelation[Parameter], fixed: ArrayLike | None) -> None:
-        super().__init__(glm.engine, glm.row, glm.k)
+        super().__init__(
+            glm.engine, glm.row, glm.parameters, Facts(eta_unit=glm.facts.eta_unit, qr=Qr.NEVER), aliased=glm.aliased
+        )
         self.glm, self.structure = glm, structure
-        self.aliased, self.unit = glm.aliased, glm.unit
-        self.rank = int(self.allowed(self.basis.size).sum())
         self.clusters, self.pairs = self.engine.each(_count_clusters_and_pairs, structure)
         self.estimates_correlation = fixed is None
         if fixed is not None:
@@ -48,23 +49,22 @@ class Equations(Problem, Generic[Parameter]):
         independent = self.glm.evaluate(beta, Gram.NONE)
         if not independent.valid:
             return independent
-        pearson = independent.sums.a
-        self.scale = pearson / max(independent.sums.count - self.rank, 1)
+        pearson = independent.sums.squares
+        self.scale = pearson / max(independent.sums.count - self.rank(), 1)
         if self.estimates_correlation:
             products = self.engine.each(_residual_products, self.request(beta), self.structure)
-            self.parameter = self.structure.estimate(products, self.pairs, max(self.scale, _LEAST_SCALE), self.rank)
+            self.parameter = self.structure.estimate(products, self.pairs, max(self.scale, _LEAST_SCALE), self.rank())
 
-        packed, off_diagonal = self.engine.each(_score_and_gram, self.terms(beta), gram)
-        sums = Sums.unpack(packed, self.basis)
-        whole_gram = sums.gram if off_diagonal is None else sums.gram + off_diagonal
-        return Point(beta, replace(independent.sums, score=sums.score, gram=whole_gram), None, independent.spread)
+        correlated = self.engine.each(_score_and_gram, self.terms(beta), gram)
+        sums = replace(independent.sums, score=correlated.score, gram=correlated.gram)
+        return Point(beta, sums, None, independent.residual_squares)
 
 
 @dataclass(frozen=True)
 class CorrelatedTerms(Generic[Parameter]):
     """Each row's entry of W^(1/2) R^-1 r, and its weight."""
 
-    request: Request  # for the GLM's own terms
+    request: Request[Any]  # for the GLM's own terms
     structure: WorkingCorrelation[Parameter]
     parameter: Parameter
 
@@ -76,7 +76,7 @@ class CorrelatedTerms(Generic[Parameter]):
         return root_weight * inverse.times(device, residual), root_weight**2
 
 
-def _pearson_residuals(device: Device, block: Block, request: Request) -> tuple[Array, Array]:
+def _pearson_residuals(device: Device, block: Block, request: Request[Any]) -> tuple[Array, Array]:
     """They carry the link's sign, which cancels. Also W^(1/2)."""
     score, curvature = device.terms(block, request)
     root_weight = device.xp.sqrt(curvature)
@@ -90,7 +90,7 @@ def _count_clusters_and_pairs(
 
 
 def _residual_products(
-    context: object, device: Device, block: Block, request: Request, structure: WorkingCorrelation[Parameter]
+    context: object, device: Device, block: Block, request: Request[Any], structure: WorkingCorrelation[Parameter]
 ) -> Parameter:
     residual, _ = _pearson_residuals(device, block, request)
     return structure.products(device, block, residual)
@@ -98,25 +98,19 @@ def _residual_products(
 
 def _score_and_gram(
     context: object, device: Device, block: Block, terms: CorrelatedTerms[Parameter], gram: Gram
-) -> tuple[np.ndarray, np.ndarray | None]:
-    """The packed score with the Gram of the inverse's diagonal part, and then the Gram of its L'L."""
+) -> Sums[Nothing]:
+    """The Gram is that of the inverse's diagonal part, plus that of its L'L."""
     inverse = terms.structure.inverse(device, block, terms.parameter)
     score, weight = terms.under(inverse, device, block)
-    packed = _sums_of_given_terms(device, block, score, inverse.diagonal * weight, gram)
-    return packed, _gram_of_lines(device, block, inverse, weight) if gram and inverse.clusters else None
-
-
-def _sums_of_given_terms(device: Device, block: Block, score: Array, curvature: Array, gram: Gram) -> np.ndarray:
-    request = Request(GIVEN, np.zeros(device.basis.size), gram=gram, repeated=True)
-    return device.sums(Block(block.x, score, extra=curvature, sparse=block.sparse), request)
+    sums = sums_of_terms(device, block, score, inverse.diagonal * weight, gram)
+    if not (gram and inverse.clusters):
+        return sums
+    return replace(sums, gram=sums.known_gram + _gram_of_lines(device, block, inverse, weight))
 
 
 def _gram_of_lines(device: Device, block: Block, inverse: Inverse, weight: Array) -> np.ndarray:
     """sign * (L W^(1/2) X)' (L W^(1/2) X)."""
-    assert inverse.line_bounds is not None
-    bounds, total = inverse.line_bounds, device.xp.zeros((device.basis.size, device.basis.size))
-    for _, piece in lines(
-        device, block, len(bounds) - 1, bounds=bounds, members=inverse.members, factor=inverse.values, weight=weight
-    ):
+    total = device.xp.zeros((device.basis.size, device.basis.size))
+    for _, piece in lines(device, block, inverse.root, weight):
         total += piece.T @ piece
     return inverse.sign * on_host(total)

@@ -2,15 +2,16 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
+from gpuirls.design.block import Block
 from gpuirls.design.checks import Rule
 from gpuirls.design.local_rows import Response
 from gpuirls.errors import DataError, choice, number
-from gpuirls_kernels.code import Code
+from gpuirls.results.values import RowFamily
 from gpuirls_kernels.rows.families import FAMILIES
+from gpuirls_kernels.rows.glm import Shape
 from gpuirls_kernels.rows.links import LINKS
 from gpuirls_kernels.rows.special import stirling_remainder
 
@@ -26,7 +27,7 @@ DEFAULT_LINKS = {
     "quasipoisson": "log",
 }
 _FIXED_DISPERSION = ("binomial", "poisson", "negative_binomial")
-_WHOLE_POWERS = {0: "gaussian", 1: "poisson", 2: "gamma", 3: "inverse_gaussian"}
+_WHOLE_POWERS: dict[float, str] = {0: "gaussian", 1: "poisson", 2: "gamma", 3: "inverse_gaussian"}
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,9 @@ class Family:
     shape: float | None = None  # the Tweedie power, or theta
 
     @classmethod
-    def of(cls, family: Any, link: Any = None, power: Any = None, theta: Any = None) -> "Family":
+    def of(
+        cls, family: str, link: str | None = None, power: float | None = None, theta: float | None = None
+    ) -> "Family":
         choice("family", family, DEFAULT_LINKS)
         link = DEFAULT_LINKS[family] if link is None else choice("link", link, LINKS)
         for option, value, owner in (("power", power, "tweedie"), ("theta", theta, "negative_binomial")):
@@ -49,7 +52,7 @@ class Family:
         return cls(family, link, None if theta is None else number("theta", theta))
 
     @property
-    def settings(self) -> dict[str, Any]:
+    def settings(self) -> dict[str, object]:
         shape = {"power" if self.name == "tweedie" else "theta": self.shape} if self.shape is not None else {}
         return {"family": self.name, "link": self.link, **shape}
 
@@ -57,14 +60,37 @@ class Family:
     def kernel(self) -> str:
         """Its name among the row functions."""
         if self.name == "tweedie" and self.shape is not None:
-            return _WHOLE_POWERS.get(self.shape, "positive_tweedie" if self.shape > 2 else "tweedie")  # type: ignore[call-overload]
+            return _WHOLE_POWERS.get(self.shape, "positive_tweedie" if self.shape > 2 else "tweedie")
         if self.name == "negative_binomial" and self.shape in (None, math.inf):
             return "poisson"
         return self.name.removeprefix("quasi")
 
     @property
-    def k(self) -> tuple[float, ...]:
-        return (self.shape or 0.0,)
+    def parameters(self) -> Shape:
+        return Shape(self.shape or 0.0)
+
+    @property
+    def for_rows(self) -> RowFamily:
+        """What a fit keeps, to compute residuals later."""
+        return RowFamily(self.kernel, self.parameters.shape)
+
+    @property
+    def is_canonical(self) -> bool:
+        """Whether Fisher scoring is Newton's method."""
+        return self.link == DEFAULT_LINKS.get(self.kernel) and self.kernel not in ("tweedie", "negative_binomial")
+
+    @property
+    def is_least_squares(self) -> bool:
+        return (self.kernel, self.link) == ("gaussian", "identity")
+
+    @property
+    def is_log_linear(self) -> bool:
+        return (self.kernel, self.link) == ("poisson", "log")
+
+    @property
+    def takes_any_eta(self) -> bool:
+        """Whether the link keeps the mean in the family's range: a distribution function, or the exponential."""
+        return LINKS[self.link].vanishes and (self.link == "log") != (self.kernel == "binomial")
 
     @property
     def fixed_dispersion(self) -> bool:
@@ -78,24 +104,26 @@ class Family:
     def response(self) -> Response:
         return Response.BINARY if self.kernel == "binomial" else Response.NUMBER
 
-    def row(self, purpose: str) -> Code:
-        return Code(f"rows.glm.{purpose}", (self.kernel, self.link))
-
     @property
     def rule(self) -> Rule:
-        _, _, _, _, lowest, highest, touches = FAMILIES[self.kernel]
-        if highest == 1:
-            demand = "must lie between 0 and 1 (for counts, give cbind(successes, failures), or the proportion with the trials as weights)"
+        family = FAMILIES[self.kernel]
+        if family.highest == 1:
+            demand = (
+                "must lie between 0 and 1 (for counts, give cbind(successes, failures), or the proportion with the "
+                "trials as weights)"
+            )
         else:
-            demand = "must not be negative" if touches else "must be positive"
-        return Rule(
-            "y",
-            lambda block: (block.y <= highest) & (block.y >= lowest if touches else block.y > lowest),
-            f"a {self.name} response {demand}",
-        )
+            demand = "must not be negative" if family.closed else "must be positive"
+
+        def holds(block: Block) -> np.ndarray:
+            return (block.y <= family.highest) & (
+                block.y >= family.lowest if family.closed else block.y > family.lowest
+            )
+
+        return Rule("y", holds, f"a {self.name} response {demand}")
 
     def loglikelihood(self, deviance: float, constant: float, weight: float, count: float) -> float | None:
-        """R's, in which a free dispersion is the deviance over the total weight. `constant` is the census's."""
+        """R's, in which a free dispersion is the deviance over the total weight. `constant` is `Family.constant`'s sum."""
         if self.fixed_dispersion:
             return constant - deviance / 2
         dispersion = np.float64(deviance) / (count if self.name == "gaussian" else weight)

@@ -13,6 +13,7 @@ from gpuirls.fitting.report import criteria, named_start, plain_fit, refuse, sta
 from gpuirls.fitting.run import Model, run
 from gpuirls.models.mle.likelihood import Likelihood, OfParams, UserFunctions
 from gpuirls.models.mle.search import information, maximize
+from gpuirls.option_docs import with_common_options
 from gpuirls.options import Common
 from gpuirls.results.fit import Fit
 from gpuirls.solvers.factor import cholesky
@@ -20,6 +21,7 @@ from gpuirls.solvers.factor import cholesky
 _LEAST_PIVOT = 3e-4  # of the information, in units. A smaller one may be nothing but the error of its differences.
 
 
+@with_common_options(without=["weights", "freq_weights", "offset", "formula", "missing", "data", "intercept"])
 def mle(  # type: ignore[misc]  # here `start` is positional too
     loglik: OfParams,
     start: Mapping[str, float] | ArrayLike,

@@ -65,7 +65,7 @@ def _on_device(local: Local, function: OfParams, points: Iterable[np.ndarray]) -
             result = function(device.put(point.copy()))  # it may write to its argument
         return np.asarray(result.get() if hasattr(result, "__cuda_array_interface__") else result, float)
 
-    return local.backends[1].alone(lambda device: [evaluate(device, point) for point in points])
+    return local.backend.alone(lambda device: [evaluate(device, point) for point in points])
 
 
 def _contributes(local: Local) -> bool:

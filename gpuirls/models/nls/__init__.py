@@ -21,10 +21,11 @@ from gpuirls.fitting.report import (
 )
 from gpuirls.fitting.run import Model, run
 from gpuirls.models.glm.families import Family
-from gpuirls.models.glm.scoring import Census
+from gpuirls.models.glm.response import summarize_response
 from gpuirls.models.nls.curve import Curve, require_finite_start
 from gpuirls.models.nls.losses import RobustLoss, SquaredLoss
-from gpuirls.models.rlm import Norm
+from gpuirls.models.rlm.norm import Norm
+from gpuirls.option_docs import with_common_options
 from gpuirls.options import Common, PerRow, TableLike
 from gpuirls.results.fit import Fit
 from gpuirls.results.values import CurveFunction
@@ -35,6 +36,7 @@ _MAX_ITER = 1000  # a curved valley can take hundreds of short steps
 _DEPENDENT = 1e-10  # of a Jacobian's column: less than this left unexplained is the error of its differences
 
 
+@with_common_options(without=["offset", "formula", "data", "intercept"])
 def nls(
     model: CurveFunction,
     x: TableLike,
@@ -139,8 +141,8 @@ def _least_squares(loss: SquaredLoss, count: float) -> _Estimate:
 
 def _normal_loglikelihood(engine: Engine, deviance: float, count: float) -> float | None:
     family = Family("gaussian", "identity")
-    census = Census.take(engine, family)
-    return family.loglikelihood(deviance, census.constant, census.weight, count)
+    response = summarize_response(engine, family)
+    return family.loglikelihood(deviance, response.likelihood_constant, response.weight, count)
 
 
 def _reweighted(squares: SquaredLoss, norm: Norm, start: Minimum, count: float) -> _Estimate:

@@ -2,28 +2,25 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
 from gpuirls.arrays import Array, on_host
-from gpuirls.backends.cpu import histogram_of
-from gpuirls.backends.protocol import Device, Request
+from gpuirls.backends.cpu.device import CountedValues, histogram_of
+from gpuirls.backends.protocol import Device
+from gpuirls.backends.request import Request, Sums
 from gpuirls.design.block import Block
 from gpuirls.engine.engine import Local
 from gpuirls.errors import DataError
 from gpuirls.ranks import add
 from gpuirls.results.values import CurveFunction
-from gpuirls.solvers.factor import stack_triangle
+from gpuirls.solvers.qr import stack_triangle
+from gpuirls_kernels.histogram import Binning
 
 # A piece's x and Jacobian may fill this many of the device's scratch arrays. Smaller pieces would spend their time in
 # calling the user's function.
 _SCRATCHES_PER_PIECE = 4
-
-
-class ResidualSizes(NamedTuple):
-    sizes: np.ndarray  # sqrt(w) |y - f|
-    repeats: np.ndarray | None
 
 
 @dataclass
@@ -31,7 +28,7 @@ class Curve:
     model: CurveFunction
     jac: CurveFunction | None
     x_is_vector: bool  # the engine holds it as a column, but the functions expect it as it was given
-    residual_sizes: list[ResidualSizes] = field(default_factory=list)  # this rank's, while their median is found
+    residual_sizes: list[CountedValues] = field(default_factory=list)  # sqrt(w) |y - f|, while their median is found
 
     def values(self, device: Device, x: Array, params: np.ndarray) -> Array:
         values = self._call(self.model, device, x, params)
@@ -80,21 +77,21 @@ def _as_offset(piece: Block, fitted: Array) -> Block:
 
 
 def residual_sums(
-    curve: Curve, device: Device, block: Block, params: np.ndarray, request: Request
-) -> np.ndarray | None:
+    curve: Curve, device: Device, block: Block, params: np.ndarray, request: Request[Any]
+) -> Sums[Any] | None:
     total = None
     for piece, fitted in _fitted_pieces(curve, device, block, params):
         total = add(total, device.sums(_as_offset(piece, fitted), request))
     return total
 
 
-def _working_weights(device: Device, piece: Block, fitted: Array, request: Request) -> Array:
+def _working_weights(device: Device, piece: Block, fitted: Array, request: Request[Any]) -> Array:
     _, curvature = device.terms(_as_offset(piece, fitted), request)
     return curvature
 
 
 def jacobian_triangle(
-    curve: Curve, device: Device, block: Block, params: np.ndarray, steps: np.ndarray, request: Request
+    curve: Curve, device: Device, block: Block, params: np.ndarray, steps: np.ndarray, request: Request[Any]
 ) -> np.ndarray | None:
     """The R of sqrt(w) [J, y - f, f]."""
     xp, triangle = device.xp, None
@@ -118,17 +115,17 @@ def require_finite_start(curve: Curve, device: Device, block: Block, params: np.
             raise DataError(f"The model returns {word} in {piece.origin.name(bad[0])} at the start, {params.tolist()}.")
 
 
-def residual_histogram(local: Local, params: np.ndarray, low: int, shift: int, fresh: bool) -> np.ndarray:
+def residual_histogram(local: Local, params: np.ndarray, binning: Binning, fresh: bool) -> np.ndarray:
     """One pass of a search for the median. Only the first, which is `fresh`, calls the user's function."""
     curve: Curve = local.context
 
-    def sizes_of(device: Device, block: Block) -> list[ResidualSizes]:
+    def sizes_of(device: Device, block: Block) -> list[CountedValues]:
         found = []
         for piece, fitted in _fitted_pieces(curve, device, block, params):
             sizes = abs(piece.y - fitted) * (1 if piece.weights is None else piece.weights**0.5)
-            found.append(ResidualSizes(on_host(sizes), None if piece.freq is None else on_host(piece.freq)))
+            found.append(CountedValues(on_host(sizes), None, None if piece.freq is None else on_host(piece.freq)))
         return found
 
     if fresh:
-        curve.residual_sizes = local.backends[1].each(sizes_of, add, divide=False) or []
-    return histogram_of([(sizes, None, repeats) for sizes, repeats in curve.residual_sizes], low, shift)
+        curve.residual_sizes = local.backend.each(sizes_of, add, divide=False) or []
+    return histogram_of(curve.residual_sizes, binning)

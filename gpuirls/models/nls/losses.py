@@ -1,16 +1,21 @@
 """The losses that `nls` minimizes over all the rows, and their linearizations."""
 
+from typing import Any
+
 import numpy as np
 
-from gpuirls.backends.basis import INTERCEPT_ONLY
-from gpuirls.backends.protocol import Request, Sums, merge_histograms
+from gpuirls.backends.histogram import merge_histograms
+from gpuirls.backends.request import Request, Sums
 from gpuirls.engine.engine import Engine
-from gpuirls.engine.median import bracket, select
+from gpuirls.engine.median import Bracket, select
 from gpuirls.models.nls.curve import jacobian_triangle, residual_histogram, residual_sums
-from gpuirls.models.rlm import MAD, Norm, huber_dispersion
-from gpuirls.solvers.factor import merge_triangles
+from gpuirls.models.rlm.norm import MAD, Norm, huber_dispersion
+from gpuirls.solvers.least_squares import GAUSSIAN, NO_SHAPE
 from gpuirls.solvers.marquardt import FITTED_ROUNDING, Linearization
+from gpuirls.solvers.qr import merge_triangles
 from gpuirls_kernels.code import Code
+from gpuirls_kernels.histogram import Binning
+from gpuirls_kernels.rows import AnyRow, robust
 
 # Five-point differences lose h^4 to truncation and eps / h to rounding, which balance near eps^(1/5).
 _STEP = 3e-4  # of the parameter
@@ -53,11 +58,11 @@ class SquaredLoss:
         steps = np.maximum(steps, _SHORTEST_STEP * np.abs(params))
         return (params + steps) - params  # as rounding will leave them
 
-    def _request(self) -> Request:
-        return _without_columns(Code("rows.glm.fit", ("gaussian", "identity")), (1.0,))
+    def _request(self) -> Request[Any]:
+        return _without_columns(GAUSSIAN, NO_SHAPE)
 
-    def _sums(self, params: np.ndarray, request: Request) -> Sums:
-        return Sums.unpack(self.engine.each(residual_sums, params, request, divide=False), INTERCEPT_ONLY)
+    def _sums(self, params: np.ndarray, request: Request[Any]) -> Sums[Any]:
+        return self.engine.each(residual_sums, params, request, divide=False)
 
 
 class RobustLoss(SquaredLoss):
@@ -84,21 +89,22 @@ class RobustLoss(SquaredLoss):
     def objective_and_dispersion(self, params: np.ndarray, count: float) -> tuple[float, float]:
         """The sum of rho, and the multiplier of (J'J)^-1 in the covariance."""
         sums = self._sums(params, self._request())
-        psi_squares, psi_slopes = sums.a, sums.b
-        psi_slope_squares = self._sums(params, self._request("bread")).a
-        return sums.loss, huber_dispersion(psi_squares, psi_slopes, psi_slope_squares, count, len(params))
+        bread = self._sums(params, _without_columns(robust.bread(self.norm.name), self.norm.parameters(self.scale)))
+        return sums.loss, huber_dispersion(
+            sums.squares, sums.own.psi_slope, bread.own.psi_slope_squares, count, len(params)
+        )
 
     def _median_size(self, params: np.ndarray) -> float:
-        def histogram(low: int, shift: int, fresh: bool) -> np.ndarray:
-            return self.engine.call(residual_histogram, params, low, shift, fresh, combine=merge_histograms)
+        def histogram(binning: Binning, fresh: bool) -> np.ndarray:
+            return self.engine.call(residual_histogram, params, binning, fresh, combine=merge_histograms)
 
         last_median = self.scale * MAD
-        lower, upper = select(histogram, 0.5, guess=bracket(last_median / 2, last_median * 2))
+        lower, upper = select(histogram, 0.5, guess=Bracket.of(last_median / 2, last_median * 2))
         return (lower + upper) / 2
 
-    def _request(self, row: str = "fit") -> Request:
-        return _without_columns(Code(f"rows.robust.{row}", (self.norm.name,)), (self.scale, *self.norm.tuning))
+    def _request(self) -> Request[Any]:
+        return _without_columns(robust.fit(self.norm.name), self.norm.parameters(self.scale))
 
 
-def _without_columns(row: Code, constants: tuple[float, ...]) -> Request:
-    return Request(row, np.zeros(1), constants, columns=False)
+def _without_columns(row: Code[AnyRow], parameters: tuple[float, ...]) -> Request[Any]:
+    return Request(row, np.zeros(1), parameters, columns=False)

@@ -15,6 +15,7 @@ from gpuirls.fitting.report import refuse
 from gpuirls.fitting.run import Model, run
 from gpuirls.models.rcm.counts import Counts, CountTable
 from gpuirls.models.rcm.estimate import fit_counts
+from gpuirls.option_docs import with_common_options
 from gpuirls.options import Common, TableLike
 from gpuirls.results.fit import Fit
 from gpuirls.results.values import Inner
@@ -23,6 +24,7 @@ from gpuirls.sources.pairing import warn_of_other_orders
 _SUM_TOLERANCE = 1e-8  # for probabilities that the user has worked out
 
 
+@with_common_options(without=["offset", "formula"])
 def rcm(counts: TableLike, x: TableLike = None, **options: Unpack[Common]) -> Fit:
     """Fit the random-clumped multinomial, a model of counts that are overdispersed within clusters.
 

@@ -10,14 +10,16 @@ import numpy as np
 from scipy.special import softmax
 
 from gpuirls.arrays import Array, on_host
-from gpuirls.backends.protocol import GIVEN, Device, Gram, Sums
+from gpuirls.backends.protocol import Device
+from gpuirls.backends.request import Gram, Sums
 from gpuirls.design.block import Block
 from gpuirls.engine.engine import Engine
 from gpuirls.models.rcm.counts import Counts
 from gpuirls.ranks import add
 from gpuirls.solvers.factor import Factor, cholesky
-from gpuirls.solvers.problem import Point, Problem
-from gpuirls_kernels.code import Code
+from gpuirls.solvers.problem import Facts, Point, Problem
+from gpuirls_kernels.portable import clumped
+from gpuirls_kernels.rows import Nothing
 
 _LEAST_ROWS = 64  # in one call of the kernel, however many categories there are
 _FARTHEST_ROW = 5  # standard deviations from the covariates' centre
@@ -37,21 +39,11 @@ class Derivatives(NamedTuple):
     by_c_twice: np.ndarray | None = None
 
 
-class _RowDerivatives(NamedTuple):
-    """What the kernel writes for each row."""
-
-    by_log_pi: Array
-    diagonal: Array
-    cross: Array
-    scalars: Array  # the value, and its first two derivatives in logit(rho)
-
-
-def _row_derivatives(device: Device, block: Block, rows: slice, parameters: tuple[Array, ...]) -> _RowDerivatives:
-    log_pi, _, c = parameters
-    k, covariates = len(log_pi), len(c) - 1
-    out = _RowDerivatives(*(device.xp.empty((rows.stop - rows.start, width)) for width in (k, k, k, 3)))
-    table = block.x, block.x.shape[1], k, covariates
-    device.map(Code("portable.clumped.terms"), rows.start, rows.stop, *table, *parameters, rows.start, *out)
+def _row_derivatives(device: Device, block: Block, rows: slice, estimate: clumped.Estimate) -> clumped.Derivatives:
+    k, count = len(estimate.log_pi), rows.stop - rows.start
+    out = clumped.Derivatives(*(device.xp.empty((count, width)) for width in (k, k, k, clumped.ROW_SCALARS)))
+    counts = clumped.Counts(block.x, row_stride=block.x.shape[1], categories=k, covariates=len(estimate.beta) - 1)
+    device.map(clumped.terms(), rows.start, rows.stop, counts, estimate, out)
     return out
 
 
@@ -59,12 +51,12 @@ def derivatives(
     context: object, device: Device, block: Block, pi: np.ndarray, c: np.ndarray, with_hessian: bool
 ) -> Derivatives:
     xp, k = device.xp, len(pi)
-    parameters = tuple(device.put(vector) for vector in (np.log(pi), 1 / pi, c))
+    estimate = clumped.Estimate(*map(device.put, (np.log(pi), 1 / pi, c)))
     step = max(_LEAST_ROWS, device.scratch_bytes // (3 * pi.nbytes))  # a row has three outputs as long as pi
     total: tuple[Array, ...] | None = None
     for start in range(0, block.rows, step):
         rows = slice(start, min(start + step, block.rows))
-        by_log_pi, diagonal, cross, scalars = _row_derivatives(device, block, rows, parameters)
+        by_log_pi, diagonal, cross, scalars = _row_derivatives(device, block, rows, estimate)
         value, by_logit, by_logit_twice = scalars[:, :1], scalars[:, 1], scalars[:, 2]
         weight = block.weights[rows]
         z = xp.concatenate([xp.ones_like(weight)[:, None], block.x[rows, k:]], axis=1)
@@ -84,11 +76,8 @@ def derivatives(
 
 
 class Clumped(Problem):
-    newton = True
-    unit = 1.0
-
     def __init__(self, engine: Engine, counts: Counts) -> None:
-        super().__init__(engine, GIVEN)
+        super().__init__(engine, facts=Facts(newton=True, eta_unit=1.0))
         self.counts = counts
         self.base = int(counts.totals.argmax())
         self.concave = True  # at the point that was last factorized
@@ -119,8 +108,8 @@ class Clumped(Problem):
         free = np.arange(len(beta) + 1) != self.base
         score = np.append(by_log_pi - by_log_pi.sum() * pi, found.by_c)[free]
         information = _information(found, pi, by_log_pi.sum())[free][:, free] if gram else None
-        sums = Sums(loss=loss, a=0, b=0, c=0, count=counts.nobs, probe=0, score=score, gram=information)
-        return Point(beta, sums, loss, spread=counts.weight)
+        sums = Sums(counts.nobs, loss, squares=counts.weight, own=Nothing(), score=score, gram=information)
+        return Point(beta, sums, loss, residual_squares=counts.weight)
 
     def factorize(self, point: Point) -> Factor:
         """A mixture's likelihood is not concave everywhere. There, each direction's curvature is taken by its size."""

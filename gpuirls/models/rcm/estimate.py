@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit
 
-from gpuirls.backends.protocol import Gram
+from gpuirls.backends.request import Gram
 from gpuirls.engine.engine import Engine
 from gpuirls.errors import ConvergenceWarning, DataError, RankWarning, SeparationWarning, listing
 from gpuirls.fitting.report import criteria, plain_fit

@@ -1,21 +1,18 @@
-"""CPU kernels: `load` gives a callable that releases the GIL."""
+"""CPU kernels. `load` gives a callable that releases the GIL."""
 
 import ctypes
 import functools
 import os
-from typing import Any
+from collections.abc import Iterable
 
 import llvmlite.binding as llvm
 import numpy as np
 
 from gpuirls_kernels import cache
-from gpuirls_kernels.code import Code
+from gpuirls_kernels.arguments import flatten
+from gpuirls_kernels.code import Code, Kernel
 
-BLOCK = 256  # the most rows that a thread holds at once
-# The lines of a thread's work area. Scalars are summed by position, which vectorizes as it stands. The constant lines
-# stand in for absent vectors; they lie outside the written ones, or LLVM's overlap test would choose the scalar loop.
-ZEROS, ONES, ETA, SCORE, CURVATURE, SUMS = (line * BLOCK for line in range(6))
-ENTRY = "kernel"
+ENTRY = "kernel"  # the C function in every object file
 _C_TYPES = {"i8": ctypes.c_int64, "f8": ctypes.c_double}
 
 
@@ -30,10 +27,11 @@ def processor() -> tuple[str, str]:
 
 @functools.cache
 def vector_lanes() -> int:
+    """The doubles in a vector register."""
     return 8 if "+avx512f" in processor()[1].split(",") else 4
 
 
-def machine() -> Any:
+def machine() -> llvm.TargetMachine:
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
     target = llvm.Target.from_triple(llvm.get_process_triple())
@@ -41,28 +39,35 @@ def machine() -> Any:
     return target.create_target_machine(name, features, opt=3, reloc="pic", codemodel="jitdefault", jit=True)
 
 
-class Kernel:
-    def __init__(self, code: Code) -> None:
+def as_numbers(arguments: Iterable[object]) -> list[object]:
+    """Arguments as machine code takes them: flat, with an address for each array. The caller keeps the arrays alive."""
+    return [each.ctypes.data if isinstance(each, np.ndarray) else each for each in flatten(arguments)]
+
+
+class Loaded:
+    """A kernel's machine code, in this process."""
+
+    def __init__(self, code: Code[Kernel]) -> None:
         def make() -> bytes:
-            from gpuirls_kernels.cpu.compiler import compile_object
+            from gpuirls_kernels.cpu.compiler import compile_object  # Numba takes long to import
 
             return compile_object(code)
 
         header, _, content = cache.fetch(("cpu", code, processor(), llvm.llvm_version_info), make).partition(b"\n")
-        kinds = header.decode().split()
         self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine())
         self._engine.add_object_file(llvm.ObjectFileRef.from_data(content))
         self._engine.finalize_object()
         self.address: int = self._engine.get_function_address(ENTRY)
-        self._call = ctypes.CFUNCTYPE(None, *(_C_TYPES.get(kind, ctypes.c_void_p) for kind in kinds))(self.address)
+        c_types = (_C_TYPES.get(kind, ctypes.c_void_p) for kind in header.decode().split())
+        self.call_with_numbers = ctypes.CFUNCTYPE(None, *c_types)(self.address)
 
-    def __call__(self, *args: Any) -> None:
-        self._call(*[arg.ctypes.data if isinstance(arg, np.ndarray) else arg for arg in args])
-
-
-_loaded: dict[Code, Kernel] = {}
+    def __call__(self, *arguments: object) -> None:
+        self.call_with_numbers(*as_numbers(arguments))
 
 
-def load(code: Code) -> Kernel:
+_loaded: dict[Code[Kernel], Loaded] = {}
+
+
+def load(code: Code[Kernel]) -> Loaded:
     # setdefault keeps one winner alive when threads race: callers hold bare addresses.
-    return _loaded.get(code) or _loaded.setdefault(code, Kernel(code))
+    return _loaded.get(code) or _loaded.setdefault(code, Loaded(code))

@@ -5,37 +5,38 @@ import numba
 from numba import types
 from numba.extending import intrinsic
 
-from gpuirls_kernels.code import Code, Target, signature
-from gpuirls_kernels.cpu import ENTRY, elementary, machine
-from gpuirls_kernels.ir import common, numba_types
+from gpuirls_kernels.arguments import flat_kinds
+from gpuirls_kernels.code import Code, Kernel
+from gpuirls_kernels.cpu import ENTRY, elementary, intrinsics, machine
+from gpuirls_kernels.target import Target, argument_types, shared_intrinsics
 
-# Not fastmath, which deletes NaN checks: only fused multiply-add.
+# Of the fast-math flags only fused multiply-add is allowed. The others would delete the checks for NaN.
 _OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 _TARGET = Target(
     numba.njit(forceinline=True, **_OPTIONS),
-    {name: intrinsic(function) for name, function in common(types).items()} | elementary.PRIMITIVES,
+    {**shared_intrinsics(types, intrinsic), **intrinsics.REPLACEMENTS, **elementary.REPLACEMENTS},
 )
+_LLVM_TYPES = {"i8": "i64", "f8": "double"}
 
 
 def _c_entry(inner: str, kinds: list[str]) -> str:
     """A C function round Numba's, whose first two arguments receive a result and an exception: kernels have neither."""
-    args = ", ".join(f"{ {'i8': 'i64', 'f8': 'double'}.get(kind, 'ptr') } %a{i}" for i, kind in enumerate(kinds))
+    arguments = ", ".join(f"{_LLVM_TYPES.get(kind, 'ptr')} %a{index}" for index, kind in enumerate(kinds))
     return f"""
-        declare i32 @"{inner}"(ptr, ptr, {args})
-        define void @{ENTRY}({args}) {{
+        declare i32 @"{inner}"(ptr, ptr, {arguments})
+        define void @{ENTRY}({arguments}) {{
             %result = alloca ptr
             %exception = alloca ptr
-            call i32 @"{inner}"(ptr %result, ptr %exception, {args})
+            call i32 @"{inner}"(ptr %result, ptr %exception, {arguments})
             ret void
         }}"""
 
 
-def compile_object(code: Code) -> bytes:
-    """A line with the entry's argument types, then the object file."""
-    function = code.build()
-    kinds = signature(function, code.real)
-    args = tuple(numba_types(types, kinds))
-    compiled = numba.njit(types.void(*args), **_OPTIONS)(_TARGET.bind(function)).overloads[args]
+def compile_object(code: Code[Kernel]) -> bytes:
+    """A line with the kinds of the entry's arguments, then the object file."""
+    kernel = code.build()
+    kinds, signature = flat_kinds(kernel, code.real), tuple(argument_types(types, kernel, code.real))
+    compiled = numba.njit(types.void(*signature), **_OPTIONS)(_TARGET.bind(kernel)).overloads[signature]
     module = llvm.parse_assembly(compiled.library.get_llvm_str())
     module.link_in(llvm.parse_assembly(_c_entry(compiled.fndesc.llvm_func_name, kinds)))
     # A cached object is loaded without Numba, so a call into its runtime would crash the next process.

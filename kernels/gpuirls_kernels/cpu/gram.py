@@ -1,70 +1,88 @@
-"""Adding a tile's weighted Gram to the lower triangle of `out`. Each form takes the same arguments."""
+"""Three ways to add a tile's weighted Gram to a lower triangle. They take the same arguments, and may spoil the tile."""
 
 import math
-from collections.abc import Callable
+from typing import NamedTuple
 
-from gpuirls_kernels.code import F64, Real
-from gpuirls_kernels.cpu.simd import LANES, advance, load, outer_products, splat, store, syrk, use_wide_vectors
+from gpuirls_kernels.arguments import F64, Real
+from gpuirls_kernels.code import Kernel, factory
+from gpuirls_kernels.cpu.vectors import CACHE_LINE, LANES, load, splat, store, syrk, use_wide_vectors
+from gpuirls_kernels.cpu.workspace import Square, Tile
+from gpuirls_kernels.primitives import advance
 
-_one, _two, _three = (outer_products([width] * LANES) for width in (1, 2, 3))
+_PANEL = 3 * LANES  # columns. LANES lines of three vectors, and their operands, fill the registers.
 
 
-def narrow(height: int) -> Callable[..., None]:
+class Upcoming(NamedTuple):
+    """The next block of X, which can be fetched while the arithmetic units are busy."""
+
+    start: F64
+    size: int  # in bytes
+
+
+class Blas(NamedTuple):
+    syrk: int  # its address
+    rows: Real  # room for the weighted tile. In float64 that can be the tile itself.
+
+
+@factory
+def narrow(height: int) -> Kernel:
     """For `height` columns, at most two vectors of them, whose whole triangle stays in registers."""
-    triangle = outer_products([1 + i // LANES for i in range(height)], weighted=True)
+    from gpuirls_kernels.cpu.microkernel import outer_products  # it imports Numba
 
-    def kernel(
-        tile: F64, rows: int, width: int, stride: int, weight: F64, out: F64, step: int,
-        spare: F64, blas: int, ahead: int, ahead_bytes: int,
-    ) -> None:  # fmt: skip
-        triangle(tile, tile, stride, rows, weight, out, step, ahead)
+    widths = [1 + line // LANES for line in range(height)]
+    triangle = outer_products(widths, weighted=True, prefetches=max(widths))
+
+    def kernel(rows: int, tile: Tile, weight: F64, gram: Square, upcoming: Upcoming, blas: Blas) -> None:
+        triangle((tile.values, 1, tile.stride), (tile.values, tile.stride), (weight, 1), rows, gram, upcoming.start)
 
     return kernel
 
 
-def registers() -> Callable[..., None]:
-    """Register tiles, which beat BLAS up to a few hundred columns. The next block of X starts at `ahead`."""
+@factory
+def registers() -> Kernel:
+    """In pieces of LANES lines by three vectors, which beat BLAS up to a few hundred columns."""
+    from gpuirls_kernels.cpu.microkernel import outer_products  # it imports Numba
 
-    def kernel(
-        tile: F64, rows: int, width: int, stride: int, weight: F64, out: F64, step: int,
-        spare: F64, blas: int, ahead: int, ahead_bytes: int,
-    ) -> None:  # fmt: skip
+    one_vector, two_vectors, three_vectors = (outer_products([width] * LANES, prefetches=1) for width in (1, 2, 3))
+
+    def kernel(rows: int, tile: Tile, weight: F64, gram: Square, upcoming: Upcoming, blas: Blas) -> None:
         for i in range(rows):
             weight[i] = math.sqrt(weight[i])
         for i in range(rows):
             root = splat(weight[i])
-            for j in range(i * stride, i * stride + width, LANES):
-                store(tile, j, load(tile, j) * root)
-        done = 0
-        for j in range(0, width, 3 * LANES):
-            right = advance(tile, j)
-            for i in range(j, width, LANES):
-                left, cell = advance(tile, i), advance(out, i * step + j)
-                if i == j:
-                    _one(left, right, stride, rows, weight, cell, step, ahead + done)
-                elif i == j + LANES:
-                    _two(left, right, stride, rows, weight, cell, step, ahead + done)
+            for at in range(i * tile.stride, i * tile.stride + tile.width, LANES):
+                store(tile.values, at, load(tile.values, at) * root)
+
+        fetched, unweighted = 0, (weight, 0)
+        for column in range(0, tile.width, _PANEL):
+            right = advance(tile.values, column), tile.stride
+            for line in range(column, tile.width, LANES):
+                left = advance(tile.values, line), 1, tile.stride
+                out = advance(gram.values, line * gram.stride + column), gram.stride
+                ahead = advance(upcoming.start, fetched >> 3)
+                if line == column:  # beside the diagonal, the pieces are narrower
+                    one_vector(left, right, unweighted, rows, out, ahead)
+                elif line == column + LANES:
+                    two_vectors(left, right, unweighted, rows, out, ahead)
                 else:
-                    _three(left, right, stride, rows, weight, cell, step, ahead + done)
-                if done + 64 * rows < ahead_bytes:
-                    done += 64 * rows
+                    three_vectors(left, right, unweighted, rows, out, ahead)
+                if fetched + CACHE_LINE * rows < upcoming.size:
+                    fetched += CACHE_LINE * rows
 
     return kernel
 
 
-def library() -> Callable[..., None]:
-    """BLAS syrk at address `blas`, in the precision of `out` and `spare`."""
+@factory
+def library() -> Kernel:
+    """By BLAS, in the precision of `gram`."""
 
-    def kernel(
-        tile: F64, rows: int, width: int, stride: int, weight: F64, out: Real, step: int,
-        spare: Real, blas: int, ahead: int, ahead_bytes: int,
-    ) -> None:  # fmt: skip
+    def kernel(rows: int, tile: Tile, weight: F64, gram: Square, upcoming: Upcoming, blas: Blas) -> None:
         use_wide_vectors()
         for i in range(rows):
             root = math.sqrt(weight[i])
-            source, target = advance(tile, i * stride), advance(spare, i * stride)
-            for j in range(width):
+            source, target = advance(tile.values, i * tile.stride), advance(blas.rows, i * tile.stride)
+            for j in range(tile.width):
                 target[j] = source[j] * root
-        syrk(blas, width, rows, spare, stride, out, step)
+        syrk(blas.syrk, tile.width, rows, blas.rows, tile.stride, gram.values, gram.stride)
 
     return kernel

@@ -1,49 +1,53 @@
-"""The sparse columns' share of a block. They follow the tile's `width` columns in the score and the Gram.
+"""The sparse columns' share of a block. They follow the tile's columns in the score and in the Gram.
 
-With a few factors the loops are short, so their length `known` (0 if it is not) is compiled in and they unroll.
+With a few factors the loops over a row's entries are short, so their length is compiled in as `known_slots`, and they
+unroll. Otherwise that is zero. Unless the entries are `valued`, all are one.
 """
 
-from collections.abc import Callable
+from gpuirls_kernels.arguments import F64, SparseRows
+from gpuirls_kernels.code import Kernel, factory
+from gpuirls_kernels.cpu.vectors import LANES, fma, load, splat, store
+from gpuirls_kernels.cpu.workspace import Square, Tile
+from gpuirls_kernels.primitives import advance, is_null, row_entries
 
-from gpuirls_kernels.code import F64, I32, I64
-from gpuirls_kernels.cpu.simd import LANES, advance, fma, load, splat, store
-from gpuirls_kernels.primitives import is_null, row_entries
 
-
-def predict(known: int, valued: bool) -> Callable[..., None]:
-    def kernel(first: int, rows: int, indptr: I64, slots: int, indices: I32, values: F64, beta: F64, eta: F64) -> None:
+@factory
+def predict(known_slots: int, valued: bool) -> Kernel:
+    def kernel(first: int, rows: int, sparse: SparseRows, beta: F64, eta: F64) -> None:
         for i in range(rows):
-            begin, end = ((first + i) * known, 0) if known else row_entries(indptr, slots, first + i)
-            partial = 0.0
-            for e in range(known if known else end - begin):
-                partial += beta[indices[begin + e]] * (values[begin + e] if valued else 1.0)
-            eta[i] += partial
+            begin, end = ((first + i) * known_slots, 0) if known_slots else row_entries(sparse, first + i)
+            columns, values, total = advance(sparse.indices, begin), advance(sparse.values, begin), 0.0
+            for entry in range(known_slots if known_slots else end - begin):
+                total += beta[columns[entry]] * (values[entry] if valued else 1.0)
+            eta[i] += total
 
     return kernel
 
 
-def accumulate(known: int, valued: bool) -> Callable[..., None]:
+@factory
+def accumulate(known_slots: int, valued: bool) -> Kernel:
     def kernel(
-        first: int, rows: int, indptr: I64, slots: int, indices: I32, values: F64, tile: F64, width: int, stride: int,
-        score: F64, curvature: F64, score_sum: F64, gram: F64, step: int,
-    ) -> None:  # fmt: skip
+        first: int, rows: int, sparse: SparseRows, tile: Tile, score: F64, curvature: F64, score_sum: F64, gram: Square
+    ) -> None:
+        sparse_score, sparse_lines = advance(score_sum, tile.width), advance(gram.values, tile.width * gram.stride)
         for i in range(rows):
-            begin, end = ((first + i) * known, 0) if known else row_entries(indptr, slots, first + i)
-            count, own, own_values = known if known else end - begin, advance(indices, begin), advance(values, begin)
-            own_score, own_curvature = score[i], curvature[i]
-            for e in range(count):
-                score_sum[width + own[e]] += own_score * (own_values[e] if valued else 1.0)
-            if is_null(gram):
+            begin, end = ((first + i) * known_slots, 0) if known_slots else row_entries(sparse, first + i)
+            columns, values = advance(sparse.indices, begin), advance(sparse.values, begin)
+            entries, own_score, weight = known_slots if known_slots else end - begin, score[i], curvature[i]
+            for entry in range(entries):
+                sparse_score[columns[entry]] += own_score * (values[entry] if valued else 1.0)
+            if is_null(gram.values):
                 continue
-            for j in range(0, width, LANES):
-                weighted = splat(own_curvature) * load(tile, i * stride + j)
-                for e in range(count):
-                    at = (width + own[e]) * step + j
-                    store(gram, at, fma(splat(own_values[e] if valued else 1.0), weighted, load(gram, at)))
-            for e in range(count):
-                line = advance(gram, (width + own[e]) * step + width)
-                weight = own_curvature * (own_values[e] if valued else 1.0)
-                for other in range(e + 1):
-                    line[own[other]] += weight * (own_values[other] if valued else 1.0)
+
+            for j in range(0, tile.width, LANES):  # against the dense columns
+                weighted = splat(weight) * load(tile.values, i * tile.stride + j)
+                for entry in range(entries):
+                    at, value = columns[entry] * gram.stride + j, splat(values[entry] if valued else 1.0)
+                    store(sparse_lines, at, fma(value, weighted, load(sparse_lines, at)))
+            for entry in range(entries):  # against each other
+                line = advance(sparse_lines, columns[entry] * gram.stride + tile.width)
+                gain = weight * (values[entry] if valued else 1.0)
+                for other in range(entry + 1):
+                    line[columns[other]] += gain * (values[other] if valued else 1.0)
 
     return kernel

@@ -1,96 +1,153 @@
-"""One thread's sweep. Its stages are compiled apart and called by address, so their variants add and do not multiply."""
+"""One thread's sweep with one predictor.
 
-from collections.abc import Callable
+Its stages are compiled apart and called by address, so the counts of their variants add, and do not multiply.
+"""
 
-from gpuirls_kernels.code import F64, I32, I64
-from gpuirls_kernels.cpu import BLOCK, CURVATURE, ETA, ONES, SCORE, SUMS, ZEROS
-from gpuirls_kernels.cpu.simd import advance, call, prefetch, use_wide_vectors
-from gpuirls_kernels.primitives import is_null
-from gpuirls_kernels.rows import Row, counted
+from typing import NamedTuple
+
+from gpuirls_kernels.arguments import F64, Matrix, ParameterValues, SparseRows, Strided, Vectors
+from gpuirls_kernels.code import Code, Kernel, factory
+from gpuirls_kernels.cpu.gram import Blas, Upcoming
+from gpuirls_kernels.cpu.vectors import CACHE_LINE, call, element_bytes, prefetch, use_wide_vectors
+from gpuirls_kernels.cpu.workspace import (
+    BLOCK,
+    CURVATURE,
+    ETA,
+    INTERCEPT_CURVATURE,
+    INTERCEPT_SCORE,
+    SCALAR_SUMS,
+    SCORE,
+    VALUE,
+    Workspace,
+    block_vectors,
+)
+from gpuirls_kernels.primitives import advance, is_null
+from gpuirls_kernels.rows import AnyRow, AnyRowValue, Observation
+from gpuirls_kernels.rows.tally import Record, parameter_reader, tallied
+
+_DOUBLES_IN_A_CACHE_LINE = CACHE_LINE // 8
 
 
-def rows(row: Row) -> Callable[..., None]:
-    terms = counted(row)
+class Stages(NamedTuple):
+    """Addresses of kernels. Zero skips the stage."""
 
-    def kernel(
-        count: int, y: F64, w: F64, f: F64, offset: F64, extra: F64,
-        k0: float, k1: float, k2: float, k3: float, work: F64,
-    ) -> None:  # fmt: skip
+    load_tile: int  # `tiles.loader`. Without it, the design is an intercept alone.
+    sparse_predict: int  # `sparse.predict`
+    rows: int  # `terms` or `values`, below
+    add_score: int  # `tiles.scorer`
+    add_sparse: int  # `sparse.accumulate`
+    add_gram: int  # any in `gram`
+    syrk: int  # BLAS's, for `gram.library`
+
+
+class Tiling(NamedTuple):
+    rows: int  # in a block
+    copied: int  # whether the loader fills the tile. If not, the scorer reads X again, from the cache.
+    zeros: F64  # the tile's own shift and scale
+    ones: F64
+
+
+class Outputs(NamedTuple):
+    """Where to store a number for each row. With any of them, X'score and the Gram are not formed."""
+
+    score: F64 = None
+    curvature: F64 = None
+    value: F64 = None
+
+
+def record_in_block(vectors: Vectors, i: int) -> Record:
+    return Record(Observation(vectors.y[i], vectors.weights[i], vectors.extra[i]), vectors.freq[i], vectors.offset[i])
+
+
+@factory
+def terms(row: Code[AnyRow]) -> Kernel:
+    """From the line of predictors to those of scores and curvatures."""
+    tallied_row = tallied(row.build())
+
+    def kernel(count: int, vectors: Vectors, parameters: ParameterValues, lines: F64) -> None:
         use_wide_vectors()
-        for i in range(min(count, BLOCK)):
-            s, c, s0, s1, s2, s3, s4, s5 = terms(
-                work[ETA + i] + offset[i], y[i], w[i], f[i], extra[i], (k0, k1, k2, k3)
-            )
-            work[SCORE + i], work[CURVATURE + i] = s, c
-            work[SUMS + i] += s0
-            work[SUMS + BLOCK + i] += s1
-            work[SUMS + 2 * BLOCK + i] += s2
-            work[SUMS + 3 * BLOCK + i] += s3
-            work[SUMS + 4 * BLOCK + i] += s4
-            work[SUMS + 5 * BLOCK + i] += s5
+        for i in range(min(count, BLOCK)):  # the bound shows LLVM that the lines do not overlap
+            record, totals = record_in_block(vectors, i), Strided(lines, SCALAR_SUMS + i, BLOCK)
+            lines[SCORE + i], lines[CURVATURE + i] = tallied_row(lines[ETA + i], record, parameters, totals)
 
     return kernel
 
 
-def _part(vector: F64, first: int, work: F64, default: int) -> F64:
-    return advance(work, default) if is_null(vector) else advance(vector, first)
+@factory
+def values(row: Code[AnyRowValue]) -> Kernel:
+    """From the line of predictors to that of values."""
+    value_of, named = row.build().value, parameter_reader(row.build().parameters)
+
+    def kernel(count: int, vectors: Vectors, parameters: ParameterValues, lines: F64) -> None:
+        use_wide_vectors()
+        for i in range(min(count, BLOCK)):
+            record = record_in_block(vectors, i)
+            lines[VALUE + i] = value_of(lines[ETA + i] + record.offset, record.observation, named(parameters))
+
+    return kernel
 
 
-def driver() -> Callable[..., None]:
-    """With `score_out`, each row's score and curvature are stored and X'score is not formed.
+def _store(line: F64, count: int, output: F64, first: int) -> None:
+    for i in range(0 if is_null(output) else count):
+        output[first + i] = line[i]
 
-    With no loader the design is an intercept alone, whose score and curvature are summed by position in the tile.
-    """
 
+@factory
+def driver() -> Kernel:
     def kernel(
-        start: int, stop: int, block: int, tiled: int,
-        load_tile: int, row_terms: int, add_score: int, add_gram: int, blas: int, sparse_predict: int, sparse_add: int,
-        x: int, down: int, across: int, item: int, columns: int,
-        indptr: I64, slots: int, indices: I32, values: F64,
-        y: F64, w: F64, f: F64, offset: F64, extra: F64, k0: float, k1: float, k2: float, k3: float,
-        shift: F64, scale: F64, zeros: F64, ones: F64, beta: F64, width: int, stride: int, step: int,
-        tile: F64, spare: F64, work: F64, score_sum: F64, gram: F64, score_out: F64, curvature_out: F64,
-    ) -> None:  # fmt: skip
-        eta, score, curvature = advance(work, ETA), advance(work, SCORE), advance(work, CURVATURE)
-        for first in range(start, stop, block):
-            count = min(block, stop - first)
-            own_y = _part(y, first, work, ZEROS)
-            for i in range(0, count, 8):
-                prefetch(own_y, count + i)
-            if load_tile:
-                call(load_tile, x, first, count, down, across, columns, shift, scale, beta, tile, width, stride, eta)
+        start: int,
+        stop: int,
+        space: Workspace,
+        outputs: Outputs,
+        stages: Stages,
+        tiling: Tiling,
+        matrix: Matrix,
+        sparse: SparseRows,
+        vectors: Vectors,
+        beta: F64,
+        parameters: ParameterValues,
+    ) -> None:
+        tile, lines = space.tile, space.lines
+        eta, score, curvature = advance(lines, ETA), advance(lines, SCORE), advance(lines, CURVATURE)
+        # Only rows that lie close together are worth fetching as one run of bytes.
+        packed = (matrix.column_stride == 1) & (matrix.row_stride > 0) & (matrix.row_stride <= 2 * matrix.columns)
+        for first in range(start, stop, tiling.rows):
+            count = min(tiling.rows, stop - first)
+            own = block_vectors(vectors, first, lines)
+            for i in range(count, 2 * count, _DOUBLES_IN_A_CACHE_LINE):
+                prefetch(own.y, i)
+
+            if stages.load_tile:
+                call(stages.load_tile, first, count, matrix, beta, tile, eta)
             else:
                 for i in range(count):
                     eta[i] = beta[0]
-            if sparse_predict:
-                call(sparse_predict, first, count, indptr, slots, indices, values, advance(beta, width), eta)
-            call(
-                row_terms, count, own_y, _part(w, first, work, ONES), _part(f, first, work, ONES),
-                _part(offset, first, work, ZEROS), _part(extra, first, work, ZEROS), k0, k1, k2, k3, work,
-            )  # fmt: skip
-            if not is_null(score_out):
-                for i in range(count):
-                    score_out[first + i] = score[i]
-                for i in range(0 if is_null(curvature_out) else count):
-                    curvature_out[first + i] = curvature[i]
+            if stages.sparse_predict:
+                call(stages.sparse_predict, first, count, sparse, advance(beta, tile.width), eta)
+
+            call(stages.rows, count, own, parameters, lines)
+
+            if not (is_null(outputs.score) & is_null(outputs.curvature) & is_null(outputs.value)):
+                _store(score, count, outputs.score, first)
+                _store(curvature, count, outputs.curvature, first)
+                _store(advance(lines, VALUE), count, outputs.value, first)
                 continue
-            if not load_tile:
+            if not stages.load_tile:
                 for i in range(count):
-                    tile[i] += score[i]
-                    tile[BLOCK + i] += curvature[i]
+                    lines[INTERCEPT_SCORE + i] += lines[SCORE + i]
+                    lines[INTERCEPT_CURVATURE + i] += lines[CURVATURE + i]
                 continue
-            if tiled:
-                call(add_score, tile, count, stride, width, width, zeros, ones, score, score_sum)
+
+            if tiling.copied:
+                copy = Matrix(tile.values, tile.stride, 1, tile.width, tile.width, tiling.zeros, tiling.ones)
+                call(stages.add_score, 0, count, copy, score, space.score_sum)
             else:
-                call(add_score, x + first * down * item, count, down, columns, width, shift, scale, score, score_sum)
-            if sparse_add:
-                call(
-                    sparse_add, first, count, indptr, slots, indices, values, tile, width, stride,
-                    score, curvature, score_sum, gram, step,
-                )  # fmt: skip
-            if add_gram:
-                length = count * down * item if 0 < down <= 2 * columns and across == 1 else 0
-                ahead = x + (first + count) * down * item if length else x
-                call(add_gram, tile, count, width, stride, curvature, gram, step, spare, blas, ahead, length)
+                call(stages.add_score, first, count, matrix, score, space.score_sum)
+            if stages.add_sparse:
+                call(stages.add_sparse, first, count, sparse, tile, score, curvature, space.score_sum, space.gram)
+            if stages.add_gram:
+                following = advance(matrix.x, (first + count) * matrix.row_stride if packed else 0)
+                upcoming = Upcoming(following, count * matrix.row_stride * element_bytes(following) if packed else 0)
+                call(stages.add_gram, count, tile, curvature, space.gram, upcoming, Blas(stages.syrk, space.scratch))
 
     return kernel

@@ -1,16 +1,15 @@
-"""Reading a block of X: its predictor, its share of the score, and a shifted, scaled, row-major float64 tile.
+"""Reading a block of X: its predictor, its share of the score, and its copy in a `Tile`.
 
-A tile is `width` columns wide, a multiple of the vector size. Columns past X's own read as zero, and a shift of -1
-turns the first of them into the intercept. Four rows go at a time, which hides the latency of their sums.
+Four rows go at a time, which hides the latency of their sums.
 """
 
-from collections.abc import Callable
-from typing import Any
+import enum
 
-from gpuirls_kernels.code import F64, Real
-from gpuirls_kernels.cpu.simd import (
+from gpuirls_kernels.arguments import F64, Matrix, Real
+from gpuirls_kernels.code import Kernel, factory
+from gpuirls_kernels.cpu.vectors import (
     LANES,
-    advance,
+    Vector,
     fma,
     load,
     load_first,
@@ -20,100 +19,113 @@ from gpuirls_kernels.cpu.simd import (
     store_totals,
     transpose,
 )
+from gpuirls_kernels.cpu.workspace import Tile
+from gpuirls_kernels.primitives import advance
 
 
-def _centred(row: Any, j: int, columns: int, middle: Any) -> Any:
-    return (load(row, j) if columns - j >= LANES else load_first(row, j, columns - j)) - middle
+class Contiguous(enum.Enum):
+    """Which of X's lines lie in adjacent memory."""
+
+    ROWS = enum.auto()
+    COLUMNS = enum.auto()
+    NEITHER = enum.auto()
 
 
-def _four(row: Any, gap: int, j: int, columns: int, middle: Any) -> tuple[Any, Any, Any, Any]:
+def _centred(row: Real, j: int, columns: int, shift: Vector) -> Vector:
+    return (load(row, j) if columns - j >= LANES else load_first(row, j, columns - j)) - shift
+
+
+def _four_centred(row: Real, gap: int, j: int, columns: int, shift: Vector) -> tuple[Vector, Vector, Vector, Vector]:
     return (
-        _centred(row, j, columns, middle),
-        _centred(advance(row, gap), j, columns, middle),
-        _centred(advance(row, 2 * gap), j, columns, middle),
-        _centred(advance(row, 3 * gap), j, columns, middle),
+        _centred(row, j, columns, shift),
+        _centred(advance(row, gap), j, columns, shift),
+        _centred(advance(row, 2 * gap), j, columns, shift),
+        _centred(advance(row, 3 * gap), j, columns, shift),
     )
 
 
-def _prefetch_half(following: Any, quarter: int, at: int) -> None:
+def _prefetch_half(following: Real, quarter: int, at: int) -> None:
     """The loader fetches half of the next block, and the scorer the rest. Two streams at once keep memory busier."""
     prefetch(following, at)
     prefetch(following, quarter + at)
 
 
-def loader(layout: str, keep: bool, known: int) -> Callable[..., None]:
-    """`layout` says which of X's "rows" or "columns" are contiguous, or "neither". Without `keep`, no tile is made.
+def _copy_columns(first: int, rows: int, matrix: Matrix, tile: Tile) -> None:
+    x, column_stride, columns = advance(matrix.x, first), matrix.column_stride, matrix.columns
+    for j in range(0, columns, LANES):
+        for i in range(0, rows, LANES):
+            for upcoming in range(j + LANES, min(j + 2 * LANES, columns)):
+                prefetch(x, upcoming * column_stride + i)
+            source, target = advance(x, j * column_stride + i), advance(tile.values, i * tile.stride + j)
+            transpose(source, column_stride, columns - j, rows - i, target, tile.stride)
 
-    A narrow tile's width is `known` (0 if it is not), so that the loop across it unrolls.
+
+def _copy_cells(first: int, rows: int, matrix: Matrix, tile: Tile) -> None:
+    for j in range(matrix.columns):
+        for i in range(rows):
+            tile.values[i * tile.stride + j] = matrix.x[(first + i) * matrix.row_stride + j * matrix.column_stride]
+
+
+@factory
+def loader(contiguous: Contiguous, fills_tile: bool, known_width: int) -> Kernel:
+    """Gives `eta` for `rows` rows from `first`. Unless X's rows are contiguous, it is first copied to the tile, raw.
+
+    A narrow tile's width is compiled in, so that the loop across it unrolls. Otherwise `known_width` is zero.
     """
-    direct, square = layout == "rows", layout == "columns"
+    in_place = contiguous is Contiguous.ROWS
+    copy_raw = _copy_columns if contiguous is Contiguous.COLUMNS else _copy_cells
 
-    def kernel(
-        x: Real, first: int, rows: int, down: int, across: int, columns: int,
-        shift: F64, scale: F64, beta: F64, tile: F64, width: int, stride: int, eta: F64,
-    ) -> None:  # fmt: skip
-        if square:
-            for j in range(0, columns, LANES):
-                for i in range(0, rows, LANES):
-                    for column in range(j + LANES, min(j + 2 * LANES, columns)):
-                        prefetch(x, column * across + first + i)
-                    transpose(
-                        advance(x, j * across + first + i), across, columns - j, rows - i, tile, i * stride + j, stride
-                    )
-        elif not direct:
-            for j in range(columns):
-                for i in range(rows):
-                    tile[i * stride + j] = x[(first + i) * down + j * across]
+    def kernel(first: int, rows: int, matrix: Matrix, beta: F64, tile: Tile, eta: F64) -> None:
+        if not in_place:
+            copy_raw(first, rows, matrix, tile)
+        row_stride, columns, stride = matrix.row_stride, matrix.columns, tile.stride
+        following, quarter = advance(matrix.x, (first + rows) * row_stride), (rows >> 2) * row_stride
         # X's last rows are read twice rather than past its end. Fewer than four go one at a time.
-        hop, gap = (1, 0) if direct and rows < 4 else (4, down)
-        following = advance(x, (first + rows) * down)
-        for group in range(0, rows, hop):
-            i = min(group, rows - hop) if direct else group
+        step, gap = (1, 0) if in_place and rows < 4 else (4, row_stride)
+        for group in range(0, rows, step):
+            i = min(group, rows - step) if in_place else group
             sum_a = sum_b = sum_c = sum_d = splat(0.0)
-            for j in range(0, known or width, LANES):
-                if direct:
-                    _prefetch_half(following, (rows >> 2) * down, (i >> 2) * down + j)
-                    if keep and down > 2 * columns:  # a sample's rows lie apart, and the Gram cannot fetch them
-                        _prefetch_half(following, (rows >> 2) * down, ((rows >> 1) + (i >> 2)) * down + j)
-                    a, b, c, d = _four(advance(x, (first + i) * down), gap, j, columns, load(shift, j))
+            for j in range(0, known_width or tile.width, LANES):
+                shift, scale = load(matrix.shift, j), load(matrix.scale, j)
+                if in_place:
+                    _prefetch_half(following, quarter, (i >> 2) * row_stride + j)
+                    if fills_tile and row_stride > 2 * columns:  # a sample's rows lie apart: the Gram cannot fetch them
+                        _prefetch_half(following, quarter, ((rows >> 1) + (i >> 2)) * row_stride + j)
+                    a, b, c, d = _four_centred(advance(matrix.x, (first + i) * row_stride), gap, j, columns, shift)
                 else:
-                    a, b, c, d = _four(advance(tile, i * stride), stride, j, columns, load(shift, j))
-                gain = load(scale, j)
-                if keep:
+                    a, b, c, d = _four_centred(advance(tile.values, i * stride), stride, j, columns, shift)
+                if fills_tile:
                     at = i * stride + j
-                    store(tile, at, a * gain)
-                    store(tile, at + stride, b * gain)
-                    store(tile, at + 2 * stride, c * gain)
-                    store(tile, at + 3 * stride, d * gain)
-                gain = gain * load(beta, j)
-                sum_a, sum_b, sum_c, sum_d = (
-                    fma(a, gain, sum_a),
-                    fma(b, gain, sum_b),
-                    fma(c, gain, sum_c),
-                    fma(d, gain, sum_d),
-                )
+                    store(tile.values, at, a * scale)
+                    store(tile.values, at + stride, b * scale)
+                    store(tile.values, at + 2 * stride, c * scale)
+                    store(tile.values, at + 3 * stride, d * scale)
+                gain = scale * load(beta, j)
+                sum_a, sum_b = fma(a, gain, sum_a), fma(b, gain, sum_b)
+                sum_c, sum_d = fma(c, gain, sum_c), fma(d, gain, sum_d)
             store_totals(eta, i, sum_a, sum_b, sum_c, sum_d)
 
     return kernel
 
 
-def scorer() -> Callable[..., None]:
-    """Adds X'score for rows that are still in cache: X's own, or a tile's, whose shift is zero and scale one."""
+@factory
+def scorer() -> Kernel:
+    """Adds X'score to `out`, for contiguous rows that are still in the cache: X's own, or a tile's."""
 
-    def kernel(
-        x: Real, rows: int, down: int, columns: int, width: int, shift: F64, scale: F64, score: F64, out: F64
-    ) -> None:
-        following, whole = advance(x, (rows + (rows >> 1)) * down), rows & -4
-        for j in range(0, width, LANES):
+    def kernel(first: int, rows: int, matrix: Matrix, score: F64, out: F64) -> None:
+        row_stride, columns, in_fours = matrix.row_stride, matrix.columns, rows & -4
+        x = advance(matrix.x, first * row_stride)
+        following, quarter = advance(x, (rows + (rows >> 1)) * row_stride), (rows >> 2) * row_stride
+        for j in range(0, matrix.dense, LANES):
             sum_a = sum_b = sum_c = sum_d = splat(0.0)
-            middle = load(shift, j)
-            for i in range(0, whole, 4):
-                _prefetch_half(following, (rows >> 2) * down, j * (rows >> 2) + i * (LANES // 4))
-                a, b, c, d = _four(advance(x, i * down), down, j, columns, middle)
+            shift = load(matrix.shift, j)
+            for i in range(0, in_fours, 4):
+                _prefetch_half(following, quarter, j * (rows >> 2) + i * (LANES // 4))
+                a, b, c, d = _four_centred(advance(x, i * row_stride), row_stride, j, columns, shift)
                 sum_a, sum_b = fma(a, splat(score[i]), sum_a), fma(b, splat(score[i + 1]), sum_b)
                 sum_c, sum_d = fma(c, splat(score[i + 2]), sum_c), fma(d, splat(score[i + 3]), sum_d)
-            for i in range(whole, rows):
-                sum_a = fma(_centred(advance(x, i * down), j, columns, middle), splat(score[i]), sum_a)
-            store(out, j, fma((sum_a + sum_b) + (sum_c + sum_d), load(scale, j), load(out, j)))
+            for i in range(in_fours, rows):
+                sum_a = fma(_centred(advance(x, i * row_stride), j, columns, shift), splat(score[i]), sum_a)
+            store(out, j, fma((sum_a + sum_b) + (sum_c + sum_d), load(matrix.scale, j), load(out, j)))
 
     return kernel

@@ -1,60 +1,72 @@
 """CUDA kernels, compiled to machine code with no driver. They take addresses and scalars, as CuPy passes them."""
 
+import enum
 import functools
 import importlib.metadata
 import json
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from types import ModuleType
+from typing import Any, NamedTuple, TypeAlias
 
 from gpuirls_kernels import cache
-from gpuirls_kernels.code import Code
+from gpuirls_kernels.code import Code, Kernel
 
 THREADS = 256  # in every block
 WARP = 32
-FUSED_COLUMNS = 129  # 128 and an intercept
-DEPTH = 16  # rows that the tiled Gram takes at a time
+WARPS = THREADS // WARP
+PANEL = 16  # columns. A block is a square of PANEL x PANEL threads, and half a warp reads 128 adjacent bytes.
+
+Capability: TypeAlias = tuple[int, int]
+_COMMON_PTX: Capability = (7, 5)  # every later architecture is assembled from the same PTX, which the tests also run
+TENSOR_FP64_FROM: Capability = (8, 0)
+
+
+class GramMethod(enum.StrEnum):
+    NONE = "score"  # no Gram is formed
+    DOUBLE = "f8"
+    SINGLE = "f4"
+    TENSOR = "tensor"  # float64, on tensor cores
+    SYRK = "syrk"  # float64, by cuBLAS
 
 
 class Binary(NamedTuple):
     entry: str
-    kinds: list[str]
+    kinds: list[str]  # of its arguments, as `arguments.flat_kinds` gives them
     ptx: str
     cubin: bytes
     log: str  # ptxas's report of registers, spills and shared memory
 
 
-def fused_width(columns: int) -> int:
-    return max(16, -(-columns // 16) * 16)
-
-
-def fused_rows(width: int, gram: str) -> int:
-    """The most rows whose tiles leave room in 48 KiB of shared memory."""
-    row_bytes = 8 * (width + 1) + (4 * (width + 16) if gram == "f4" else 0) + 16
-    return max(rows for rows in (16, 32, 64, 128, 256) if rows * row_bytes <= 42_000)
-
-
 @functools.cache
 def _toolchain() -> tuple[str, ...]:
-    found = []
-    for name in ("numba-cuda", "cuda-toolkit", "cuda-bindings"):
+    def version(package: str) -> str:
         try:
-            found.append(importlib.metadata.version(name))
+            return importlib.metadata.version(package)
         except importlib.metadata.PackageNotFoundError:
-            found.append("")
-    return tuple(found)
+            return ""
+
+    return tuple(map(version, ("numba-cuda", "cuda-toolkit", "cuda-bindings")))
 
 
-def _cached(step: str, *args: Any) -> Any:
+def _cached(key: tuple[object, ...], step: Callable[[ModuleType], object]) -> Any:
+    """The result of `step(compiler)`, which must be fit for JSON."""
+
     def make() -> bytes:
-        from gpuirls_kernels.cuda import compiler
+        from gpuirls_kernels.cuda import compiler  # Numba takes long to import
 
-        return json.dumps(getattr(compiler, step)(*args)).encode()
+        return json.dumps(step(compiler)).encode()
 
-    return json.loads(cache.fetch((step, args, _toolchain()), make))
+    return json.loads(cache.fetch((*key, _toolchain()), make))
+
+
+def lowest_capability(code: Code[Kernel]) -> Capability:
+    """The architecture that the kernel's PTX is written for."""
+    return TENSOR_FP64_FROM if any(arg is GramMethod.TENSOR for arg in code.args) else _COMMON_PTX
 
 
 @functools.cache
-def build(code: Code, capability: tuple[int, int]) -> Binary:
-    """Every architecture from sm_75 on is assembled from the same PTX, which is also what the tests run."""
-    entry, kinds, ptx = _cached("translate", code, (8, 0) if "tensor" in code.args else min(capability, (7, 5)))
-    cubin, log = _cached("assemble", ptx, capability)
+def build(code: Code[Kernel], capability: Capability) -> Binary:
+    virtual = min(capability, lowest_capability(code))
+    entry, kinds, ptx = _cached(("ptx", code, virtual), lambda compiler: compiler.translate(code, virtual))
+    cubin, log = _cached(("cubin", ptx, capability), lambda compiler: compiler.assemble(ptx, capability))
     return Binary(entry, kinds, ptx, bytes.fromhex(cubin), log)

@@ -1,53 +1,83 @@
-"""Every kernel in every shape, and what it needs of a GPU. Those that hold a row function are listed with the logit's."""
+"""Every kernel in every shape, and what it needs of a GPU. A kernel that holds a row function is listed with a usual one."""
 
 import re
 from typing import NamedTuple
 
-from gpuirls_kernels.code import Code
-from gpuirls_kernels.cuda import FUSED_COLUMNS, THREADS, Binary, fused_width
+from gpuirls_kernels.code import Code, Kernel
+from gpuirls_kernels.cuda import (
+    PANEL,
+    TENSOR_FP64_FROM,
+    THREADS,
+    Binary,
+    Capability,
+    GramMethod,
+    fused,
+    joint,
+    selection,
+    sparse,
+    staged,
+    sums,
+    tiled,
+)
+from gpuirls_kernels.portable import clumped, clusters, compensated, design
+from gpuirls_kernels.rows import glm, multinomial, robust
 
-LOGIT = Code("rows.glm.fit", ("binomial", "logit"))
-_PLAIN = (
-    "cuda.staged.predict", "cuda.staged.score", "cuda.sums.merge", "cuda.sums.fold", "cuda.sparse.segments",
-    "cuda.sparse.merge", "cuda.selection.histogram", "cuda.selection.merge", "portable.design.combine",
-    "portable.clusters.square", "portable.clumped.terms", "portable.compensated.residuals", "portable.compensated.score",
-)  # fmt: skip
-# Resident threads and KiB of shared memory in one multiprocessor; all have 65,536 registers.
-_LIMITS = {(7, 0): (2048, 96), (7, 5): (1024, 64), (8, 0): (2048, 164), (9, 0): (2048, 228), (10, 0): (2048, 228)}
+LOGIT = glm.fit("binomial", "logit")
 
 
-def kernels(capability: tuple[int, int]) -> list[Code]:
-    methods = ("f8", "f4", "tensor")[: 2 + (capability >= (8, 0))]
-    widths = range(16, fused_width(FUSED_COLUMNS) + 1, 16)
+def kernels(capability: Capability) -> list[Code[Kernel]]:
+    widths = range(PANEL, fused.padded_width(fused.MOST_COLUMNS) + 1, PANEL)
+    everywhere = [GramMethod.DOUBLE, GramMethod.SINGLE]
+    wide_methods = [*everywhere, GramMethod.TENSOR] if capability >= TENSOR_FP64_FROM else everywhere
     return [
-        *(Code("cuda.fused.sweep", (LOGIT, width, gram)) for width in widths for gram in ("f8", "f4", "")),
-        *(Code("cuda.tiled.gram", (method, edge)) for method in methods for edge in (64, 128)),
-        Code("cuda.staged.rows", (LOGIT,)),
-        *map(Code, _PLAIN),
+        *(fused.sweep(LOGIT, width, method) for width in widths for method in (*everywhere, GramMethod.NONE)),
+        *(tiled.gram(method, edge) for method in wide_methods for edge in tiled.EDGES),
+        *(staged.predict(), staged.terms(LOGIT), staged.values(robust.residual_size()), staged.score()),
+        *(joint.predict(), joint.terms(multinomial.fit()), joint.scores(), joint.grams()),
+        *(sums.merge(), sums.pack(), sparse.segment_sums(), sparse.merge(), selection.histogram()),
+        *(design.combine(), clusters.square(), clumped.terms(), compensated.residuals(), compensated.score()),
     ]
 
 
-def label(code: Code) -> str:
-    shape = " ".join(str(arg or "score") for arg in code.args if not isinstance(arg, Code))
-    return f"{code.factory.partition('.')[2]} {shape}".strip()
+def label(code: Code[Kernel]) -> str:
+    """As in "fused.sweep 48 f8"."""
+    return " ".join([code.name.partition(".")[2], *(str(arg) for arg in code.args if not isinstance(arg, Code))])
+
+
+class Multiprocessor(NamedTuple):
+    threads: int  # resident at once
+    shared_kib: int
+
+
+_MULTIPROCESSORS = {
+    (7, 0): Multiprocessor(2048, 96),
+    (7, 5): Multiprocessor(1024, 64),
+    (8, 0): Multiprocessor(2048, 164),
+    (9, 0): Multiprocessor(2048, 228),
+    (10, 0): Multiprocessor(2048, 228),
+}
+_CONSUMER = Multiprocessor(1536, 100)  # sm_86, sm_89 and sm_120
+_REGISTERS = 65_536  # in every multiprocessor
+_REGISTER_GRAIN = 8  # a thread's are allotted in multiples of this
+_RESERVED_SHARED = 1024  # bytes that the system takes for each block, from sm_80 on
 
 
 class Usage(NamedTuple):
     registers: int
-    spilled: int  # bytes
+    spilled: int  # bytes, as are the next two
     stack: int
     shared: int
+    blocks: int  # resident on one multiprocessor
     occupancy: float
 
 
-def usage(binary: Binary, capability: tuple[int, int]) -> Usage:
+def usage(binary: Binary, capability: Capability) -> Usage:
     registers, spilled, stack, shared = (
         max(map(int, re.findall(rf"(\d+) {words}", binary.log)), default=0)
         for words in ("registers", "bytes spill", "bytes stack frame", "bytes smem")
     )
-    threads, kibibytes = _LIMITS.get(capability, (1536, 100))
-    reserved = 1024 * (capability >= (8, 0))
-    blocks = min(
-        threads // THREADS, 65536 // (-(-registers // 8) * 8 * THREADS), 1024 * kibibytes // max(shared + reserved, 1)
-    )
-    return Usage(registers, spilled, stack, shared, blocks * THREADS / threads)
+    limits = _MULTIPROCESSORS.get(capability, _CONSUMER)
+    block_registers = -(-registers // _REGISTER_GRAIN) * _REGISTER_GRAIN * THREADS
+    block_shared = max(1, shared + (_RESERVED_SHARED if capability >= (8, 0) else 0))
+    blocks = min(limits.threads // THREADS, _REGISTERS // block_registers, 1024 * limits.shared_kib // block_shared)
+    return Usage(registers, spilled, stack, shared, blocks, blocks * THREADS / limits.threads)

@@ -11,15 +11,16 @@ from cuda.bindings import nvjitlink
 from numba import cuda
 from numba.cuda import types
 
-from gpuirls_kernels.code import Code, Target, signature
-from gpuirls_kernels.cuda import THREADS
-from gpuirls_kernels.cuda.intrinsics import PRIMITIVES
-from gpuirls_kernels.ir import numba_types
+from gpuirls_kernels.arguments import flat_kinds
+from gpuirls_kernels.code import Code, Kernel
+from gpuirls_kernels.cuda import THREADS, Capability
+from gpuirls_kernels.cuda.intrinsics import REPLACEMENTS
+from gpuirls_kernels.target import Target, argument_types
 
-_targets: dict[tuple[int, int], Target] = {}
+_targets: dict[Capability, Target] = {}
 
 
-def assemble(ptx: str, capability: tuple[int, int]) -> tuple[str, str]:
+def assemble(ptx: str, capability: Capability) -> tuple[str, str]:
     """The cubin, in hexadecimal, and the assembler's report."""
     options = [f"-arch=sm_{capability[0]}{capability[1]}", "-verbose", "-no-cache", "-Xptxas=-v"]
     linker = nvjitlink.create(len(options), options)
@@ -35,15 +36,13 @@ def assemble(ptx: str, capability: tuple[int, int]) -> tuple[str, str]:
     return cubin.hex(), log.decode().rstrip("\0")
 
 
-def translate(code: Code, capability: tuple[int, int]) -> tuple[str, list[str], str]:
+def translate(code: Code[Kernel], capability: Capability) -> tuple[str, list[str], str]:
     """The kernel's name, its argument types and its PTX."""
-    target = _targets.setdefault(capability, Target(cuda.jit(device=True, forceinline=True), PRIMITIVES))
-    function = code.build()
-    kinds = signature(function, code.real)
+    target = _targets.setdefault(capability, Target(cuda.jit(device=True, forceinline=True), REPLACEMENTS))
+    kernel = code.build()
+    signature = types.void(*argument_types(types, kernel, code.real))
     # Numba asks the driver for the architecture of every device function, even when it has been told.
     device = SimpleNamespace(compute_capability=capability)
     with mock.patch("numba.cuda.dispatcher.get_current_device", return_value=device):
-        ptx, _ = cuda.compile_ptx(
-            target.bind(function), types.void(*numba_types(types, kinds)), cc=capability, launch_bounds=THREADS
-        )
-    return re.findall(r"\.entry\s+([\w$]+)", ptx)[0], kinds, ptx
+        ptx, _ = cuda.compile_ptx(target.bind(kernel), signature, cc=capability, launch_bounds=THREADS)
+    return re.findall(r"\.entry\s+([\w$]+)", ptx)[0], flat_kinds(kernel, code.real), ptx

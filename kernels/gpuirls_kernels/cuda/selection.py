@@ -1,45 +1,69 @@
-"""The median's histogram on the device. Its atomics are on integers, so their order does not matter."""
+"""The median's histogram on the device. Its atomics are on integers, so their order does not matter.
 
-from collections.abc import Callable
+They go to global memory, where 64-bit ones are native: in shared memory each is a compare-and-swap loop. Most keys
+fall outside the bracket or repeat their neighbours, and those are counted in registers.
+"""
 
-from numba import cuda
-from numba.cuda import int64
+from typing import NamedTuple
 
-from gpuirls_kernels.code import F64, I64
-from gpuirls_kernels.cuda import THREADS
-from gpuirls_kernels.primitives import load_or, worker, workers
-from gpuirls_kernels.selection import BINS, EMPTY, bin_of
-
-
-def histogram() -> Callable[..., None]:
-    """Each block writes its bins' counts, smallest keys and largest keys to `partial`."""
-
-    def kernel(count: int, keys: I64, w: F64, f: F64, low: int, shift: int, partial: I64) -> None:
-        bins = cuda.shared.array((3, BINS), int64)
-        for at in range(cuda.threadIdx.x, BINS, THREADS):
-            bins[0, at], bins[1, at], bins[2, at] = 0, EMPTY, 0
-        cuda.syncthreads()
-        for i in range(worker(), count, workers()):
-            repeats = int64(load_or(f, i, 1.0))
-            if repeats > 0 and load_or(w, i, 1.0) > 0.0:
-                key = keys[i]
-                at = bin_of(key, low, shift)
-                cuda.atomic.add(bins, (0, at), repeats)
-                cuda.atomic.min(bins, (1, at), key)
-                cuda.atomic.max(bins, (2, at), key)
-        cuda.syncthreads()
-        for at in range(cuda.threadIdx.x, 3 * BINS, THREADS):
-            partial[cuda.blockIdx.x * 3 * BINS + at] = bins[at // BINS, at % BINS]
-
-    return kernel
+from gpuirls_kernels.arguments import F64, I64
+from gpuirls_kernels.code import Kernel, factory
+from gpuirls_kernels.cuda import WARP
+from gpuirls_kernels.cuda.device import atomic_add, atomic_max, atomic_min, from_lane_xor
+from gpuirls_kernels.histogram import BINS, COUNTS, LARGEST, NO_KEY, SMALLEST, Binning, bin_of
+from gpuirls_kernels.primitives import lane, load_or, worker, workers
 
 
-def merge() -> Callable[..., None]:
-    def kernel(partial: I64, parts: int, total: I64) -> None:
-        for at in range(worker(), BINS, workers()):
-            for first in range(at, parts * 3 * BINS, 3 * BINS):
-                total[at] += partial[first]
-                total[BINS + at] = min(total[BINS + at], partial[first + BINS])
-                total[2 * BINS + at] = max(total[2 * BINS + at], partial[first + 2 * BINS])
+class Bin(NamedTuple):
+    size: int
+    smallest: int
+    largest: int
+
+
+def _joined(first: Bin, second: Bin) -> Bin:
+    return Bin(first.size + second.size, min(first.smallest, second.smallest), max(first.largest, second.largest))
+
+
+def _add_to(out: I64, index: int, found: Bin) -> None:
+    if found.size:
+        atomic_add(out, COUNTS + index, found.size)
+        atomic_min(out, SMALLEST + index, found.smallest)
+        atomic_max(out, LARGEST + index, found.largest)
+
+
+def _add_warps_to(out: I64, index: int, found: Bin) -> None:
+    mask = WARP
+    while mask > 1:
+        mask >>= 1
+        size, smallest, largest = found
+        found = _joined(
+            found, Bin(from_lane_xor(size, mask), from_lane_xor(smallest, mask), from_lane_xor(largest, mask))
+        )
+    if lane() == 0:
+        _add_to(out, index, found)
+
+
+@factory
+def histogram() -> Kernel:
+    def kernel(count: int, keys: I64, weights: F64, freq: F64, binning: Binning, out: I64) -> None:
+        below = above = latest = Bin(0, NO_KEY, 0)
+        latest_index = 0
+        for row in range(worker(), count, workers()):
+            repeats = int(load_or(freq, row, 1.0))
+            if repeats <= 0 or load_or(weights, row, 1.0) <= 0.0:
+                continue
+            index, found = bin_of(keys[row], binning), Bin(repeats, keys[row], keys[row])
+            if index == 0:
+                below = _joined(below, found)
+            elif index == BINS - 1:
+                above = _joined(above, found)
+            elif index == latest_index:
+                latest = _joined(latest, found)
+            else:
+                _add_to(out, latest_index, latest)
+                latest_index, latest = index, found
+        _add_to(out, latest_index, latest)
+        _add_warps_to(out, 0, below)
+        _add_warps_to(out, BINS - 1, above)
 
     return kernel

@@ -1,64 +1,86 @@
-"""The sparse columns' score and Gram rows, without atomics: a warp takes one segment of one column's entries."""
+"""The sparse columns' score and Gram rows, without atomics: a warp takes one segment of one column's entries.
 
-from collections.abc import Callable
+A segment's line of sums holds its score and then, if the line is longer than that, its row of the Gram.
+"""
 
-from numba import cuda
+from typing import NamedTuple
 
-from gpuirls_kernels.code import F64, I32, I64, Real
+from gpuirls_kernels.arguments import F64, I32, I64, Matrix, SparseRows, basis_value, triangle
+from gpuirls_kernels.code import Kernel, factory
 from gpuirls_kernels.cuda import WARP
-from gpuirls_kernels.cuda.sums import across_lanes, triangle
-from gpuirls_kernels.primitives import lane, load_or, row_entries, team, teams, worker, workers
+from gpuirls_kernels.cuda.device import sync_warp
+from gpuirls_kernels.cuda.sums import Partials, across_lanes
+from gpuirls_kernels.primitives import advance, is_null, lane, load_or, row_entries, team, teams, worker, workers
 
 
-def segments() -> Callable[..., None]:
-    """Line s of `partial`, `step` long, gets segment s's score and, if there is room, its row of the Gram."""
+class Segments(NamedTuple):
+    """The sparse entries in column order."""
 
+    bounds: I64  # where each segment's entries start
+    columns: I32  # each segment's
+    rows: I32  # each entry's
+    values: F64  # null: all are one
+
+
+def _weighted(segments: Segments, entry: int, weight: F64) -> float:
+    return weight[segments.rows[entry]] * load_or(segments.values, entry, 1.0)
+
+
+def _against_dense(segments: Segments, segment: int, matrix: Matrix, curvature: F64, out: F64) -> None:
+    for j in range(lane(), matrix.dense, WARP):
+        total = 0.0
+        for entry in range(segments.bounds[segment], segments.bounds[segment + 1]):
+            total += _weighted(segments, entry, curvature) * basis_value(matrix, segments.rows[entry], j)
+        out[j] = total
+
+
+def _against_sparse(segments: Segments, segment: int, sparse: SparseRows, curvature: F64, out: F64) -> None:
+    column = segments.columns[segment]
+    for j in range(lane(), column + 1, WARP):
+        out[j] = 0.0
+    for entry in range(segments.bounds[segment], segments.bounds[segment + 1]):
+        sync_warp()  # a row's columns differ, but another lane may meet one of them in the next row
+        weight = _weighted(segments, entry, curvature)
+        begin, end = row_entries(sparse, segments.rows[entry])
+        for other in range(begin + lane(), end, WARP):
+            if sparse.indices[other] <= column:
+                out[sparse.indices[other]] += weight * load_or(sparse.values, other, 1.0)
+
+
+@factory
+def segment_sums() -> Kernel:
     def kernel(
-        count: int, bounds: I64, owner: I32, members: I32, member_values: F64,
-        x: Real, down: int, across: int, columns: int, dense: int, shift: F64, scale: F64,
-        indptr: I64, slots: int, indices: I32, values: F64, score: F64, curvature: F64, partial: F64, step: int,
-    ) -> None:  # fmt: skip
-        for s in range(team(), count, teams()):
-            begin, end, line, value = bounds[s], bounds[s + 1], s * step, 0.0
-            for e in range(begin + lane(), end, WARP):
-                value += score[members[e]] * load_or(member_values, e, 1.0)
-            value = across_lanes(value, WARP)
+        segments: Segments, matrix: Matrix, sparse: SparseRows, score: F64, curvature: F64, out: Partials
+    ) -> None:
+        for segment in range(team(), out.shares, teams()):
+            line, share = advance(out.values, segment * out.stride), 0.0
+            for entry in range(segments.bounds[segment] + lane(), segments.bounds[segment + 1], WARP):
+                share += _weighted(segments, entry, score)
+            total = across_lanes(share, WARP)
             if lane() == 0:
-                partial[line] = value
-            if step == 1:
-                continue
-            for j in range(lane(), dense, WARP):
-                value = 0.0
-                for e in range(begin, end):
-                    i = members[e]
-                    raw = x[i * down + j * across] if j < columns else 0.0
-                    value += curvature[i] * load_or(member_values, e, 1.0) * ((raw - shift[j]) * scale[j])
-                partial[line + 1 + j] = value
-            for j in range(lane(), owner[s] + 1, WARP):
-                partial[line + 1 + dense + j] = 0.0
-            for e in range(begin, end):
-                cuda.syncwarp()  # a row's columns differ, but another lane may meet one of them in the next row
-                weight = curvature[members[e]] * load_or(member_values, e, 1.0)
-                first, last = row_entries(indptr, slots, members[e])
-                for other in range(first + lane(), last, WARP):
-                    if indices[other] <= owner[s]:
-                        partial[line + 1 + dense + indices[other]] += weight * load_or(values, other, 1.0)
+                line[0] = total
+            if out.stride > 1:
+                _against_dense(segments, segment, matrix, curvature, advance(line, 1))
+                _against_sparse(segments, segment, sparse, curvature, advance(line, 1 + matrix.dense))
 
     return kernel
 
 
-def merge() -> Callable[..., None]:
-    """Adds each column's segments, which start at `firsts`, to the packed total."""
+@factory
+def merge() -> Kernel:
+    """Adds each column's segments to the whole design's score, unless that is null, and to its packed Gram."""
 
-    def kernel(
-        count: int, firsts: I64, partial: F64, step: int, dense: int, total: F64, score_at: int, gram_at: int
-    ) -> None:
-        for k in range(worker(), count * step, workers()):
-            column, j = k // step, k % step
-            if j <= dense + column + 1:
-                value = 0.0
-                for s in range(firsts[column], firsts[column + 1]):
-                    value += partial[s * step + j]
-                total[gram_at + triangle(dense + column, j - 1) if j else score_at + dense + column] += value
+    def kernel(columns: int, first_segments: I64, partials: Partials, dense: int, score: F64, gram: F64) -> None:
+        for item in range(worker(), columns * partials.stride, workers()):
+            column, place = item // partials.stride, item % partials.stride
+            if place - 1 > dense + column:  # above the diagonal
+                continue
+            total = 0.0
+            for segment in range(first_segments[column], first_segments[column + 1]):
+                total += partials.values[segment * partials.stride + place]
+            if place:
+                gram[triangle(dense + column, place - 1)] += total
+            elif not is_null(score):
+                score[dense + column] += total
 
     return kernel

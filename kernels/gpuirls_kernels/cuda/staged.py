@@ -1,88 +1,107 @@
-"""The sweep in stages, for wide or sparse X: predictor, row mathematics, then score. The Gram is in `tiled`."""
+"""The sweep in stages, for wide or sparse X: the predictor, the row function, then the score. `tiled` has the Gram."""
 
-from collections.abc import Callable
+from gpuirls_kernels.arguments import (
+    F64,
+    Matrix,
+    ParameterValues,
+    SparseRows,
+    Strided,
+    Vectors,
+    basis_value,
+    is_column_major,
+    raw_value,
+)
+from gpuirls_kernels.code import Code, Kernel, factory
+from gpuirls_kernels.cuda import PANEL, THREADS
+from gpuirls_kernels.cuda.device import block_count, block_index, own_doubles, shared_doubles, sync_block, thread_index
+from gpuirls_kernels.cuda.sums import SCALAR_SCRATCH, Partials, across_lanes, clear, store_scalars
+from gpuirls_kernels.primitives import advance, is_null, load_or, row_entries, worker, workers
+from gpuirls_kernels.rows import AnyRow, AnyRowValue
+from gpuirls_kernels.rows.tally import SCALARS, parameter_reader, record_at, tallied
 
-from numba import cuda
-from numba.cuda import float64
 
-from gpuirls_kernels.code import F64, I32, I64, Real
-from gpuirls_kernels.cuda import THREADS
-from gpuirls_kernels.cuda.sums import across_lanes, store_block_sum
-from gpuirls_kernels.primitives import is_null, load_or, row_entries, worker, workers
-from gpuirls_kernels.rows import SCALARS, Row, counted
+def sparse_product(sparse: SparseRows, row: int, beta: F64, lane: int, lanes: int) -> float:
+    """One lane's share of a sparse row times its coefficients."""
+    total = 0.0
+    if not is_null(sparse.indices):
+        begin, end = row_entries(sparse, row)
+        for entry in range(begin + lane, end, lanes):
+            total += beta[sparse.indices[entry]] * load_or(sparse.values, entry, 1.0)
+    return total
 
 
-def predict() -> Callable[..., None]:
-    """`share` lanes take a row together: many when rows are contiguous, one when columns are."""
+@factory
+def predict() -> Kernel:
+    """eta = X beta. `lanes` lanes take a row together: many when rows are contiguous, and one when columns are."""
 
-    def kernel(
-        count: int, x: Real, down: int, across: int, share: int, columns: int, dense: int,
-        shift: F64, scale: F64, beta: F64, indptr: I64, slots: int, indices: I32, values: F64, eta: F64,
-    ) -> None:  # fmt: skip
-        own, below = cuda.threadIdx.x % share, cuda.threadIdx.x // share
-        for first in range(cuda.blockIdx.x * (THREADS // share), count, workers() // share):
-            i, partial = first + below, 0.0
+    def kernel(count: int, matrix: Matrix, sparse: SparseRows, beta: F64, lanes: int, eta: F64) -> None:
+        lane = thread_index() % lanes
+        for first in range(block_index() * (THREADS // lanes), count, workers() // lanes):
+            i, share = first + thread_index() // lanes, 0.0
             if i < count:
-                for left in range(0, dense, share):  # as many turns for every lane, so that their loads stay together
-                    j = left + own
-                    if j < dense:
-                        raw = x[i * down + j * across] if j < columns else 0.0
-                        partial += (raw - shift[j]) * scale[j] * beta[j]
-                if not is_null(indices):
-                    begin, end = row_entries(indptr, slots, i)
-                    for e in range(begin + own, end, share):
-                        partial += beta[dense + indices[e]] * load_or(values, e, 1.0)
-            partial = across_lanes(partial, share)
-            if i < count and own == 0:
-                eta[i] = partial
+                for left in range(0, matrix.dense, lanes):  # as many turns for every lane, so their loads stay together
+                    if left + lane < matrix.dense:
+                        share += basis_value(matrix, i, left + lane) * beta[left + lane]
+                share += sparse_product(sparse, i, advance(beta, matrix.dense), lane, lanes)
+            total = across_lanes(share, lanes)
+            if i < count and lane == 0:
+                eta[i] = total
 
     return kernel
 
 
-def rows(row: Row) -> Callable[..., None]:
-    """Turns eta, in `score`, into the score in place."""
-    terms = counted(row)
+@factory
+def terms(row: Code[AnyRow]) -> Kernel:
+    """Gives each row's score and curvature, and each block's scalars. `score` may be `eta` itself."""
+    tallied_row = tallied(row.build())
 
     def kernel(
-        count: int, y: F64, w: F64, f: F64, offset: F64, extra: F64,
-        k0: float, k1: float, k2: float, k3: float, score: F64, curvature: F64, partial: F64,
-    ) -> None:  # fmt: skip
-        scratch = cuda.shared.array(THREADS, float64)
-        s0 = s1 = s2 = s3 = s4 = s5 = 0.0
+        count: int, eta: F64, vectors: Vectors, parameters: ParameterValues, score: F64, curvature: F64, out: Partials
+    ) -> None:
+        totals = own_doubles(SCALARS)
+        clear(totals, SCALARS)
         for i in range(worker(), count, workers()):
-            score[i], curvature[i], v0, v1, v2, v3, v4, v5 = terms(
-                score[i] + load_or(offset, i, 0.0), load_or(y, i, 0.0), load_or(w, i, 1.0), load_or(f, i, 1.0),
-                load_or(extra, i, 0.0), (k0, k1, k2, k3),
-            )  # fmt: skip
-            s0, s1, s2, s3, s4, s5 = s0 + v0, s1 + v1, s2 + v2, s3 + v3, s4 + v4, s5 + v5
-        for a, value in enumerate((s0, s1, s2, s3, s4, s5)):
-            store_block_sum(value, scratch, partial, cuda.blockIdx.x * SCALARS + a)
+            score[i], curvature[i] = tallied_row(eta[i], record_at(vectors, i), parameters, Strided(totals, 0, 1))
+        store_scalars(totals, shared_doubles(SCALAR_SCRATCH), advance(out.values, block_index() * out.stride))
 
     return kernel
 
 
-def score() -> Callable[..., None]:
-    """X'score. A block takes 16 columns and one of `parts` shares of the rows."""
+@factory
+def values(row: Code[AnyRowValue]) -> Kernel:
+    """Turns each row's predictor into its value, in place."""
+    value_of, named = row.build().value, parameter_reader(row.build().parameters)
 
-    def kernel(
-        count: int, x: Real, down: int, across: int, by_column: int, columns: int, dense: int,
-        shift: F64, scale: F64, score: F64, parts: int, partial: F64,
-    ) -> None:  # fmt: skip
-        scratch = cuda.shared.array(THREADS, float64)
-        t, panels = cuda.threadIdx.x, cuda.gridDim.x // parts
-        panel, part = cuda.blockIdx.x % panels, cuda.blockIdx.x // panels
-        row, column = (t % 16, t // 16) if by_column else (t // 16, t % 16)
-        j, value = 16 * panel + column, 0.0
-        if j < dense:
-            own_shift, own_scale = shift[j], scale[j]
-            for i in range(16 * part + row, count, 16 * parts):
-                value += score[i] * (((x[i * down + j * across] if j < columns else 0.0) - own_shift) * own_scale)
-        scratch[t] = value
-        cuda.syncthreads()
-        if t < 16 and 16 * panel + t < dense:
-            value = 0.0
-            for i in range(16):
-                value += scratch[16 * t + (i + t) % 16 if by_column else 16 * i + t]  # a bank for each lane
-            partial[part * dense + 16 * panel + t] = value
+    def kernel(count: int, eta: F64, vectors: Vectors, parameters: ParameterValues) -> None:
+        for i in range(worker(), count, workers()):
+            record = record_at(vectors, i)
+            eta[i] = value_of(eta[i] + record.offset, record.observation, named(parameters))
+
+    return kernel
+
+
+@factory
+def score() -> Kernel:
+    """X'score. A block takes one panel of columns, and one share of the rows."""
+
+    def kernel(count: int, matrix: Matrix, score: F64, out: Partials) -> None:
+        sums, by_column = shared_doubles(THREADS), is_column_major(matrix)
+        thread, panels = thread_index(), block_count() // out.shares
+        first_column, share = PANEL * (block_index() % panels), block_index() // panels
+        row, column = (thread % PANEL, thread // PANEL) if by_column else (thread // PANEL, thread % PANEL)
+
+        j, total = first_column + column, 0.0
+        if j < matrix.dense:
+            shift, scale = matrix.shift[j], matrix.scale[j]
+            for i in range(PANEL * share + row, count, PANEL * out.shares):
+                total += score[i] * ((raw_value(matrix, i, j) - shift) * scale)
+        sums[thread] = total
+        sync_block()
+
+        if thread < PANEL and first_column + thread < matrix.dense:
+            total = 0.0
+            for i in range(PANEL):  # either way, each lane reads a bank of its own
+                total += sums[PANEL * thread + (i + thread) % PANEL if by_column else PANEL * i + thread]
+            out.values[share * out.stride + first_column + thread] = total
 
     return kernel

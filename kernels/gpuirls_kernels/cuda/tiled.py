@@ -1,95 +1,156 @@
-"""The wide Gram: one block to a tile of the lower triangle, with the weights applied as X is loaded."""
+"""The wide Gram. A block forms one square tile of the lower triangle, from one share of the rows, DEPTH at a time:
 
-from collections.abc import Callable
+weighted = diag(weight) X[rows, the tile's rows of the Gram]
+plain = X[rows, the tile's columns]
+cells += weighted' plain
+"""
 
-from numba import cuda
-from numba.cuda import float32, float64
+from typing import NamedTuple
 
-from gpuirls_kernels.code import F64, Real
-from gpuirls_kernels.cuda import DEPTH, THREADS, WARP
-from gpuirls_kernels.cuda.intrinsics import tensor_multiply
-from gpuirls_kernels.cuda.sums import triangle
+from gpuirls_kernels.arguments import F64, Matrix, Pointer, is_column_major, raw_value, triangle
+from gpuirls_kernels.code import Kernel, factory
+from gpuirls_kernels.cuda import PANEL, THREADS, WARP, GramMethod
+from gpuirls_kernels.cuda.device import (
+    block_count,
+    block_index,
+    own_doubles,
+    own_singles,
+    shared_doubles,
+    shared_singles,
+    sync_block,
+    tensor_multiply,
+    thread_index,
+)
+from gpuirls_kernels.cuda.sums import Partials, clear
+from gpuirls_kernels.primitives import advance
+
+DEPTH = 16
+EDGES = (64, 128)  # of a tile
 
 
-def gram(method: str, edge: int) -> Callable[..., None]:
-    """`method` is "f8", "f4" or "tensor", and tiles are `edge` square: 64 or 128.
+class Shape(NamedTuple):
+    edge: int
+    stride: int  # four more than the edge, so that four rows of four columns fall in different banks
+    span: int  # a thread holds span x span cells
 
-    Each of `parts` shares of the rows writes its own packed triangle to `partial`.
-    """
-    tensor, real = method == "tensor", float32 if method == "f4" else float64
-    stride = edge + 4  # four rows of four columns then fall in different banks
-    size, span = DEPTH * stride, edge // 16
-    half, quarter, pairs = edge // 2, edge // 4, span // 2
 
-    def kernel(
-        count: int, x: Real, down: int, across: int, by_column: int, columns: int, dense: int,
-        shift: F64, scale: F64, weight: F64, parts: int, partial: F64,
-    ) -> None:  # fmt: skip
-        weighted, plain = cuda.shared.array(size, real), cuda.shared.array(size, real)
-        gain, bias = cuda.shared.array((2, edge), float64), cuda.shared.array((2, edge), float64)
-        cells = cuda.local.array((span, span), real)
-        left, right = cuda.local.array(span, real), cuda.local.array(span, real)
+class Side(NamedTuple):
+    """The columns of X along one side of the tile. In the solver's basis a value is raw * gain + bias."""
 
-        t, tiles = cuda.threadIdx.x, cuda.gridDim.x // parts
-        part, top, side = cuda.blockIdx.x // tiles, 0, cuda.blockIdx.x % tiles
-        while side > top:
-            top += 1
-            side -= top
-        top, side = top * edge, side * edge
-        if t < 2 * edge:
-            j = (top if t < edge else side) + t % edge
-            # The scale is a power of two, so one multiply-add shifts and scales with a single rounding.
-            own_shift, own_scale = (shift[j], scale[j]) if j < dense else (0.0, 0.0)
-            gain[t // edge, t % edge], bias[t // edge, t % edge] = own_scale, -own_shift * own_scale
-        for a in range(span):
-            for b in range(span):
-                cells[a, b] = 0.0
-        warp, lane = t // WARP, t % WARP
-        if tensor:
-            ty, tx = warp // 4 * half + lane // 4, warp % 4 * quarter + lane // 4
+    first: int
+    gain: F64
+    bias: F64
+    values: Pointer  # DEPTH rows of them
+
+
+def tile_count(columns: int, edge: int) -> int:
+    return triangle(-(-columns // edge), 0)
+
+
+def tile_corner(tile: int, edge: int) -> tuple[int, int]:
+    """Its first row and column, where tiles are numbered as a packed triangle's entries are."""
+    row, column = 0, tile
+    while column > row:
+        row += 1
+        column -= row
+    return row * edge, column * edge
+
+
+def _copy_constants(shape: Shape, matrix: Matrix, side: Side) -> None:
+    """The scale is a power of two, so one multiply-add shifts and scales with a single rounding."""
+    at = thread_index()
+    if at < shape.edge:
+        j = side.first + at
+        shift, scale = (matrix.shift[j], matrix.scale[j]) if j < matrix.dense else (0.0, 0.0)
+        side.gain[at], side.bias[at] = scale, -shift * scale
+
+
+def _load(shape: Shape, matrix: Matrix, weight: F64, first: int, count: int, weighted: Side, plain: Side) -> None:
+    thread = thread_index()
+    for turn in range(shape.span):
+        if is_column_major(matrix):  # half a warp takes four adjacent rows, a whole sector, of each of four columns
+            i, j = thread % 4 + thread // 16 % 4 * 4, thread // 4 % 4 + thread // 64 * 4 + PANEL * turn
         else:
-            ty, tx = t // 16, t % 16
+            i, j = thread // shape.edge + turn * (THREADS // shape.edge), thread % shape.edge
+        inside = first + i < count
+        left = raw_value(matrix, first + i, weighted.first + j) if inside else 0.0
+        right = raw_value(matrix, first + i, plain.first + j) if inside else 0.0
+        own_weight = weight[first + i] if inside else 0.0
+        weighted.values[i * shape.stride + j] = own_weight * (left * weighted.gain[j] + weighted.bias[j])
+        plain.values[i * shape.stride + j] = right * plain.gain[j] + plain.bias[j]
 
-        for first in range(part * DEPTH, count, parts * DEPTH):
-            cuda.syncthreads()
-            for a in range(span):
-                if by_column:
-                    k, j = t % 4 + t // 16 % 4 * 4, t // 4 % 4 + t // 64 * 4 + 16 * a
-                else:
-                    k, j = t // edge + a * (THREADS // edge), t % edge
-                inside, at = first + k < count, (first + k) * down
-                one = x[at + (top + j) * across] if inside & (top + j < columns) else 0.0
-                other = x[at + (side + j) * across] if inside & (side + j < columns) else 0.0
-                w = real(weight[first + k] if inside else 0.0)
-                weighted[k * stride + j] = w * real(one * gain[0, j] + bias[0, j])
-                plain[k * stride + j] = real(other * gain[1, j] + bias[1, j])
-            cuda.syncthreads()
-            if tensor:
-                for k in range(lane % 4, lane % 4 + DEPTH, 4):
-                    for a in range(span):
-                        left[a] = weighted[k * stride + ty + 8 * a]
-                    for b in range(pairs):
-                        value = plain[k * stride + tx + 8 * b]
-                        for a in range(span):
-                            cells[a, 2 * b], cells[a, 2 * b + 1] = tensor_multiply(
-                                left[a], value, cells[a, 2 * b], cells[a, 2 * b + 1]
-                            )
-            else:
-                for k in range(DEPTH):
-                    for a in range(span):
-                        left[a], right[a] = weighted[k * stride + ty + 16 * a], plain[k * stride + tx + 16 * a]
-                    for a in range(span):
-                        for b in range(span):
-                            cells[a, b] += left[a] * right[b]
 
-        out = part * triangle(dense, 0)
-        for a in range(span):
-            for b in range(span):
-                if tensor:
-                    i, j = top + ty + 8 * a, side + warp % 4 * quarter + b // 2 * 8 + lane % 4 * 2 + b % 2
-                else:
-                    i, j = top + ty + 16 * a, side + tx + 16 * b
-                if (j <= i) & (i < dense):
-                    partial[out + triangle(i, j)] = cells[a, b]
+# Without tensor cores, the block is a square of threads, and a thread's cells lie PANEL apart.
+
+
+def _plain_cell(shape: Shape, a: int, b: int) -> tuple[int, int]:
+    """The row and column, in the tile, of the thread's cell (a, b)."""
+    return thread_index() // PANEL + PANEL * a, thread_index() % PANEL + PANEL * b
+
+
+def _plain_multiply(shape: Shape, weighted: Pointer, plain: Pointer, cells: Pointer) -> None:
+    for i in range(DEPTH):
+        for a in range(shape.span):
+            for b in range(shape.span):
+                row, column = _plain_cell(shape, a, b)
+                cells[a * shape.span + b] += weighted[i * shape.stride + row] * plain[i * shape.stride + column]
+
+
+# With them, the warps divide the tile two by four, and each covers its part with squares of 8 x 8.
+
+
+def _warp_corner(shape: Shape) -> tuple[int, int]:
+    warp = thread_index() // WARP
+    return warp // 4 * (shape.edge // 2), warp % 4 * (shape.edge // 4)
+
+
+def _tensor_cell(shape: Shape, a: int, b: int) -> tuple[int, int]:
+    (top, left), lane = _warp_corner(shape), thread_index() % WARP
+    return top + 8 * a + lane // 4, left + 8 * (b // 2) + 2 * (lane % 4) + b % 2
+
+
+def _tensor_multiply(shape: Shape, weighted: F64, plain: F64, cells: F64) -> None:
+    (top, left), lane = _warp_corner(shape), thread_index() % WARP
+    for step in range(DEPTH // 4):
+        line = (4 * step + lane % 4) * shape.stride + lane // 4
+        for pair in range(shape.span // 2):
+            for a in range(shape.span):
+                at = a * shape.span + 2 * pair
+                one, other = weighted[line + top + 8 * a], plain[line + left + 8 * pair]
+                cells[at], cells[at + 1] = tensor_multiply(one, other, cells[at], cells[at + 1])
+
+
+@factory
+def gram(method: GramMethod, edge: int) -> Kernel:
+    """Each share of the rows writes its own packed triangle to `out`."""
+    shape = Shape(edge, edge + 4, edge // PANEL)
+    size, cell_count = DEPTH * shape.stride, shape.span**2
+    tensor, single = method is GramMethod.TENSOR, method is GramMethod.SINGLE
+    multiply, cell_place = (_tensor_multiply, _tensor_cell) if tensor else (_plain_multiply, _plain_cell)
+    shared_reals, own_reals = (shared_singles, own_singles) if single else (shared_doubles, own_doubles)
+
+    def kernel(count: int, matrix: Matrix, weight: F64, out: Partials) -> None:
+        tiles = block_count() // out.shares
+        share = block_index() // tiles
+        top, left = tile_corner(block_index() % tiles, edge)
+        weighted = Side(top, shared_doubles(edge), shared_doubles(edge), shared_reals(size))
+        plain = Side(left, shared_doubles(edge), shared_doubles(edge), shared_reals(size))
+        _copy_constants(shape, matrix, weighted)
+        _copy_constants(shape, matrix, plain)
+        cells = own_reals(cell_count)
+        clear(cells, cell_count)
+
+        for first in range(share * DEPTH, count, out.shares * DEPTH):
+            sync_block()
+            _load(shape, matrix, weight, first, count, weighted, plain)
+            sync_block()
+            multiply(shape, weighted.values, plain.values, cells)
+
+        packed = advance(out.values, share * out.stride)
+        for a in range(shape.span):
+            for b in range(shape.span):
+                row, column = cell_place(shape, a, b)
+                if (left + column <= top + row) & (top + row < matrix.dense):
+                    packed[triangle(top + row, left + column)] = cells[a * shape.span + b]
 
     return kernel

@@ -1,24 +1,23 @@
-"""Block-diagonal matrices of the form L'L, where each line of L combines rows of one cluster."""
+"""Block-diagonal matrices of the form L'L, where each row of L combines rows of one cluster."""
 
-from collections.abc import Callable
+from gpuirls_kernels.arguments import F64, I64
+from gpuirls_kernels.code import Kernel, factory
+from gpuirls_kernels.portable.design import Combinations
+from gpuirls_kernels.primitives import load_or, run_of, worker, workers
 
-from gpuirls_kernels.code import F64, I64
-from gpuirls_kernels.primitives import load_or, row_entries, worker, workers
 
+@factory
+def square() -> Kernel:
+    """Adds L'L `vector` to `out`, for clusters `start` to `stop`. `first_rows` says where each one's rows of L start."""
 
-def square() -> Callable[..., None]:
-    """Adds L'L times `vector` to `out`. Cluster g has the lines from lines[g], and they are as in `design.combine`."""
-
-    def kernel(
-        start: int, stop: int, lines: I64, bounds: I64, members: I64, factor: F64, vector: F64, out: F64
-    ) -> None:
-        for g in range(start + worker(), stop, workers()):
-            first, last = row_entries(lines, 1, g)
-            for line in range(first, last):
-                value = 0.0
-                for e in range(bounds[line], bounds[line + 1]):
-                    value += load_or(factor, e, 1.0) * vector[members[e]]
-                for e in range(bounds[line], bounds[line + 1]):
-                    out[members[e]] += load_or(factor, e, 1.0) * value
+    def kernel(start: int, stop: int, first_rows: I64, root: Combinations, vector: F64, out: F64) -> None:
+        for cluster in range(start + worker(), stop, workers()):
+            first, last = run_of(first_rows, cluster)
+            for row in range(first, last):
+                begin, end, product = root.bounds[row], root.bounds[row + 1], 0.0
+                for entry in range(begin, end):
+                    product += load_or(root.factors, entry, 1.0) * vector[root.members[entry]]
+                for entry in range(begin, end):
+                    out[root.members[entry]] += load_or(root.factors, entry, 1.0) * product
 
     return kernel

@@ -1,56 +1,56 @@
-"""Least-squares residuals and scores in twice the working precision, for designs that are nearly singular."""
+"""Least-squares residuals and scores in twice the working precision, for designs that are nearly singular.
 
-from collections.abc import Callable
+A number is held as a pair, high + low. The columns are shifted, but not scaled.
+"""
 
-from gpuirls_kernels.code import F64, Real
-from gpuirls_kernels.primitives import fused, load_or, worker, workers
+from gpuirls_kernels.arguments import F64, Matrix, Vectors, raw_value
+from gpuirls_kernels.code import Kernel, factory
+from gpuirls_kernels.primitives import fused_multiply_add, load_or, worker, workers
+
+RUN_ROWS = 1024  # that one worker sums for one column
 
 
 def _two_sum(a: float, b: float) -> tuple[float, float]:
+    """Knuth's: the rounded sum, and exactly what the rounding lost."""
     total = a + b
-    part = total - a
-    return total, (a - (total - part)) + (b - part)
+    from_b = total - a
+    return total, (a - (total - from_b)) + (b - from_b)
 
 
 def _add_product(high: float, low: float, raw: float, shift: float, factor: float) -> tuple[float, float]:
-    """high + low + (raw - shift) * factor."""
+    """high + low + (raw - shift) * factor"""
     value, value_low = _two_sum(raw, -shift)
-    product = fused(value, factor, 0.0)  # a plain product might be contracted into the sum below
+    product = fused_multiply_add(value, factor, 0.0)  # a plain product might be contracted into the sum below
     high, lost = _two_sum(high, product)
-    return high, low + (lost + (fused(value, factor, -product) + value_low * factor))
+    return high, low + (lost + (fused_multiply_add(value, factor, -product) + value_low * factor))
 
 
-def residuals() -> Callable[..., None]:
-    """Weighted residuals. `params` multiplies the shifted, unscaled columns."""
+@factory
+def residuals() -> Kernel:
+    """out = weight * freq * (y - offset - X params)"""
 
-    def kernel(
-        start: int, stop: int, x: Real, down: int, across: int, columns: int, dense: int, shift: F64, params: F64,
-        y: F64, w: F64, f: F64, offset: F64, out: F64,
-    ) -> None:  # fmt: skip
-        for i in range(start + worker(), stop, workers()):
-            high, low = _two_sum(y[i], -load_or(offset, i, 0.0))
-            for j in range(dense):
-                high, low = _add_product(
-                    high, low, x[i * down + j * across] if j < columns else 0.0, shift[j], -params[j]
-                )
-            out[i] = load_or(w, i, 1.0) * load_or(f, i, 1.0) * (high + low)
+    def kernel(start: int, stop: int, matrix: Matrix, params: F64, vectors: Vectors, out: F64) -> None:
+        for row in range(start + worker(), stop, workers()):
+            high, low = _two_sum(vectors.y[row], -load_or(vectors.offset, row, 0.0))
+            for column in range(matrix.dense):
+                raw = raw_value(matrix, row, column)
+                high, low = _add_product(high, low, raw, matrix.shift[column], -params[column])
+            out[row] = load_or(vectors.weights, row, 1.0) * load_or(vectors.freq, row, 1.0) * (high + low)
 
     return kernel
 
 
-def score() -> Callable[..., None]:
-    """Item k takes one column of one run of `length` rows, and writes its sum as a pair."""
+@factory
+def score() -> Kernel:
+    """X'residual. An item is one column of one run of rows, and its sum goes to `out` as a pair."""
 
-    def kernel(
-        start: int, stop: int, x: Real, down: int, across: int, columns: int, dense: int, shift: F64,
-        residual: F64, rows: int, length: int, out: F64,
-    ) -> None:  # fmt: skip
-        for k in range(start + worker(), stop, workers()):
-            first, j, high, low = k // dense * length, k % dense, 0.0, 0.0
-            for i in range(first, min(first + length, rows)):
-                high, low = _add_product(
-                    high, low, x[i * down + j * across] if j < columns else 0.0, shift[j], residual[i]
-                )
-            out[2 * k], out[2 * k + 1] = high, low
+    def kernel(start: int, stop: int, matrix: Matrix, residual: F64, rows: int, out: F64) -> None:
+        for item in range(start + worker(), stop, workers()):
+            first, column = item // matrix.dense * RUN_ROWS, item % matrix.dense
+            high = low = 0.0
+            for row in range(first, min(first + RUN_ROWS, rows)):
+                raw = raw_value(matrix, row, column)
+                high, low = _add_product(high, low, raw, matrix.shift[column], residual[row])
+            out[2 * item], out[2 * item + 1] = high, low
 
     return kernel

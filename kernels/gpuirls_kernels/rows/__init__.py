@@ -1,32 +1,99 @@
 """The mathematics of one row, as scalar functions that compile for the CPU and for CUDA.
 
-A row function is `row(eta, y, weight, extra, k) -> (score, curvature, loss, a, b, c)`. `extra` is a second value
-per row and `k` holds four constants. A sweep returns X'score, X'diag(curvature)X and the sums of the last four.
-The score is the loss's negative slope in eta, the curvature is never negative, and an infinite loss marks a point
-outside the domain.
+There are three kinds of function, and each names its own parameters and sums with a named tuple of floats:
+
+- A `Row` turns one linear predictor, eta, into `Terms`. A sweep adds them up.
+- A `JointRow` does the same for K predictors at once.
+- A `RowValue` gives one number for each row, such as a residual. Nothing is added up.
 """
 
+import enum
 from collections.abc import Callable
-from typing import TypeAlias
+from dataclasses import dataclass
+from typing import Any, Generic, NamedTuple, TypeVar
 
-from gpuirls_kernels.code import Params
+from gpuirls_kernels.arguments import Strided
 
-Terms: TypeAlias = tuple[float, float, float, float, float, float]
-Row: TypeAlias = Callable[[float, float, float, float, Params], Terms]
-
-SCALARS = 6  # loss, a, b, c, the count of observations, and a probe that bad input makes non-zero
+Parameters = TypeVar("Parameters", bound=tuple[float, ...])
+OwnSums = TypeVar("OwnSums", bound=tuple[float, ...])
 
 
-def counted(row: Row) -> Callable[..., tuple[float, ...]]:
-    """`row`, repeated by its frequency, silent at weight zero, and with its input checked."""
-    bounded = row.__module__.endswith(".aft")  # its y is a bound, which may be infinite
+class Nothing(NamedTuple):
+    """The parameters, or the sums, of a function that has none."""
 
-    def counted_row(eta: float, y: float, w: float, f: float, extra: float, k: Params) -> tuple[float, ...]:
-        score, curvature, loss, a, b, c = row(eta, y, w, extra, k)
-        # Zero times a NaN or an infinity is NaN, and one in X has reached eta.
-        probe = 0.0 * (eta + w + f + (0.0 if bounded & (y == y) else y)) + (1.0 if (w < 0.0) | (f < 0.0) else 0.0)
-        if (w > 0.0) & (f > 0.0):
-            return f * score, f * curvature, f * loss, f * a, f * b, f * c, f, probe
-        return 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, probe
 
-    return counted_row
+class Observation(NamedTuple):
+    y: float
+    weight: float  # the prior weight. A sweep applies frequencies itself.
+    extra: float  # a model's second value for the row: an event, an upper bound or a uniform draw
+
+
+class Terms(NamedTuple, Generic[OwnSums]):
+    score: float  # -d loss / d eta. A sweep gives X'score.
+    curvature: float  # d2 loss / d eta2, or an estimate of it, and never negative. A sweep gives X'diag(curvature)X.
+    loss: float  # infinite outside the model's domain
+    squares: float  # the squared residual in the curvature's units, as in Pearson's statistic
+    sums: OwnSums  # whatever else the model wants added up
+
+
+def only_curvature(curvature: float) -> Terms[Nothing]:
+    return Terms(0.0, curvature, 0.0, 0.0, Nothing())
+
+
+def only_sums(sums: OwnSums) -> Terms[OwnSums]:
+    return Terms(0.0, 0.0, 0.0, 0.0, sums)
+
+
+@dataclass(frozen=True)
+class Row(Generic[Parameters, OwnSums]):
+    terms: Callable[[float, Observation, Parameters], Terms[OwnSums]]
+    parameters: type[Parameters]
+    sums: type[OwnSums]
+    y_is_bound: bool = False  # of a censored value, so an infinite y is no fault in the data
+
+
+@dataclass(frozen=True)
+class RowValue(Generic[Parameters]):
+    value: Callable[[float, Observation, Parameters], float]
+    parameters: type[Parameters]
+
+
+class Coupling(enum.Enum):
+    """Which entries of a row's K x K curvature can be other than zero."""
+
+    FULL = enum.auto()  # entry (a, b), with b <= a, is at `triangle(a, b)`
+    DIAGONAL = enum.auto()  # entry (a, a) is at a
+
+    def entries(self, predictors: int) -> int:
+        return predictors * (predictors + 1) // 2 if self is Coupling.FULL else predictors
+
+
+class Predictors(NamedTuple):
+    """One row's K predictors, and where its derivatives go. Use `read` and `write` on the vectors."""
+
+    size: int  # K
+    eta: Strided
+    offset: float  # not yet in `eta`: the function adds it to those predictors that it belongs to
+    score: Strided
+    wants_curvature: bool
+    curvature: Strided  # laid out as the function's `Coupling` says. Off the diagonal it may be negative.
+    scratch: Strided  # K numbers for the function's own use
+
+
+class JointTerms(NamedTuple, Generic[OwnSums]):
+    loss: float
+    squares: float
+    sums: OwnSums
+
+
+@dataclass(frozen=True)
+class JointRow(Generic[Parameters, OwnSums]):
+    terms: Callable[[Predictors, Observation, Parameters], JointTerms[OwnSums]]
+    parameters: type[Parameters]
+    sums: type[OwnSums]
+    coupling: Coupling
+
+
+AnyRow = Row[Any, Any]
+AnyJointRow = JointRow[Any, Any]
+AnyRowValue = RowValue[Any]

@@ -1,125 +1,252 @@
-"""Row functions of accelerated failure time models: Chen's equation 18.
+"""Row functions of accelerated failure time models (Chen's equation 18): T, or log T, is eta + sigma Z.
 
-y is the lower bound, and `extra` is the upper bound or, with `events`, 1 for an observed time and 0 for a censored one.
+y is a lower bound on the time. `extra` is the upper bound or, in a model with `events`, 1 for an observed time and 0
+for a right-censored one. A model is `logged` if its law is that of log T.
 """
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
 
-from gpuirls_kernels.code import Params
+from gpuirls_kernels.code import factory
 from gpuirls_kernels.primitives import exp, expm1, log
-from gpuirls_kernels.rows import Row, Terms
+from gpuirls_kernels.rows import Nothing, Observation, Row, Terms, only_sums
+from gpuirls_kernels.rows.generic import Separation
 from gpuirls_kernels.rows.laws import LAWS
 
-_STEP = 0.004  # in log scale, for the gamma law's differences
+_DIFFERENCE_STEP = 0.004  # in log sigma. The five-point rule's error, step^4, then balances rounding over step^2.
 
 
-def _bounds(logged: bool, events: bool) -> Callable[[float, float], tuple[float, float, bool]]:
-    def bounds(y: float, extra: float) -> tuple[float, float, bool]:
-        """On the model's scale, and whether the time is exact."""
-        low = log(max(y, 0.0)) if logged else y
+class Interval(NamedTuple):
+    """What is known of a time, on the model's scale."""
+
+    low: float
+    high: float
+    exact: bool  # the time is `low`
+
+
+class Derivatives(NamedTuple):
+    """A row's log-likelihood l, and its derivatives in eta and in s = log sigma."""
+
+    l: float  # noqa: E741
+    l_eta: float
+    l_eta_eta: float
+    l_s: float
+    l_s_s: float
+    l_eta_s: float
+
+
+class LogScale(NamedTuple):
+    log_scale: float
+
+
+class ScaleSums(NamedTuple):
+    score: float  # -d loss / d log sigma
+    curvature: float
+
+
+RowDerivatives: TypeAlias = Callable[[float, Interval, float], Derivatives]  # (eta, interval, log sigma)
+
+
+def _interval_reader(logged: bool, events: bool) -> Callable[[Observation], Interval]:
+    def interval_of(observation: Observation) -> Interval:
+        low = log(max(observation.y, 0.0)) if logged else observation.y
         if events:
-            return low, math.inf, extra == 1.0
-        return low, log(extra) if logged else extra, extra == y
+            return Interval(low, math.inf, observation.extra == 1.0)
+        high = log(observation.extra) if logged else observation.extra
+        return Interval(low, high, observation.extra == observation.y)
 
-    return bounds
+    return interval_of
 
 
-def _standard(law: str) -> Callable[..., Terms]:
+def _standard_derivatives(law: str) -> Callable[[float, float, bool, float], Derivatives]:
+    """At eta = 0 and sigma = 1, from standardized bounds. Moving eta lowers z by one, and moving s lowers it by z."""
     density, tails = LAWS[law]
 
-    def terms(low: float, high: float, exact: bool, shape: float) -> Terms:
-        """The log-likelihood, then its derivatives in location and log scale: e, ee, s, ss and es."""
-        if exact:
-            value, g, bend = density(low, shape)
-            return value, g, -bend, low * g - 1.0, -low * (g + low * bend), -g - low * bend
+    def exact_time(z: float, shape: float) -> Derivatives:
+        """l = log f(z) - s. The caller subtracts s itself."""
+        log_density, g, g_slope = density(z, shape)  # g = -f' / f
+        return Derivatives(log_density, g, -g_slope, z * g - 1.0, -z * (g + z * g_slope), -g - z * g_slope)
+
+    def probability(low: float, high: float, shape: float) -> tuple[float, float, float]:
+        """log P, f(low) / P and f(high) / P, for P = F(high) - F(low)."""
         if high == math.inf:
-            _, value, _, a = tails(low, shape)
-            b = high = 0.0
-        elif low == -math.inf:
-            value, _, b, _ = tails(high, shape)
-            a = low = 0.0
-        else:
-            below_low, above_low, rise_low, fall_low = tails(low, shape)
-            below_high, above_high, rise_high, fall_high = tails(high, shape)
-            if low > 0.0:  # subtract the thinner tails
-                gap = above_high - above_low
-                share = -expm1(gap)
-                value, a, b = above_low + log(share), fall_low / share, fall_high * exp(gap) / share
-            else:
-                gap = below_low - below_high
-                share = -expm1(gap)
-                value, a, b = below_high + log(share), rise_low * exp(gap) / share, rise_high / share
-        # a and b are the density at each end over the interval's probability.
-        ga, gb = a * density(low, shape)[1] if a > 0.0 else 0.0, b * density(high, shape)[1] if b > 0.0 else 0.0
-        e, s = a - b, a * low - b * high
-        ss = ga * low * low - gb * high * high - s - s * s
-        return value, e, ga - gb - e * e, s, ss, ga * low - gb * high - e - e * s
+            at_low = tails(low, shape)
+            return at_low.log_upper, at_low.upper_hazard, 0.0
+        if low == -math.inf:
+            at_high = tails(high, shape)
+            return at_high.log_lower, 0.0, at_high.lower_hazard
+        # The thinner tails are the ones to subtract: P = tail * share.
+        at_low, at_high = tails(low, shape), tails(high, shape)
+        if low > 0.0:
+            log_ratio = at_high.log_upper - at_low.log_upper
+            share = -expm1(log_ratio)
+            return (
+                at_low.log_upper + log(share),
+                at_low.upper_hazard / share,
+                at_high.upper_hazard * exp(log_ratio) / share,
+            )
+        log_ratio = at_low.log_lower - at_high.log_lower
+        share = -expm1(log_ratio)
+        return (
+            at_high.log_lower + log(share),
+            at_low.lower_hazard * exp(log_ratio) / share,
+            at_high.lower_hazard / share,
+        )
 
-    return terms
+    def derivatives(low: float, high: float, exact: bool, shape: float) -> Derivatives:
+        """A censored time has l = log P. With a = f(low) / P, b = f(high) / P and g = -f' / f,
+
+        l_eta = a - b                  l_eta_eta = a g(low) - b g(high) - l_eta^2
+        l_s = a low - b high           l_s_s = a g(low) low^2 - b g(high) high^2 - l_s - l_s^2
+                                       l_eta_s = a g(low) low - b g(high) high - l_eta - l_eta l_s
+        """
+        if exact:
+            return exact_time(low, shape)
+        log_probability, a, b = probability(low, high, shape)
+        # An open end adds nothing.
+        low, high = 0.0 if low == -math.inf else low, 0.0 if high == math.inf else high
+        a_g = a * density(low, shape).slope if a > 0.0 else 0.0
+        b_g = b * density(high, shape).slope if b > 0.0 else 0.0
+        l_eta, l_s = a - b, a * low - b * high
+        return Derivatives(
+            l=log_probability,
+            l_eta=l_eta,
+            l_eta_eta=a_g - b_g - l_eta * l_eta,
+            l_s=l_s,
+            l_s_s=a_g * low * low - b_g * high * high - l_s - l_s * l_s,
+            l_eta_s=a_g * low - b_g * high - l_eta - l_eta * l_s,
+        )
+
+    return derivatives
 
 
-def fit(law: str, logged: bool, events: bool) -> Row:
-    """k[0] is log scale. Sums: the loss, its negative slope and its curvature in log scale.
+def _location_scale(law: str, events: bool) -> RowDerivatives:
+    standard = _standard_derivatives(law)
 
-    With k[1] set, the score's place holds the curvature across eta and log scale.
+    def derivatives(eta: float, time: Interval, log_scale: float) -> Derivatives:
+        per_sigma = exp(-log_scale)
+        high = math.inf if events else (time.high - eta) * per_sigma  # a constant lets the compiler drop two cases
+        at = standard((time.low - eta) * per_sigma, high, time.exact, 0.0)
+        return Derivatives(
+            l=at.l - (log_scale if time.exact else 0.0),
+            l_eta=at.l_eta * per_sigma,
+            l_eta_eta=at.l_eta_eta * per_sigma * per_sigma,
+            l_s=at.l_s,
+            l_s_s=at.l_s_s,
+            l_eta_s=at.l_eta_s * per_sigma,
+        )
+
+    return derivatives
+
+
+def _gamma_shape() -> RowDerivatives:
+    """The gamma law's shape is 1 / sigma^2. Its tails have no closed derivative in that, so five points give one.
+
+    The weights are (1, -8, 0, 8, -1) / 12h for the first derivative, and (-1, 16, -30, 16, -1) / 12h^2 for the second.
     """
-    bounds, standard = _bounds(logged, events), _standard(law)
+    standard = _standard_derivatives("log_gamma")
 
-    def location_scale(eta: float, low: float, high: float, exact: bool, log_scale: float) -> Terms:
-        gain = exp(-log_scale)
-        value, e, ee, s, ss, es = standard((low - eta) * gain, math.inf if events else (high - eta) * gain, exact, 0.0)
-        return value - (log_scale if exact else 0.0), e * gain, ee * gain * gain, s, ss, es * gain
-
-    def gamma(eta: float, low: float, high: float, exact: bool, log_scale: float) -> Terms:
-        """The scale is the shape's inverse root. The tails have no closed derivative in it, so five points give one."""
-        value = e = ee = s = ss = es = 0.0
+    def derivatives(eta: float, time: Interval, log_scale: float) -> Derivatives:
+        value = l_eta = l_eta_eta = l_s = l_s_s = l_eta_s = 0.0
         for point in range(-2, 3):
-            v, slope, bend, _, _, _ = standard(low - eta, high - eta, exact, exp(-2.0 * (log_scale + point * _STEP)))
-            first = point * (8.0 if abs(point) == 1 else -0.5) / (12 * _STEP)
-            second = (-30.0 if point == 0 else 16.0 if abs(point) == 1 else -1.0) / (12 * _STEP**2)
-            s, ss, es = s + first * v, ss + second * v, es + first * slope
+            shape = exp(-2.0 * (log_scale + point * _DIFFERENCE_STEP))
+            at = standard(time.low - eta, time.high - eta, time.exact, shape)
+            first = point * (8.0 if abs(point) == 1 else -0.5) / (12 * _DIFFERENCE_STEP)
+            second = (-30.0 if point == 0 else 16.0 if abs(point) == 1 else -1.0) / (12 * _DIFFERENCE_STEP**2)
+            l_s, l_s_s, l_eta_s = l_s + first * at.l, l_s_s + second * at.l, l_eta_s + first * at.l_eta
             if point == 0:
-                value, e, ee = v, slope, bend
-        return value, e, ee, s, ss, es
+                value, l_eta, l_eta_eta = at.l, at.l_eta, at.l_eta_eta
+        return Derivatives(value, l_eta, l_eta_eta, l_s, l_s_s, l_eta_s)
 
-    derivatives = gamma if law == "log_gamma" else location_scale
-
-    def row(eta: float, y: float, w: float, extra: float, k: Params) -> Terms:
-        low, high, exact = bounds(y, extra)
-        if (low == -math.inf) & (high == math.inf):
-            return 0.0, 0.0, 0.0, 0.0, 0.0, 0.0
-        value, e, ee, s, ss, es = derivatives(eta, low, high, exact, k[0])
-        value -= low if exact & logged else 0.0  # the likelihood is on the time scale
-        return w * (-es if k[1] else e), w * max(-ee, 0.0), -w * value, w * s, -w * ss, 0.0
-
-    return row
+    return derivatives
 
 
-def start(logged: bool, events: bool) -> Row:
-    """Least squares on each row's middle. The loss counts bad bounds, and b and c the rows bounded above and below."""
-    bounds = _bounds(logged, events)
+@factory
+def _likelihood(law: str, logged: bool, events: bool) -> Callable[[float, Observation, float], Derivatives]:
+    """Of the time itself. A factory, so that both row functions below share one compiled copy."""
+    interval_of = _interval_reader(logged, events)
+    on_models_scale = _gamma_shape() if law == "log_gamma" else _location_scale(law, events)
 
-    def row(eta: float, y: float, w: float, extra: float, k: Params) -> Terms:
-        low, high, exact = bounds(y, extra)
-        floor, ceiling = low > -math.inf, (high < math.inf) | exact
-        valid = ((extra == 0.0) | (extra == 1.0)) & (y > -math.inf) if events else (y <= extra) & (high > -math.inf)
-        valid &= (y < math.inf) & (floor | (not exact)) & ((y >= 0.0) | (y == -math.inf) | (not logged))
-        middle = (0.5 * (low + high) if high < math.inf else low) if floor else high
-        r, own = (middle - eta, w) if valid & (floor | ceiling) else (0.0, 0.0)
-        return own * r, own, 0.0 if valid else 1.0, own * r * r, w if ceiling else 0.0, w if floor else 0.0
+    def derivatives(eta: float, observation: Observation, log_scale: float) -> Derivatives:
+        time = interval_of(observation)
+        if (time.low == -math.inf) & (time.high == math.inf):  # nothing is known
+            return Derivatives(0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
+        at = on_models_scale(eta, time, log_scale)
+        log_jacobian = time.low if time.exact & logged else 0.0
+        return Derivatives(at.l - log_jacobian, at.l_eta, at.l_eta_eta, at.l_s, at.l_s_s, at.l_eta_s)
 
-    return row
+    return derivatives
 
 
-def recession(logged: bool, events: bool) -> Row:
-    """As for a GLM: a sums the rows that a direction fits better without limit, and b those it harms."""
-    bounds = _bounds(logged, events)
+@factory
+def fit(law: str, logged: bool, events: bool) -> Row[LogScale, ScaleSums]:
+    """loss = -w l"""
+    derivatives = _likelihood(law, logged, events).build()
 
-    def row(eta: float, y: float, w: float, extra: float, k: Params) -> Terms:
-        low, high, exact = bounds(y, extra)
-        if ((low == -math.inf) & (eta < 0.0)) | ((high == math.inf) & (not exact) & (eta > 0.0)):
-            return 0.0, 0.0, 0.0, eta * eta, 0.0, 0.0
-        return 0.0, 0.0, 0.0, 0.0, eta * eta, 0.0
+    def terms(eta: float, observation: Observation, parameters: LogScale) -> Terms[ScaleSums]:
+        at, weight = derivatives(eta, observation, parameters.log_scale), observation.weight
+        return Terms(
+            score=weight * at.l_eta,
+            curvature=weight * max(-at.l_eta_eta, 0.0),  # the laws are log-concave, so only rounding is cut off
+            loss=-weight * at.l,
+            squares=0.0,
+            sums=ScaleSums(score=weight * at.l_s, curvature=-weight * at.l_s_s),
+        )
 
-    return row
+    return Row(terms, LogScale, ScaleSums, y_is_bound=True)
+
+
+@factory
+def scale_score(law: str, logged: bool, events: bool) -> Row[LogScale, Nothing]:
+    """loss = w l_s, the score in log sigma. So X'score is the Hessian's border, across the coefficients and log sigma."""
+    derivatives = _likelihood(law, logged, events).build()
+
+    def terms(eta: float, observation: Observation, parameters: LogScale) -> Terms[Nothing]:
+        at, weight = derivatives(eta, observation, parameters.log_scale), observation.weight
+        return Terms(-weight * at.l_eta_s, 0.0, weight * at.l_s, 0.0, Nothing())
+
+    return Row(terms, LogScale, Nothing, y_is_bound=True)
+
+
+class BoundSums(NamedTuple):
+    invalid: float  # the count of rows whose bounds or event make no sense
+    weight_bounded_above: float
+    weight_bounded_below: float
+
+
+@factory
+def start(logged: bool, events: bool) -> Row[Nothing, BoundSums]:
+    """Least squares on the middle of each row's interval, or on its one finite end."""
+    interval_of = _interval_reader(logged, events)
+
+    def is_valid(observation: Observation, time: Interval) -> bool:
+        y, extra = observation.y, observation.extra
+        event_is_valid = ((extra == 0.0) | (extra == 1.0)) & (y > -math.inf)
+        consistent = event_is_valid if events else (y <= extra) & (time.high > -math.inf)
+        has_a_log = (y >= 0.0) | (y == -math.inf) | (not logged)
+        return consistent & has_a_log & (y < math.inf) & ((time.low > -math.inf) | (not time.exact))
+
+    def terms(eta: float, observation: Observation, parameters: Nothing) -> Terms[BoundSums]:
+        time, weight = interval_of(observation), observation.weight
+        valid, below, above = is_valid(observation, time), time.low > -math.inf, (time.high < math.inf) | time.exact
+        middle = (0.5 * (time.low + time.high) if time.high < math.inf else time.low) if below else time.high
+        residual, used = (middle - eta, weight) if valid & (below | above) else (0.0, 0.0)
+        squares = used * residual * residual
+        sums = BoundSums(0.0 if valid else 1.0, weight if above else 0.0, weight if below else 0.0)
+        return Terms(used * residual, used, 0.5 * squares, squares, sums)
+
+    return Row(terms, Nothing, BoundSums, y_is_bound=True)
+
+
+@factory
+def separation(logged: bool, events: bool) -> Row[Nothing, Separation]:
+    """A row is fitted ever better as eta goes towards an open end of its interval. Any other row is harmed."""
+    interval_of = _interval_reader(logged, events)
+
+    def terms(eta: float, observation: Observation, parameters: Nothing) -> Terms[Separation]:
+        time = interval_of(observation)
+        gains = ((time.low == -math.inf) & (eta < 0.0)) | ((time.high == math.inf) & (not time.exact) & (eta > 0.0))
+        return only_sums(Separation(gained=eta * eta if gains else 0.0, harmed=0.0 if gains else eta * eta))
+
+    return Row(terms, Nothing, Separation, y_is_bound=True)

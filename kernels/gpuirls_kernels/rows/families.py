@@ -9,13 +9,15 @@ from gpuirls_kernels.rows.special import lgamma, xlog
 
 
 class Family(NamedTuple):
-    variance: Callable[[float, float], float]  # (mu, shape)
-    deviance: Callable[[float, float, float], float]  # (y, mu, shape), for one unit of weight
-    start: Callable[[float, float], float]  # (y, weight): R's starting mean
-    constant: Callable[[float, float, float], float]  # (y, weight, shape): the log-likelihood's part without mu
-    lowest: float = 0.0  # the mean lies strictly between these, and the response may touch them
+    variance: Callable[[float, float], float]  # V(mu, shape)
+    deviance: Callable[[float, float, float], float]  # d(y, mu, shape), for one unit of weight
+    start: Callable[[float, float], float]  # (y, weight): the starting mean of R's family of that name
+    # (y, weight, shape): the part of the log-likelihood that needs the rows, beside the deviance. With a fixed
+    # dispersion it is the saturated model's log-likelihood.
+    constant: Callable[[float, float, float], float]
+    lowest: float = 0.0  # the mean lies strictly between these
     highest: float = math.inf
-    touches: bool = True
+    closed: bool = True  # the response may equal them
 
 
 def _power(x: float, power: float) -> float:
@@ -23,26 +25,31 @@ def _power(x: float, power: float) -> float:
 
 
 def _tweedie_deviance(y: float, mu: float, power: float) -> float:
+    """2 (y^(2-p) / ((1-p)(2-p)) - y mu^(1-p) / (1-p) + mu^(2-p) / (2-p))"""
     first, second = 1.0 - power, 2.0 - power
-    own = _power(y, second) / (first * second) if y > 0.0 else 0.0
-    return 2.0 * (own + _power(mu, first) * (mu / second - y / first))
+    saturated = _power(y, second) / (first * second) if y > 0.0 else 0.0
+    return 2.0 * (saturated + _power(mu, first) * (mu / second - y / first))
 
 
 def _negative_binomial_deviance(y: float, mu: float, theta: float) -> float:
+    """2 (y log(y / mu) - (y + theta) log((y + theta) / (mu + theta)))"""
     return 2.0 * (xlog(y, y / mu) - (y + theta) * log1p((y - mu) / (mu + theta)))
 
 
 def _negative_binomial_constant(y: float, w: float, theta: float) -> float:
-    ways = lgamma(theta + y) - lgamma(theta) - lgamma(y + 1.0)
-    return w * (ways - theta * log1p(y / theta) + xlog(y, y / (y + theta)))
+    """log(Gamma(theta + y) / (Gamma(theta) y!)) + theta log(theta / (theta + y)) + y log(y / (theta + y))"""
+    log_ways = lgamma(theta + y) - lgamma(theta) - lgamma(y + 1.0)
+    return w * (log_ways - theta * log1p(y / theta) + xlog(y, y / (y + theta)))
 
 
 def _binomial_constant(y: float, trials: float, shape: float) -> float:
-    ways = lgamma(trials + 1.0) - lgamma(trials * y + 1.0) - lgamma(trials * (1.0 - y) + 1.0)
-    return ways + trials * binomial_saturated(y)
+    """The log of the binomial coefficient, and of the probability of those successes at mu = y."""
+    log_ways = lgamma(trials + 1.0) - lgamma(trials * y + 1.0) - lgamma(trials * (1.0 - y) + 1.0)
+    return log_ways + trials * binomial_saturated(y)
 
 
 def binomial_saturated(y: float) -> float:
+    """One trial's log-likelihood at mu = y. It is zero for a response of 0 or 1."""
     return xlog(y, y) + xlog(1.0 - y, 1.0 - y)
 
 
@@ -72,14 +79,14 @@ FAMILIES = {
         deviance=lambda y, mu, shape: 2.0 * ((y - mu) / mu - log(y / mu)),
         start=lambda y, w: y,
         constant=lambda y, w, shape: w * log(y),
-        touches=False,
+        closed=False,
     ),
     "inverse_gaussian": Family(
         variance=lambda mu, shape: mu * mu * mu,
         deviance=lambda y, mu, shape: (y - mu) * (y - mu) / (y * mu * mu),
         start=lambda y, w: y,
         constant=lambda y, w, shape: w * log(y),
-        touches=False,
+        closed=False,
     ),
     "tweedie": Family(
         variance=_power,
@@ -94,4 +101,4 @@ FAMILIES = {
         constant=_negative_binomial_constant,
     ),
 }
-FAMILIES["positive_tweedie"] = FAMILIES["tweedie"]._replace(touches=False)  # powers above 2 have no mass at zero
+FAMILIES["positive_tweedie"] = FAMILIES["tweedie"]._replace(closed=False)  # powers above 2 have no mass at zero

@@ -1,73 +1,122 @@
 """Row functions that belong to no one model."""
 
-from gpuirls_kernels.code import Params
-from gpuirls_kernels.rows import Row, Terms
+from typing import Any, NamedTuple
+
+from gpuirls_kernels.arguments import read, write
+from gpuirls_kernels.code import Code, factory
+from gpuirls_kernels.rows import (
+    Coupling,
+    JointRow,
+    JointTerms,
+    Nothing,
+    Observation,
+    Parameters,
+    Predictors,
+    Row,
+    RowValue,
+    Terms,
+    only_curvature,
+)
 
 
-def given() -> Row:
-    """Sums a score (passed as y) and a curvature (passed as extra) that were computed elsewhere."""
-
-    def row(eta: float, y: float, w: float, extra: float, k: Params) -> Terms:
-        return y, extra, 0.0, 0.0, 0.0, 0.0
-
-    return row
+class Target(NamedTuple):
+    response: float
 
 
-def predictor() -> Row:
-    """Least squares against zero: at weight one the score is eta itself, and the loss is the weighted sum of squares."""
+class Separation(NamedTuple):
+    """Sums of eta^2, where the coefficients are a direction in which the estimate might go to infinity."""
 
-    def row(eta: float, y: float, w: float, extra: float, k: Params) -> Terms:
-        return w * eta, w, w * eta * eta, 0.0, 0.0, 0.0
-
-    return row
+    gained: float  # over the rows that it fits better without limit
+    harmed: float  # over the rest
 
 
-def meat(model: Row) -> Row:
-    """The sandwich's middle: the squared score as curvature."""
+class Fold(NamedTuple):
+    """The rows whose uniform draw lies in [low, high) or, if `inside` is zero, all the others."""
 
-    def row(eta: float, y: float, w: float, extra: float, k: Params) -> Terms:
-        score = model(eta, y, w, extra, k)[0]
-        return 0.0, score * score, 0.0, 0.0, 0.0, 0.0
-
-    return row
+    low: float
+    high: float
+    inside: float
 
 
-def lean(model: Row) -> Row:
-    """Only the score and curvature, so that the compiler drops the logarithms of the loss."""
-
-    def row(eta: float, y: float, w: float, extra: float, k: Params) -> Terms:
-        score, curvature, _, _, _, _ = model(eta, y, w, extra, k)
-        return score, curvature, 0.0, 0.0, 0.0, 0.0
-
-    return row
+def in_fold(draw: float, fold: Fold) -> bool:
+    return ((fold.low <= draw) & (draw < fold.high)) == (fold.inside != 0.0)
 
 
-def folded(model: Row) -> Row:
-    """Only the rows whose `extra` lies in [k[1], k[2]) or, if k[3] is zero, only the others."""
+@factory
+def linear_predictor() -> RowValue[Nothing]:
+    def value(eta: float, observation: Observation, parameters: Nothing) -> float:
+        return eta
 
-    def row(eta: float, y: float, w: float, extra: float, k: Params) -> Terms:
-        terms = model(eta, y, w, extra, k)
-        if ((k[1] <= extra) & (extra < k[2])) == (k[3] != 0.0):
-            return terms
-        return 0.0, 0.0, 0.0, 0.0, 0.0, 0.0
-
-    return row
+    return RowValue(value, Nothing)
 
 
-def sampling_meat(model: Row) -> Row:
-    """The squared score times `extra`, which is what a sampled row adds to the sampling variance."""
+@factory
+def precomputed() -> Row[Nothing, Nothing]:
+    """For terms that were computed outside a kernel, which `Block.with_terms` puts in the response and the extra."""
 
-    def row(eta: float, y: float, w: float, extra: float, k: Params) -> Terms:
-        score = model(eta, y, w, extra, k)[0]
-        return 0.0, extra * score * score, 0.0, 0.0, 0.0, 0.0
+    def terms(eta: float, observation: Observation, parameters: Nothing) -> Terms[Nothing]:
+        return Terms(observation.y, observation.extra, 0.0, 0.0, Nothing())
 
-    return row
+    return Row(terms, Nothing, Nothing)
 
 
-def weights() -> Row:
-    """The weight as score and curvature, whose sums give the columns' first and second moments. a sums it."""
+@factory
+def constant_response() -> Row[Target, Nothing]:
+    """Least squares against one response for all rows: loss = w (response - eta)^2 / 2.
 
-    def row(eta: float, y: float, w: float, extra: float, k: Params) -> Terms:
-        return w, w, 0.0, w, 0.0, 0.0
+    Its Gram is X'WX. At zero coefficients and a response of one, its score is the columns' weighted sums.
+    """
 
-    return row
+    def terms(eta: float, observation: Observation, target: Target) -> Terms[Nothing]:
+        weight, residual = observation.weight, target.response - eta
+        squares = weight * residual * residual
+        return Terms(weight * residual, weight, 0.5 * squares, squares, Nothing())
+
+    return Row(terms, Target, Nothing)
+
+
+@factory
+def score_only(model: Code[Row[Parameters, Any]]) -> Row[Parameters, Nothing]:
+    """Drops the rest, and with it the compiler drops the logarithms of the loss."""
+    full = model.build()
+    terms_of = full.terms
+
+    def terms(eta: float, observation: Observation, parameters: Parameters) -> Terms[Nothing]:
+        return Terms(terms_of(eta, observation, parameters).score, 0.0, 0.0, 0.0, Nothing())
+
+    return Row(terms, full.parameters, Nothing, full.y_is_bound)
+
+
+@factory
+def outer_product(model: Code[Row[Parameters, Any]], times_extra: bool) -> Row[Parameters, Nothing]:
+    """The outer-product estimate of the curvature, score^2, whose Gram is a sandwich's meat.
+
+    With `times_extra`, each row counts `extra` times, as a sampled row does in the variance that sampling adds.
+    """
+    full = model.build()
+    terms_of = full.terms
+
+    def terms(eta: float, observation: Observation, parameters: Parameters) -> Terms[Nothing]:
+        score = terms_of(eta, observation, parameters).score
+        return only_curvature(score * score * (observation.extra if times_extra else 1.0))
+
+    return Row(terms, full.parameters, Nothing, full.y_is_bound)
+
+
+@factory
+def side_by_side(model: Code[Row[Parameters, Any]]) -> JointRow[Parameters, Nothing]:
+    """K separate copies of a model, each with its own coefficients, in one read of X. The loss is the sum of theirs."""
+    single = model.build()
+    terms_of = single.terms
+
+    def terms(predictors: Predictors, observation: Observation, parameters: Parameters) -> JointTerms[Nothing]:
+        loss = squares = 0.0
+        for k in range(predictors.size):
+            own = terms_of(read(predictors.eta, k) + predictors.offset, observation, parameters)
+            loss, squares = loss + own.loss, squares + own.squares
+            write(predictors.score, k, own.score)
+            if predictors.wants_curvature:
+                write(predictors.curvature, k, own.curvature)
+        return JointTerms(loss, squares, Nothing())
+
+    return JointRow(terms, single.parameters, Nothing, Coupling.DIAGONAL)

@@ -1,118 +1,232 @@
-"""Row functions of generalized linear models. k[0] is the family's shape."""
+"""Row functions of generalized linear models, with mean mu = h(eta), variance function V and unit deviance d."""
 
 import math
+from typing import NamedTuple
 
-from gpuirls_kernels.code import Params
+from gpuirls_kernels.code import Code, factory
 from gpuirls_kernels.primitives import exp, log1p
-from gpuirls_kernels.rows import Row, Terms
+from gpuirls_kernels.rows import Nothing, Observation, OwnSums, Row, RowValue, Terms, only_sums
 from gpuirls_kernels.rows.families import FAMILIES, binomial_saturated
+from gpuirls_kernels.rows.generic import Fold, Separation, in_fold
 from gpuirls_kernels.rows.links import LINKS
 from gpuirls_kernels.rows.special import TINY, digamma, trigamma
 
 
-def fit(family: str, link: str) -> Row:
-    """Fisher scoring. The loss is half the deviance (less a constant, for binomial); a is Pearson's chi-squared."""
-    inverse, tails = LINKS[link].inverse, LINKS[link].tails
-    variance, deviance, _, _, lowest, _, _ = FAMILIES[family]
-
-    def row(eta: float, y: float, w: float, extra: float, k: Params) -> Terms:
-        mu, slope = inverse(eta)
-        precision = w / variance(mu, k[0])
-        loss = 0.5 * w * deviance(y, mu, k[0]) if (mu > lowest) & (mu < math.inf) else math.inf
-        gain = precision * slope
-        return gain * (y - mu), gain * slope, loss, precision * (y - mu) * (y - mu), 0.0, 0.0
-
-    def binomial_row(eta: float, y: float, w: float, extra: float, k: Params) -> Terms:
-        log_mu, log_rest, rise, fall = tails(eta)
-        score, curvature = y * rise - (1.0 - y) * fall, rise * fall
-        loss = -y * log_mu - (1.0 - y) * log_rest
-        pearson = score * score / max(curvature, TINY)
-        return w * score, w * curvature, w * loss if loss < math.inf else math.inf, w * pearson, 0.0, 0.0
-
-    return binomial_row if family == "binomial" else row
+class Shape(NamedTuple):
+    shape: float  # the Tweedie power or the negative binomial's theta. Other families ignore it.
 
 
-def start(family: str, link: str) -> Row:
-    """R's first iteration: weighted least squares about a mean taken from the response alone."""
-    forward, guess, scoring = LINKS[link].forward, FAMILIES[family].start, fit(family, link)
+@factory
+def fit(family: str, link: str) -> Row[Shape, Nothing]:
+    """Fisher scoring:
 
-    def row(eta: float, y: float, w: float, extra: float, k: Params) -> Terms:
-        near = forward(guess(y, w))
-        score, curvature, _, _, _, _ = scoring(near, y, w, extra, k)
-        score += curvature * (near - eta)
-        if abs(score) + curvature < math.inf:  # a response that the link cannot reach sits this iteration out
-            return score, curvature, 0.0, 0.0, 0.0, 0.0
-        return 0.0, 0.0, 0.0, 0.0, 0.0, 0.0
-
-    return row
-
-
-def census(family: str, constants: bool) -> Row:
-    """The score is 1 for an impossible response. Sums: the likelihood's constant, w, wy, and what the loss omits.
-
-    The curvature is the deviance from a mean of one, which gives the null deviance without another pass.
-    Both constants vanish for a binomial response of zeros and ones. Without `constants`, the loss counts the others.
+    loss = w d(y, mu) / 2
+    score = w (y - mu) h'(eta) / V(mu)
+    curvature = w h'(eta)^2 / V(mu)
+    squares = w (y - mu)^2 / V(mu)
     """
-    _, deviance, _, constant, lowest, highest, touches = FAMILIES[family]
+    if family == "binomial":
+        return _binomial_fit(link)
+    inverse_link = LINKS[link].inverse
+    variance, deviance, lowest = FAMILIES[family].variance, FAMILIES[family].deviance, FAMILIES[family].lowest
+
+    def terms(eta: float, observation: Observation, parameters: Shape) -> Terms[Nothing]:
+        y, weight = observation.y, observation.weight
+        mu, slope = inverse_link(eta)
+        precision = weight / variance(mu, parameters.shape)
+        in_domain = (mu > lowest) & (mu < math.inf)
+        return Terms(
+            score=precision * slope * (y - mu),
+            curvature=precision * slope * slope,
+            loss=0.5 * weight * deviance(y, mu, parameters.shape) if in_domain else math.inf,
+            squares=precision * (y - mu) * (y - mu),
+            sums=Nothing(),
+        )
+
+    return Row(terms, Shape, Nothing)
+
+
+def _binomial_fit(link: str) -> Row[Shape, Nothing]:
+    """The same terms, from the link's tails, so that they stay exact where mu rounds to 0 or 1.
+
+    The loss is -w (y log mu + (1 - y) log(1 - mu)). It omits the saturated model's, which does not depend on mu.
+    """
+    tails_at = LINKS[link].tails
+
+    def terms(eta: float, observation: Observation, parameters: Shape) -> Terms[Nothing]:
+        y, weight = observation.y, observation.weight
+        tails = tails_at(eta)
+        score = y * tails.lower_hazard - (1.0 - y) * tails.upper_hazard
+        curvature = tails.lower_hazard * tails.upper_hazard
+        loss = -y * tails.log_lower - (1.0 - y) * tails.log_upper
+        return Terms(
+            score=weight * score,
+            curvature=weight * curvature,
+            loss=weight * loss if loss < math.inf else math.inf,  # NaN too is outside the domain
+            squares=weight * (score * score / max(curvature, TINY)),
+            sums=Nothing(),
+        )
+
+    return Row(terms, Shape, Nothing)
+
+
+@factory
+def start(family: str, link: str) -> Row[Shape, Nothing]:
+    """R's first iteration: the loss's quadratic expansion about a predictor eta0 taken from the response alone.
+
+    score = score(eta0) + curvature(eta0) (eta0 - eta)
+    """
+    link_of, starting_mean, terms_at = LINKS[link].forward, FAMILIES[family].start, fit(family, link).build().terms
+
+    def terms(eta: float, observation: Observation, parameters: Shape) -> Terms[Nothing]:
+        eta0 = link_of(starting_mean(observation.y, observation.weight))
+        there = terms_at(eta0, observation, parameters)
+        score = there.score + there.curvature * (eta0 - eta)
+        usable = abs(score) + there.curvature < math.inf  # a response that the link cannot reach sits this one out
+        return Terms(score if usable else 0.0, there.curvature if usable else 0.0, 0.0, 0.0, Nothing())
+
+    return Row(terms, Shape, Nothing)
+
+
+class ResponseSums(NamedTuple):
+    impossible: float  # the count of responses outside the family's range
+    total_weight: float
+    weighted_response: float
+    likelihood_constant: float  # the sum of `Family.constant`
+    omitted_loss: float  # what `fit`'s loss lacks of half the deviance
+    deviance_from_one: float  # of a mean of one. The null deviance follows from it, without another pass.
+
+
+@factory
+def response_sums(family: str) -> Row[Shape, ResponseSums]:
+    """What the response says before any fit."""
+    own = FAMILIES[family]
+    deviance, constant, lowest, highest, reaches_lowest = (
+        own.deviance,
+        own.constant,
+        own.lowest,
+        own.highest,
+        own.closed,
+    )
     binomial = family == "binomial"
 
-    def row(eta: float, y: float, w: float, extra: float, k: Params) -> Terms:
-        possible = (y <= highest) & ((y > lowest) | ((y == lowest) & touches))
-        if not constants:
-            return 0.0 if possible else 1.0, 0.0, 0.0 if (y == 0.0) | (y == 1.0) else 1.0, w, w * y, 0.0
-        omitted = w * binomial_saturated(y) if binomial else 0.0
-        from_one = 0.0 if binomial else w * max(deviance(y, 1.0, k[0]), 0.0)
-        return 0.0 if possible else 1.0, from_one, constant(y, w, k[0]), w, w * y, omitted
+    def terms(eta: float, observation: Observation, parameters: Shape) -> Terms[ResponseSums]:
+        y, weight = observation.y, observation.weight
+        possible = (y <= highest) & ((y > lowest) | ((y == lowest) & reaches_lowest))
+        sums = ResponseSums(
+            impossible=0.0 if possible else 1.0,
+            total_weight=weight,
+            weighted_response=weight * y,
+            likelihood_constant=constant(y, weight, parameters.shape),
+            omitted_loss=weight * binomial_saturated(y) if binomial else 0.0,
+            deviance_from_one=0.0 if binomial else weight * max(deviance(y, 1.0, parameters.shape), 0.0),
+        )
+        return only_sums(sums)
 
-    return row
-
-
-def mean(link: str) -> Row:
-    """The mean, in the score's place."""
-    inverse = LINKS[link].inverse
-
-    def row(eta: float, y: float, w: float, extra: float, k: Params) -> Terms:
-        return inverse(eta)[0], 0.0, 0.0, 0.0, 0.0, 0.0
-
-    return row
+    return Row(terms, Shape, ResponseSums)
 
 
-def residuals(family: str, link: str) -> Row:
-    """The deviance residual in the score's place, and the size of Pearson's in the curvature's."""
-    inverse, scoring, binomial = LINKS[link].inverse, fit(family, link), family == "binomial"
-
-    def row(eta: float, y: float, w: float, extra: float, k: Params) -> Terms:
-        _, _, loss, pearson, _, _ = scoring(eta, y, w, extra, k)
-        size = math.sqrt(max(2.0 * (loss + (w * binomial_saturated(y) if binomial else 0.0)), 0.0))
-        return size if y >= inverse(eta)[0] else -size, math.sqrt(pearson), 0.0, 0.0, 0.0, 0.0
-
-    return row
+class BinarySums(NamedTuple):
+    not_binary: float  # the count of responses other than 0 and 1
+    total_weight: float
+    weighted_response: float
 
 
-def theta(link: str) -> Row:
-    """a and b: the negative binomial log-likelihood's slope and curvature in log theta, with k[0] = log theta.
+@factory
+def binary_sums() -> Row[Nothing, BinarySums]:
+    """For a binomial response of zeros and ones, the rest of `ResponseSums` is zero, and its logarithms are spared."""
 
-    c is twice its slope in 1 / theta at the Poisson limit.
+    def terms(eta: float, observation: Observation, parameters: Nothing) -> Terms[BinarySums]:
+        y, weight = observation.y, observation.weight
+        return only_sums(BinarySums(0.0 if (y == 0.0) | (y == 1.0) else 1.0, weight, weight * y))
+
+    return Row(terms, Nothing, BinarySums)
+
+
+class FoldedShape(NamedTuple):
+    shape: float
+    low: float  # these three are a `Fold`
+    high: float
+    inside: float
+
+
+@factory
+def folded(model: Code[Row[Shape, OwnSums]]) -> Row[FoldedShape, OwnSums]:
+    """`model` on the rows of one fold of a cross-validation, or on all but them."""
+    whole = model.build()
+    terms_of = whole.terms
+    no_sums = whole.sums(*(0.0 for _ in whole.sums.__annotations__))  # type: ignore[arg-type]
+
+    def terms(eta: float, observation: Observation, parameters: FoldedShape) -> Terms[OwnSums]:
+        found = terms_of(eta, observation, Shape(parameters.shape))
+        if in_fold(observation.extra, Fold(parameters.low, parameters.high, parameters.inside)):
+            return found
+        return only_sums(no_sums)
+
+    return Row(terms, FoldedShape, whole.sums)
+
+
+class LogTheta(NamedTuple):
+    log_theta: float
+
+
+class ThetaSums(NamedTuple):
+    score: float  # d log-likelihood / d log theta
+    curvature: float  # its negative derivative
+    overdispersion: float  # twice d log-likelihood / d (1 / theta) at the Poisson limit: w ((y - mu)^2 - y)
+
+
+@factory
+def theta(link: str) -> Row[LogTheta, ThetaSums]:
+    """The negative binomial's derivatives in log theta. With t = theta, they follow from
+
+    dl/dt = digamma(t + y) - digamma(t) - log(1 + mu / t) + (mu - y) / (mu + t)
     """
-    inverse = LINKS[link].inverse
+    inverse_link = LINKS[link].inverse
 
-    def row(eta: float, y: float, w: float, extra: float, k: Params) -> Terms:
-        mu, t = inverse(eta)[0], exp(k[0])
+    def terms(eta: float, observation: Observation, parameters: LogTheta) -> Terms[ThetaSums]:
+        y, weight = observation.y, observation.weight
+        mu, t = inverse_link(eta)[0], exp(parameters.log_theta)
         gap = (mu - y) / (mu + t)
-        slope = t * (digamma(t + y) - digamma(t) - log1p(mu / t) + gap)
-        bend = t * t * (trigamma(t + y) - trigamma(t) + (mu / t - gap) / (mu + t))
-        return 0.0, 0.0, 0.0, w * slope, -w * (slope + bend), w * ((y - mu) * (y - mu) - y)
+        first = t * (digamma(t + y) - digamma(t) - log1p(mu / t) + gap)  # t dl/dt
+        second = t * t * (trigamma(t + y) - trigamma(t) + (mu / t - gap) / (mu + t))  # t^2 d2l/dt2
+        return only_sums(ThetaSums(weight * first, -weight * (first + second), weight * ((y - mu) * (y - mu) - y)))
 
-    return row
+    return Row(terms, LogTheta, ThetaSums)
 
 
-def recession(family: str) -> Row:
-    """With a direction for coefficients, a sums the rows that it fits better without limit, and b those it harms."""
+@factory
+def separation(family: str) -> Row[Nothing, Separation]:
+    """A response at the end of its range is fitted ever better as eta goes that way. Any other row is harmed."""
     highest = FAMILIES[family].highest
 
-    def row(eta: float, y: float, w: float, extra: float, k: Params) -> Terms:
-        if ((y == 0.0) & (eta < 0.0)) | ((y == highest) & (eta > 0.0)):
-            return 0.0, 0.0, 0.0, eta * eta, 0.0, 0.0
-        return 0.0, 0.0, 0.0, 0.0, eta * eta, 0.0
+    def terms(eta: float, observation: Observation, parameters: Nothing) -> Terms[Separation]:
+        gains = ((observation.y == 0.0) & (eta < 0.0)) | ((observation.y == highest) & (eta > 0.0))
+        return only_sums(Separation(gained=eta * eta if gains else 0.0, harmed=0.0 if gains else eta * eta))
 
-    return row
+    return Row(terms, Nothing, Separation)
+
+
+@factory
+def mean(link: str) -> RowValue[Nothing]:
+    inverse_link = LINKS[link].inverse
+
+    def value(eta: float, observation: Observation, parameters: Nothing) -> float:
+        return inverse_link(eta)[0]
+
+    return RowValue(value, Nothing)
+
+
+@factory
+def residual(family: str, link: str, pearson: bool) -> RowValue[Shape]:
+    """The signed root of the row's share of Pearson's statistic or, failing `pearson`, of the deviance."""
+    inverse_link, terms_at, binomial = LINKS[link].inverse, fit(family, link).build().terms, family == "binomial"
+
+    def value(eta: float, observation: Observation, parameters: Shape) -> float:
+        terms = terms_at(eta, observation, parameters)
+        omitted = observation.weight * binomial_saturated(observation.y) if binomial else 0.0
+        size = math.sqrt(terms.squares if pearson else max(2.0 * (terms.loss + omitted), 0.0))
+        signed = size if observation.y >= inverse_link(eta)[0] else -size
+        return signed if observation.weight > 0.0 else 0.0
+
+    return RowValue(value, Shape)

@@ -1,66 +1,148 @@
-"""Row functions of Lp and quantile regression. k[1] is the smoothing term, which rounds off the corner at zero."""
+"""Row functions of Lp and quantile regression, in the residual r = y - eta.
+
+A smoothing term e rounds off the corner at zero: |r| becomes sqrt(r^2 + e^2).
+"""
 
 import math
+from typing import NamedTuple
 
-from gpuirls_kernels.code import Params
+from gpuirls_kernels.code import factory
 from gpuirls_kernels.primitives import exp, log
-from gpuirls_kernels.rows import Row, Terms
+from gpuirls_kernels.rows import Nothing, Observation, Row, RowValue, Terms, only_curvature
 from gpuirls_kernels.rows.special import LOG_ROOT_TWO_PI
 
 
-def check(residual: float, tau: float) -> float:
+def _check(residual: float, tau: float) -> float:
+    """Koenker and Bassett's check function."""
     return residual * (tau - 1.0 if residual < 0.0 else tau)
 
 
-def quantile() -> Row:
-    """The smoothed check loss at tau = k[0]. Its score is a dual point, whose gap is b; c is the exact loss."""
-
-    def row(eta: float, y: float, w: float, extra: float, k: Params) -> Terms:
-        r = y - eta
-        size = math.sqrt(r * r + k[1] * k[1])
-        inverse = 1.0 / size
-        dual, exact = 0.5 * r * inverse + (k[0] - 0.5), check(r, k[0])
-        bend = 0.5 * (k[1] * inverse) ** 2 * inverse
-        return w * dual, w * bend, w * (0.5 * size + (k[0] - 0.5) * r), w * k[1], w * (exact - dual * r), w * exact
-
-    return row
+class SmoothedQuantile(NamedTuple):
+    tau: float
+    smoothing: float
 
 
-def signs() -> Row:
-    """The exact check loss, and its score."""
+class DualSums(NamedTuple):
+    exact_loss: float
+    duality_gap: float  # between that and the bound that the scores give, once X'score is zero
 
-    def row(eta: float, y: float, w: float, extra: float, k: Params) -> Terms:
-        return (
-            w * (k[0] - 1.0 if y < eta else k[0]),
-            w * w,
-            w * check(y - eta, k[0]),
-            w * (y - eta),
-            (w * (y - eta)) ** 2,
-            0.0,
+
+@factory
+def smoothed_check() -> Row[SmoothedQuantile, DualSums]:
+    """loss = w (sqrt(r^2 + e^2) / 2 + (tau - 1/2) r)
+
+    The score over w lies in [tau - 1, tau], so it is a point of the dual linear program.
+    """
+
+    def terms(eta: float, observation: Observation, parameters: SmoothedQuantile) -> Terms[DualSums]:
+        tau, smoothing = parameters
+        weight, residual = observation.weight, observation.y - eta
+        size = math.sqrt(residual * residual + smoothing * smoothing)
+        per_size = 1.0 / size
+        dual, exact = 0.5 * residual * per_size + (tau - 0.5), _check(residual, tau)
+        return Terms(
+            score=weight * dual,
+            curvature=weight * (0.5 * (smoothing * per_size) ** 2 * per_size),
+            loss=weight * (0.5 * size + (tau - 0.5) * residual),
+            squares=weight * smoothing,  # residuals matter on the scale of e, where the curvature is about 1 / e
+            sums=DualSums(exact_loss=weight * exact, duality_gap=weight * (exact - dual * residual)),
         )
 
-    return row
+    return Row(terms, SmoothedQuantile, DualSums)
 
 
-def density() -> Row:
-    """The weighted residual plus k[0] as the score, and its normal kernel of width k[1] as the curvature."""
-
-    def row(eta: float, y: float, w: float, extra: float, k: Params) -> Terms:
-        r = w * (y - eta)
-        return max(r + k[0], 0.0), w * w * exp(-0.5 * (r / k[1]) ** 2 - LOG_ROOT_TWO_PI) / k[1], 0.0, 0.0, 0.0, 0.0
-
-    return row
+class Quantile(NamedTuple):
+    tau: float
 
 
-def power() -> Row:
-    """|r / k[2]| to the power k[0], smoothed. Newton's curvature above 1; below, the weight that bounds the loss."""
+class ResidualMoments(NamedTuple):
+    """Of w r, on which Powell's kernel works."""
 
-    def row(eta: float, y: float, w: float, extra: float, k: Params) -> Terms:
-        p, r = k[0], (y - eta) / k[2]
-        square = r * r + k[1] * k[1]
-        loss = w * exp(0.5 * p * log(square))
-        weight = p * loss / square
-        bend = weight * (1.0 + (p - 2.0) * r * r / square) if p > 1.0 else weight
-        return weight * r / k[2], bend / (k[2] * k[2]), loss, weight * square, 0.0, w * exp(p * log(abs(r)))
+    first_moment: float
+    second_moment: float
+    total_weight: float
 
-    return row
+
+@factory
+def check() -> Row[Quantile, ResidualMoments]:
+    """loss = w r (tau - 1[r < 0])
+
+    That has no curvature of its own, so this is the outer-product estimate: E score^2 = w^2 tau (1 - tau).
+    """
+
+    def terms(eta: float, observation: Observation, parameters: Quantile) -> Terms[ResidualMoments]:
+        tau, weight, residual = parameters.tau, observation.weight, observation.y - eta
+        return Terms(
+            score=weight * (tau - 1.0 if residual < 0.0 else tau),
+            curvature=weight * weight * (tau * (1.0 - tau)),
+            loss=weight * _check(residual, tau),
+            squares=0.0,
+            sums=ResidualMoments(weight * residual, (weight * residual) ** 2, weight),
+        )
+
+    return Row(terms, Quantile, ResidualMoments)
+
+
+class Lift(NamedTuple):
+    lift: float
+
+
+@factory
+def lifted_residual() -> RowValue[Lift]:
+    """max(w r + lift, 0), as selection takes no negative numbers."""
+
+    def value(eta: float, observation: Observation, parameters: Lift) -> float:
+        return max(observation.weight * (observation.y - eta) + parameters.lift, 0.0)
+
+    return RowValue(value, Lift)
+
+
+class Bandwidth(NamedTuple):
+    bandwidth: float
+
+
+@factory
+def kernel_curvature() -> Row[Bandwidth, Nothing]:
+    """Powell's estimate of the check loss's curvature: w^2 phi(w r / h) / h, for the normal density phi."""
+
+    def terms(eta: float, observation: Observation, parameters: Bandwidth) -> Terms[Nothing]:
+        weight, bandwidth = observation.weight, parameters.bandwidth
+        z = weight * (observation.y - eta) / bandwidth
+        return only_curvature(weight * weight * exp(-0.5 * z**2 - LOG_ROOT_TWO_PI) / bandwidth)
+
+    return Row(terms, Bandwidth, Nothing)
+
+
+class Power(NamedTuple):
+    p: float
+    smoothing: float
+    unit: float  # of the residuals. It keeps their powers in range.
+
+
+class PowerSums(NamedTuple):
+    exact_loss: float  # w |u|^p
+
+
+@factory
+def power() -> Row[Power, PowerSums]:
+    """loss = w (u^2 + e^2)^(p/2), with u = r / unit.
+
+    Above p = 1 the curvature is Newton's. Otherwise it is IRLS's weight, whose quadratic bounds the loss from above.
+    """
+
+    def terms(eta: float, observation: Observation, parameters: Power) -> Terms[PowerSums]:
+        p, smoothing, unit = parameters
+        u = (observation.y - eta) / unit
+        square = u * u + smoothing * smoothing
+        loss = observation.weight * exp(0.5 * p * log(square))
+        irls_weight = p * loss / square
+        curvature = irls_weight * (1.0 + (p - 2.0) * u * u / square) if p > 1.0 else irls_weight
+        return Terms(
+            score=irls_weight * u / unit,
+            curvature=curvature / (unit * unit),
+            loss=loss,
+            squares=irls_weight * square,
+            sums=PowerSums(exact_loss=observation.weight * exp(p * log(abs(u)))),
+        )
+
+    return Row(terms, Power, PowerSums)

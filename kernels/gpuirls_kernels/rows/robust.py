@@ -1,44 +1,96 @@
-"""Row functions of robust regression. k is the scale, then the norm's tuning constants."""
+"""Row functions of robust regression, in the standardized residual u = sqrt(w) |y - eta| / scale."""
 
 import math
+from typing import NamedTuple
 
-from gpuirls_kernels.code import Params
-from gpuirls_kernels.rows import Row, Terms
-from gpuirls_kernels.rows.norms import NORMS
-
-
-def _size(eta: float, y: float, w: float) -> float:
-    return math.sqrt(w) * abs(y - eta)
+from gpuirls_kernels.code import factory
+from gpuirls_kernels.rows import Nothing, Observation, Row, RowValue, Terms, only_sums
+from gpuirls_kernels.rows.norms import NORMS, Tuning
 
 
-def fit(norm: str) -> Row:
-    """Chen's equation 10. Sums: rho, (scale * psi)^2, psi' and the robust weight."""
-    at = NORMS[norm].at
-
-    def row(eta: float, y: float, w: float, extra: float, k: Params) -> Terms:
-        size = _size(eta, y, w)
-        rho, weight, bend = at(size / k[0], k[1], k[2], k[3])
-        return w * weight * (y - eta), w * weight, rho, (weight * size) ** 2, bend, weight
-
-    return row
+class Scaled(NamedTuple):
+    scale: float
+    c: float  # these three are a `Tuning`
+    hampel_b: float = 0.0
+    hampel_c: float = 0.0
 
 
-def bread(norm: str) -> Row:
-    """|psi'| as curvature, as in R's sandwich package; a sums its square."""
-    at = NORMS[norm].at
-
-    def row(eta: float, y: float, w: float, extra: float, k: Params) -> Terms:
-        bend = at(_size(eta, y, w) / k[0], k[1], k[2], k[3])[2]
-        return 0.0, w * abs(bend), 0.0, bend * bend, 0.0, 0.0
-
-    return row
+def _size(eta: float, observation: Observation) -> float:
+    return math.sqrt(observation.weight) * abs(observation.y - eta)
 
 
-def size() -> Row:
-    """The residual's size in the score's place. a sums its square, clipped at k[0], and b counts the clipped."""
+def _tuning(parameters: Scaled) -> Tuning:
+    return Tuning(parameters.c, parameters.hampel_b, parameters.hampel_c)
 
-    def row(eta: float, y: float, w: float, extra: float, k: Params) -> Terms:
-        r = _size(eta, y, w)
-        return r, 0.0, 0.0, min(r, k[0]) ** 2, 1.0 if r > k[0] else 0.0, 0.0
 
-    return row
+class RobustSums(NamedTuple):
+    psi_slope: float
+    robust_weight: float
+
+
+@factory
+def fit(norm: str) -> Row[Scaled, RobustSums]:
+    """Chen's equation 10. The loss is rho(u), and the other terms are those of scale^2 rho(u):
+
+    curvature = w psi(u) / u, which is IRLS's weight
+    score = curvature (y - eta)
+    squares = (scale psi(u))^2
+    """
+    norm_at = NORMS[norm].at
+
+    def terms(eta: float, observation: Observation, parameters: Scaled) -> Terms[RobustSums]:
+        size = _size(eta, observation)
+        at = norm_at(size / parameters.scale, _tuning(parameters))
+        return Terms(
+            score=observation.weight * at.weight * (observation.y - eta),
+            curvature=observation.weight * at.weight,
+            loss=at.rho,
+            squares=(at.weight * size) ** 2,
+            sums=RobustSums(at.psi_slope, at.weight),
+        )
+
+    return Row(terms, Scaled, RobustSums)
+
+
+class BreadSums(NamedTuple):
+    psi_slope_squares: float
+
+
+@factory
+def bread(norm: str) -> Row[Scaled, BreadSums]:
+    """curvature = w |psi'(u)|, as in R's sandwich package."""
+    norm_at = NORMS[norm].at
+
+    def terms(eta: float, observation: Observation, parameters: Scaled) -> Terms[BreadSums]:
+        psi_slope = norm_at(_size(eta, observation) / parameters.scale, _tuning(parameters)).psi_slope
+        return Terms(0.0, observation.weight * abs(psi_slope), 0.0, 0.0, BreadSums(psi_slope * psi_slope))
+
+    return Row(terms, Scaled, BreadSums)
+
+
+@factory
+def residual_size() -> RowValue[Nothing]:
+    """sqrt(w) |y - eta|, whose median gives the MAD."""
+
+    def value(eta: float, observation: Observation, parameters: Nothing) -> float:
+        return _size(eta, observation)
+
+    return RowValue(value, Nothing)
+
+
+class Clip(NamedTuple):
+    limit: float
+
+
+class ClippedSums(NamedTuple):
+    clipped_squares: float
+
+
+@factory
+def clipped() -> Row[Clip, ClippedSums]:
+    """min(sqrt(w) |y - eta|, limit)^2, for Huber's estimate of the scale."""
+
+    def terms(eta: float, observation: Observation, parameters: Clip) -> Terms[ClippedSums]:
+        return only_sums(ClippedSums(min(_size(eta, observation), parameters.limit) ** 2))
+
+    return Row(terms, Clip, ClippedSums)

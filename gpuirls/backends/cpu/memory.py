@@ -1,0 +1,84 @@
+"""The memory that the CPU's kernels work in: aligned to cache lines, with the dense columns padded to whole vectors."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gpuirls.backends.basis import Basis
+from gpuirls_kernels import cpu
+from gpuirls_kernels.code import Precision
+from gpuirls_kernels.cpu.vectors import CACHE_LINE, LANES
+from gpuirls_kernels.cpu.workspace import BLOCK, LINES_SIZE, ONES, SCALAR_SUMS, Square, Tile, Workspace
+
+_LINE_DOUBLES = CACHE_LINE // np.dtype(float).itemsize
+_UNPADDED_WIDTH = 16  # a tile that is no wider fits the first-level cache however its rows fall
+
+
+def rounded_up(size: int, multiple: int) -> int:
+    return -(-size // multiple) * multiple
+
+
+def aligned_zeros(*sizes: int) -> list[np.ndarray]:
+    """Arrays that each start on a cache line."""
+    arena = np.zeros(sum(sizes) + _LINE_DOUBLES * (len(sizes) + 1))
+    start, arrays = -arena.ctypes.data % CACHE_LINE // arena.itemsize, []
+    for size in sizes:
+        arrays.append(arena[start : start + size])
+        start += rounded_up(size, _LINE_DOUBLES)
+    return arrays
+
+
+class Padding(NamedTuple):
+    width: int  # of the tile
+    tile_stride: int
+    size: int  # of a score, and of a Gram's side: the tile's columns, the sparse ones, and one for an empty slot
+    places: slice | np.ndarray  # of the design's own columns among those
+
+    @classmethod
+    def of(cls, basis: Basis) -> "Padding":
+        dense, sparse = basis.dense, basis.size - basis.dense
+        width = rounded_up(dense, LANES)
+        # Rows that lie an odd number of cache lines apart spread over all the cache's sets.
+        stride = width if width <= _UNPADDED_WIDTH else rounded_up(width, _LINE_DOUBLES) | _LINE_DOUBLES
+        if not sparse:
+            return cls(width, stride, stride, slice(dense))
+        places = np.concatenate([np.arange(dense), width + np.arange(sparse)])
+        return cls(width, stride, rounded_up(width + sparse + 1, _LINE_DOUBLES), places)
+
+
+class Needs(NamedTuple):
+    """What one kind of sweep needs, beside a tile and its lines."""
+
+    scores: int
+    grams: int
+    gram_precision: Precision = "f8"
+    scratch: int = 0  # doubles. With none, the kernels' scratch is the tile itself.
+    joint_lines: int = 0  # doubles
+
+
+class Space:
+    """One range of rows' tile and sums."""
+
+    def __init__(self, padding: Padding, needs: Needs) -> None:
+        side, cells = padding.size, needs.grams * padding.size**2
+        gram_doubles = cells if needs.gram_precision == "f8" else -(-cells // 2)
+        tile, scratch, lines, joint_lines, scores, grams = aligned_zeros(
+            BLOCK * padding.tile_stride, needs.scratch, LINES_SIZE, needs.joint_lines, needs.scores * side, gram_doubles
+        )
+        lines[ONES : ONES + BLOCK] = 1.0
+        self.by_position = lines[SCALAR_SUMS:].reshape(-1, BLOCK)  # the scalars, then an intercept's score and Gram
+        self.scores = scores.reshape(needs.scores, side)
+        self.grams = grams.view(needs.gram_precision)[:cells].reshape(needs.grams, side, side)
+
+        workspace = Workspace(
+            tile=Tile(tile, padding.width, padding.tile_stride),
+            scratch=scratch if needs.scratch else tile,
+            lines=lines,
+            score_sum=scores,
+            gram=Square(grams if cells else None, side),
+        )
+        self.arguments = cpu.as_numbers([workspace, joint_lines] if needs.joint_lines else [workspace])
+
+    @property
+    def sums(self) -> tuple[np.ndarray, ...]:
+        return self.by_position, self.scores, self.grams

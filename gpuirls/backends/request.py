@@ -1,0 +1,141 @@
+"""What a solver asks of one sweep over the rows, and the sums that it gets back."""
+
+import enum
+from dataclasses import dataclass
+from typing import Any, Generic, NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+
+from gpuirls.arrays import Array
+from gpuirls.backends.basis import INTERCEPT_ONLY, Basis
+from gpuirls_kernels.arguments import MOST_PARAMETERS, triangle
+from gpuirls_kernels.code import Code
+from gpuirls_kernels.rows import JointRow, Nothing, OwnSums, Row, RowValue, generic
+from gpuirls_kernels.rows.tally import FIRST_OWN, SCALARS, field_count
+
+_NO_PARAMETERS = Nothing()
+_PADDING = (0.0,) * MOST_PARAMETERS
+
+
+class Gram(enum.IntEnum):
+    NONE = 0
+    ROUGH = 1  # it only steers the next step, so float32 will do where that is faster
+    EXACT = 2
+
+
+@dataclass(frozen=True)
+class Sums(Generic[OwnSums]):
+    """Over the rows, each counted as often as it is repeated. `rows.Terms` defines what a row gives.
+
+    With K predictors, `score` has K lines, and `gram` is a stack with a matrix for each entry of the rows' curvature.
+    """
+
+    count: float  # of observations
+    loss: float
+    squares: float
+    own: OwnSums  # the row function's
+    score: np.ndarray
+    gram: np.ndarray | None = None
+    probe: float = 0.0  # anything but zero means that a weight, a response or a predictor was bad
+
+    @property
+    def known_gram(self) -> np.ndarray:
+        """The Gram of a sweep that asked for one."""
+        assert self.gram is not None
+        return self.gram
+
+    def __add__(self, other: "Sums[OwnSums]") -> "Sums[OwnSums]":
+        return Sums(
+            count=self.count + other.count,
+            loss=self.loss + other.loss,
+            squares=self.squares + other.squares,
+            own=type(self.own)(*np.add(self.own, other.own).tolist()),
+            score=self.score + other.score,
+            gram=None if self.gram is None else self.gram + other.gram,
+            probe=self.probe + other.probe,
+        )
+
+
+class Packed(NamedTuple):
+    """The parts of the one vector in which sums travel between threads, GPUs and ranks. Columns are in kernel order."""
+
+    scalars: Array
+    scores: Array  # a line for each predictor
+    grams: Array  # a line for each entry of the curvature: a lower triangle, row by row
+
+
+@dataclass(frozen=True)
+class Request(Generic[OwnSums]):
+    """A row function, at these coefficients."""
+
+    row: Code[Row[Any, OwnSums] | JointRow[Any, OwnSums] | RowValue[Any]]
+    beta: np.ndarray  # in the solver's basis. For a `JointRow`, it has a line for each predictor.
+    parameters: tuple[float, ...] = _NO_PARAMETERS  # of the type that the row function declares
+    gram: Gram = Gram.NONE
+    columns: bool = True  # False: the design is an intercept alone, and X is not read
+    offset: bool = True
+    repeated: bool = False  # the row function will run many times, so a kernel of its own pays
+
+    @property
+    def joint(self) -> bool:
+        return self.beta.ndim == 2
+
+    @property
+    def predictors(self) -> int:
+        return len(self.beta) if self.joint else 1
+
+    @property
+    def entries(self) -> int:
+        """The number of Grams."""
+        if not self.gram:
+            return 0
+        row = self.row.build()
+        return row.coupling.entries(self.predictors) if isinstance(row, JointRow) else 1
+
+    @property
+    def parameter_values(self) -> tuple[float, ...]:
+        """As kernels take them."""
+        assert type(self.parameters) is self.row.build().parameters, f"{self.row} does not take {self.parameters}"
+        return (*map(float, self.parameters), *_PADDING)[:MOST_PARAMETERS]
+
+    def basis(self, full: Basis) -> Basis:
+        return full if self.columns else INTERCEPT_ONLY
+
+    @property
+    def packed_length(self) -> int:
+        return SCALARS + self.beta.size + self.entries * triangle(self.beta.shape[-1], 0)
+
+    def split(self, packed: Array) -> Packed:
+        size, grams_start = self.beta.shape[-1], SCALARS + self.beta.size
+        scores = packed[SCALARS:grams_start].reshape(self.predictors, size)
+        return Packed(packed[:SCALARS], scores, packed[grams_start:].reshape(self.entries, triangle(size, 0)))
+
+    def unpack(self, packed: np.ndarray, full: Basis) -> Sums[OwnSums]:
+        """With the columns in the order of their names."""
+        row, order = self.row.build(), self.basis(full).layout.order
+        assert not isinstance(row, RowValue)
+        scalars, scores, triangles = self.split(packed)
+        count, probe, loss, squares, *own = scalars[: FIRST_OWN + field_count(row.sums)].tolist()
+        if self.joint:
+            score = scores.take(order, 1)
+            gram = np.array([_symmetric(each, order) for each in triangles]) if self.gram else None
+        else:
+            score, gram = scores[0].take(order), _symmetric(triangles[0], order) if self.gram else None
+        return Sums(count, loss, squares, row.sums(*own), score, gram, probe)
+
+
+def mirrored(triangle: np.ndarray) -> np.ndarray:
+    """The symmetric matrix of which this is one half, with zeros in the other."""
+    full = triangle + triangle.T
+    full.flat[:: len(full) + 1] = triangle.diagonal()
+    return full
+
+
+def _symmetric(packed: np.ndarray, order: np.ndarray) -> np.ndarray:
+    return mirrored(lapack.dtpttr(len(order), packed)[0]).take(order, 0).take(order, 1)
+
+
+def prior_weights(size: int, gram: Gram = Gram.NONE, response: float = 0.0) -> Request[Nothing]:
+    """The rows under their prior weights alone. The Gram is X'WX, and the score is `response` times X'w."""
+    return Request(generic.constant_response(), np.zeros(size), generic.Target(response), gram)

@@ -1,0 +1,73 @@
+"""The options of a penalized fit, as in glmnet and Spark."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gpuirls.errors import DataError, choice, listing, number, suggestion, whole
+
+
+@dataclass(frozen=True)
+class Penalties:
+    alphas: tuple[float, ...] | None  # falling. None: a path down from the smallest that zeroes every coefficient
+    l1_ratio: float = 0.0
+    standardize: bool = True
+    factors: dict[str, float] | list[float] | None = None
+    folds: int | None = None
+
+    @classmethod
+    def of(
+        cls,
+        alpha: ArrayLike | str | None,
+        l1_ratio: float,
+        standardize: bool,
+        factors: dict[str, float] | ArrayLike | None,
+        folds: int | None,
+    ) -> "Penalties | None":
+        """Checks the user's options. None means that nothing is penalized."""
+        l1_ratio, alphas = number("l1_ratio", l1_ratio, below=1, closed=True), _checked_alphas(alpha)
+        if alphas == () or (folds is not None and alphas and len(alphas) < 2):
+            raise DataError("folds= chooses among several penalties: give alpha='auto', or a list.")
+        checked_factors = _checked_factors(factors)
+        if alphas == (0.0,):
+            return None
+        return cls(alphas, l1_ratio, bool(standardize), checked_factors, folds and whole("folds", folds, 2))
+
+    @property
+    def settings(self) -> dict[str, object]:
+        alpha = "auto" if self.alphas is None else self.alphas[0] if len(self.alphas) == 1 else list(self.alphas)
+        given = {name: value for name, value in (("penalty_factors", self.factors), ("folds", self.folds)) if value}
+        return {"alpha": alpha, "l1_ratio": self.l1_ratio, "standardize": self.standardize, **given}
+
+    def by_column(self, names: tuple[str, ...]) -> np.ndarray:
+        """The factors of the columns but the intercept. As in glmnet, they are rescaled to a mean of one."""
+        factors = {} if self.factors is None else self.factors
+        if isinstance(factors, dict):
+            for name in factors.keys() - set(names):
+                raise DataError(
+                    f"penalty_factors names {name!r}, which is not a penalized column.{suggestion(name, names)}"
+                )
+            factors = [factors.get(name, 1.0) for name in names]
+        if len(factors) != len(names) or (names and not any(factors)):
+            raise DataError(f"penalty_factors needs {len(names)} numbers, not all zero, for {listing(names)}.")
+        return np.array(factors) / (np.mean(factors) if names else 1.0)
+
+
+NO_PENALTY = Penalties((0.0,))
+
+
+def _checked_alphas(alpha: ArrayLike | str | None) -> tuple[float, ...] | None:
+    if isinstance(alpha, str):
+        choice("alpha", alpha, ["auto"])
+        return None
+    values = np.ravel(0.0 if alpha is None else alpha).tolist()
+    return tuple(sorted({number("alpha", value, closed=True) for value in values}, reverse=True))
+
+
+def _checked_factors(factors: dict[str, float] | ArrayLike | None) -> dict[str, float] | list[float] | None:
+    if factors is None:
+        return None
+    if isinstance(factors, dict):
+        return {name: number("penalty_factors", value, closed=True) for name, value in factors.items()}
+    return [number("penalty_factors", value, closed=True) for value in np.ravel(factors).tolist()]

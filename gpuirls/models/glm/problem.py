@@ -1,0 +1,59 @@
+"""What the strategy and the penalized fits ask of a GLM, whether it has one predictor or several."""
+
+import abc
+from typing import Self
+
+import numpy as np
+
+from gpuirls.backends.request import Gram
+from gpuirls.engine.engine import Engine
+from gpuirls.solvers.problem import Point, Problem, Qr
+from gpuirls_kernels.rows.generic import Fold
+
+
+class GlmProblem(Problem, abc.ABC):
+    weight: float  # of all the rows
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """Of the coefficients."""
+        return self.basis.layout.names
+
+    @property
+    @abc.abstractmethod
+    def rarest_outcome(self) -> float:
+        """Its count for each row. It is one for a response that does not count events."""
+
+    @abc.abstractmethod
+    def on(self, sample: Engine, qr: Qr, aliased: np.ndarray) -> "GlmProblem":
+        """The same model, on a sample of the rows."""
+
+    @abc.abstractmethod
+    def folded(self, fold: Fold) -> Self:
+        """The same model, on the rows of one fold or on all but them."""
+
+    @abc.abstractmethod
+    def flat_start(self) -> np.ndarray:
+        """The intercepts that give every row about the mean response."""
+
+    @abc.abstractmethod
+    def begin(self, gram: Gram = Gram.EXACT, quickly: bool = False) -> Point:
+        """The first point. `quickly` allows a start other than R's, where that spares iterations."""
+
+    @abc.abstractmethod
+    def score_point(self, beta: np.ndarray, residual_squares: float) -> Point:
+        """The cheapest sweep that gives the score, and shows whether `beta` is in the model's domain."""
+
+    @abc.abstractmethod
+    def typical_curvature(self) -> float:
+        """For a unit of weight."""
+
+    @abc.abstractmethod
+    def deviance(self, loss: float) -> float: ...
+
+    @abc.abstractmethod
+    def null_deviance(self) -> float:
+        """With the offset, and the intercept if there is one."""
+
+    def to_user(self, beta: np.ndarray) -> np.ndarray:
+        return np.concatenate([self.basis.to_user(block) for block in beta.reshape(self.facts.predictors, -1)])

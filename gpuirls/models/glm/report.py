@@ -1,0 +1,77 @@
+"""From a GLM's solution to its fit."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from gpuirls.backends.request import Gram
+from gpuirls.errors import ConvergenceWarning
+from gpuirls.fitting.exact_fit import warn_if_exact
+from gpuirls.fitting.report import criteria, report, residual_df
+from gpuirls.inference.covariance import Symmetric
+from gpuirls.inference.sandwich import sandwich
+from gpuirls.models.glm.multinomial import Multinomial
+from gpuirls.models.glm.scoring import Scoring
+from gpuirls.models.glm.sketch import Sampled
+from gpuirls.results.fit import Fit
+from gpuirls.solvers.factor import Sandwich
+from gpuirls.solvers.irls import Outcome, Solution
+
+
+def report_glm(
+    problem: Scoring, solution: Solution, cov: str, free_theta: bool = False, sampling_cov: np.ndarray | None = None
+) -> Fit:
+    engine, family, response, sums = problem.engine, problem.family, problem.response, solution.point.sums
+    scale = 1.0 if family.fixed_dispersion else sums.squares / residual_df(problem, solution)
+    if not family.fixed_dispersion and solution.outcome == Outcome.CONVERGED:
+        warn_if_exact(problem, solution, sums.squares)
+
+    covariance: Sandwich | np.ndarray | float = scale
+    if sampling_cov is not None:
+        covariance = scale * solution.factor.inverse + sampling_cov
+    elif cov != "model":
+        covariance = sandwich(engine, cov, problem.terms(solution.beta), solution.factor, response.nobs)
+
+    deviance = problem.deviance(sums.loss)
+    llf = family.loglikelihood(deviance, response.likelihood_constant, response.weight, response.nobs)
+    parameters = problem.rank() + (free_theta or not family.fixed_dispersion)
+    fit = report(
+        problem,
+        solution,
+        covariance,
+        student=not family.fixed_dispersion,
+        family=family.for_rows,
+        scale=scale,
+        deviance=deviance,
+        null_deviance=problem.null_deviance(),
+        theta=family.shape if family.name == "negative_binomial" else None,
+        **criteria(llf, parameters, response.nobs),
+    )
+    if fit.theta == np.inf and fit.converged:
+        text = "theta goes to infinity: the counts are not overdispersed. This is the Poisson fit."
+        engine.warn(ConvergenceWarning(text))
+        return replace(fit, converged=False)
+    return fit
+
+
+def report_sampled(problem: Scoring, found: Sampled) -> Fit:
+    """The statistics are those of all the rows at the sampled estimate, and its standard errors include the sampling."""
+    solution = replace(found.solution, point=problem.evaluate(found.solution.beta, Gram.NONE))
+    fit, scale = report_glm(problem, solution, "model", sampling_cov=found.cov), problem.basis.scale
+    sampling = replace(fit._inner.require_covariance(), centred=Symmetric(meat=found.cov * scale * scale[:, None]))
+    sampling_error = np.sqrt(sampling.matrix().diagonal())
+    return replace(fit, details={"approximate": True, "sample_size": found.size, "sampling_error": sampling_error})
+
+
+def report_multinomial(problem: Multinomial, solution: Solution) -> Fit:
+    sums = solution.point.sums
+    return report(
+        problem,
+        solution,
+        1.0,
+        names=problem.names,
+        deviance=problem.deviance(sums.loss),
+        null_deviance=problem.null_deviance(),
+        details={"classes": problem.classes},
+        **criteria(-sums.loss, problem.rank(), sums.count),
+    )

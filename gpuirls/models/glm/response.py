@@ -1,0 +1,41 @@
+"""What the response says before any fit. Its sweep reads no column of X."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gpuirls.backends.request import Request
+from gpuirls.design.checks import require_rows
+from gpuirls.engine.engine import Engine
+from gpuirls.models.glm.families import Family
+from gpuirls_kernels.rows import glm
+
+
+class ResponseSummary(NamedTuple):
+    nobs: float
+    weight: float
+    mean: float
+    # `glm.ResponseSums` defines these three. They are zero for a binomial response of zeros and ones.
+    likelihood_constant: float = 0.0
+    omitted_loss: float = 0.0
+    deviance_from_one: float = 0.0
+
+
+def summarize_response(engine: Engine, family: Family) -> ResponseSummary:
+    if family.kernel == "binomial":
+        binary = engine.sweep(Request(glm.binary_sums(), np.zeros(1), columns=False))
+        if not binary.own.not_binary:
+            weight = binary.own.total_weight
+            return ResponseSummary(require_rows(binary.count), weight, binary.own.weighted_response / weight)
+
+    sums = engine.sweep(Request(glm.response_sums(family.kernel), np.zeros(1), family.parameters, columns=False))
+    if sums.own.impossible:
+        engine.check_rules()
+    return ResponseSummary(
+        nobs=require_rows(sums.count),
+        weight=sums.own.total_weight,
+        mean=sums.own.weighted_response / sums.own.total_weight,
+        likelihood_constant=sums.own.likelihood_constant,
+        omitted_loss=sums.own.omitted_loss,
+        deviance_from_one=sums.own.deviance_from_one,
+    )

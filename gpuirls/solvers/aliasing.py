@@ -1,0 +1,66 @@
+"""Finding the columns that earlier ones explain, which R calls aliased."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from gpuirls.backends.basis import Basis
+from gpuirls.backends.request import Gram, prior_weights
+from gpuirls.design.dependence import Dependence
+from gpuirls.engine.engine import Engine
+from gpuirls.solvers.factor import TRUSTED_INFLATION, Factor, cholesky, from_triangle
+from gpuirls.solvers.qr import RowTerms, weighted_triangle
+
+ALIAS_TOLERANCE = 1e-11  # as in R's glm: the share of a column's length that earlier columns must leave unexplained
+_REFINEMENTS = 4  # each gains at least the nine digits that a trusted Cholesky keeps
+
+
+def alias_floor(gram: np.ndarray, basis: Basis) -> np.ndarray:
+    """The smallest pivot of a column that is not aliased.
+
+    Data are rounded in proportion to their uncentred size. With the shift m, and the intercept in column 0, that is
+
+        |x + m|^2 = G_jj + 2 m G_0j + m^2 G_00
+    """
+    shift = basis.scaled_shift
+    if len(gram) > basis.size:  # the model's own parameters follow
+        shift = np.pad(shift, (0, len(gram) - basis.size))
+    return ALIAS_TOLERANCE * np.sqrt(np.abs(gram.diagonal() + shift * (2 * gram[0] + shift * gram[0, 0])))
+
+
+def find_aliased(engine: Engine) -> np.ndarray:
+    """A mask of the aliased columns. Only the prior weights count, so it is the same from every start."""
+    basis = engine.basis
+    request = replace(prior_weights(basis.size, Gram.EXACT), offset=False)
+    gram = engine.sweep(request).known_gram
+    floor, everything, not_empty = alias_floor(gram, basis), np.ones(basis.size, bool), gram.diagonal() > 0
+    factor = cholesky(gram, everything, floor, engine.backend.inverse_root)
+
+    if factor.inflation <= TRUSTED_INFLATION and _are_aliased(engine, factor, ~factor.keep & not_empty, floor):
+        keep, null_vectors = factor.keep, factor.null_vectors(gram)
+    else:
+        triangle = weighted_triangle(engine, RowTerms(replace(request, gram=Gram.NONE)), gram)
+        keep = from_triangle(triangle, everything, floor).keep
+        null_vectors = np.eye(basis.size)[:, ~keep]
+        if keep.any() and not keep.all():
+            null_vectors[keep] = -np.linalg.lstsq(triangle[:, keep], triangle[:, ~keep], rcond=0)[0]
+    if not keep.all():
+        engine.record.dependence = Dependence.of(null_vectors, not_empty, basis.shift, basis.scale)
+    return ~keep
+
+
+def _are_aliased(engine: Engine, factor: Factor, suspects: np.ndarray, floor: np.ndarray) -> bool:
+    """Regresses a random mix of the suspects on the other columns, against the rows themselves.
+
+    If nothing is left over, all of them are aliased, and a few sweeps have done the work of a QR.
+    """
+    if not suspects.any():
+        return True
+    mix = np.zeros(len(suspects))  # in units of the floor, so that a residual of one is on the threshold
+    mix[suspects] = np.random.default_rng(0).uniform(1, 2, suspects.sum()) / floor[suspects]
+    for _ in range(_REFINEMENTS):
+        sums = engine.sweep(replace(prior_weights(len(mix)), beta=mix, offset=False))
+        if sums.squares <= 1:
+            return True
+        mix = mix + factor.solve(sums.score)
+    return False

@@ -1,0 +1,55 @@
+"""Step control: a step is shortened until it stays in the model's domain and improves the fit."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from gpuirls.backends.request import Gram
+from gpuirls.solvers.problem import Point, Problem
+
+_HALVINGS = 6  # come first, as in R. A step that is still bad is wild, and then shrinks tenfold each time.
+_MOST_TRIALS = 330  # by then, a step of one has underflowed
+
+ARMIJO_SHARE = 0.05  # of the fall that the slope promises. A full Newton step gives a half.
+# The strong Wolfe condition. On a quadratic, a slope that has turned by this much means a step 1.8 times too long,
+# and from 2 on the iterates would swing ever wider.
+OVERSHOOT = 0.8
+_TRIALS_WITHOUT_A_LOSS = 4  # after which a step is taken anyway: an estimating equation's score need not fall
+
+# A loss is a sum of many rounded terms, and cannot show a change below these shares.
+_LOSS_NOISE = 1e-9  # of itself, and of a fit's unit of dispersion
+_ROW_NOISE = 1e-13  # for each row, where the fit is nearly exact and the loss is all cancellation
+_NEARLY_EXACT = 1e-6  # in the residuals' squares
+
+
+def advance(problem: Problem, point: Point, step: np.ndarray, gram: Gram) -> Point | None:
+    """The next point, or None if no length of step will do."""
+    length = 1.0
+    for trials in range(_MOST_TRIALS):
+        beta = point.beta + length * step
+        if trials and (beta == point.beta).all():
+            break
+        trial = problem.evaluate(beta, Gram.NONE if trials else gram)  # only the full step is likely to need its Gram
+        if trial.valid and (problem.facts.monotone or _improves(point, trial, length * step, trials)):
+            if not (trials and gram):
+                return trial
+            if (with_gram := problem.evaluate(beta, gram)).valid:
+                return replace(with_gram, drift=max(with_gram.drift, trial.drift))
+        length *= 0.5 if trials < _HALVINGS else 0.1
+    return None
+
+
+def _improves(point: Point, trial: Point, step: np.ndarray, trials: int) -> bool:
+    slope = float(step @ point.sums.score)
+    overshot = step @ trial.sums.score < -OVERSHOOT * slope
+    if point.loss is None or trial.loss is None:
+        return not overshot or trials >= _TRIALS_WITHOUT_A_LOSS
+    noise = _LOSS_NOISE * (abs(point.loss) + min(1.0, point.residual_squares))
+    if point.residual_squares < _NEARLY_EXACT:
+        noise += _ROW_NOISE * point.sums.count
+    return is_acceptable(fall=point.loss - trial.loss, promised=slope, noise=noise, overshot=bool(overshot))
+
+
+def is_acceptable(fall: float, promised: float, noise: float, overshot: bool) -> bool:
+    """By Armijo's condition. Near the solution the loss's fall is lost in its noise, and the score decides."""
+    return fall >= ARMIJO_SHARE * promised > noise or (fall >= -noise and not overshot)

@@ -1,0 +1,85 @@
+"""What a CPU kernel may call beyond the portable primitives: explicit vectors, prefetches and calls by address.
+
+These are declarations, which `intrinsics` replaces with LLVM when a kernel is compiled.
+"""
+
+from typing import Protocol
+
+from gpuirls_kernels.arguments import F64, Pointer, Real
+from gpuirls_kernels.cpu import vector_lanes
+
+LANES = vector_lanes()
+CACHE_LINE = 64  # bytes
+
+
+class Vector(Protocol):
+    """LANES doubles."""
+
+    def __add__(self, other: "Vector") -> "Vector": ...
+    def __sub__(self, other: "Vector") -> "Vector": ...
+    def __mul__(self, other: "Vector") -> "Vector": ...
+
+
+def splat(value: float) -> Vector:
+    """The same value in every lane."""
+    raise NotImplementedError
+
+
+def load(pointer: Real, index: int) -> Vector:
+    raise NotImplementedError
+
+
+def load_first(pointer: Real, index: int, count: int) -> Vector:
+    """Up to `count` elements, then zeros. Memory past them is not touched."""
+    raise NotImplementedError
+
+
+def store(pointer: F64, index: int, value: Vector) -> None:
+    raise NotImplementedError
+
+
+def fma(a: Vector, b: Vector, c: Vector) -> Vector:
+    """a * b + c"""
+    raise NotImplementedError
+
+
+def store_totals(pointer: F64, index: int, a: Vector, b: Vector, c: Vector, d: Vector) -> None:
+    """Stores four numbers: the sum of each vector's lanes."""
+    raise NotImplementedError
+
+
+def transpose(source: Real, column_stride: int, columns: int, rows: int, target: F64, row_stride: int) -> None:
+    """Copies a square of side LANES from columns into rows. What lies past `columns` or `rows` becomes zero."""
+    raise NotImplementedError
+
+
+def prefetch(pointer: Pointer, index: int) -> None:
+    """Starts to fetch a cache line. The address need not be valid."""
+    raise NotImplementedError
+
+
+def element_bytes(pointer: Real) -> int:
+    raise NotImplementedError
+
+
+def to_bits(value: float) -> int:
+    raise NotImplementedError
+
+
+def from_bits(bits: int) -> float:
+    raise NotImplementedError
+
+
+def call(address: int, *arguments: object) -> None:
+    """Calls another kernel. Nothing checks the arguments against its signature."""
+    raise NotImplementedError
+
+
+def syrk(address: int, size: int, rows: int, tile: Real, tile_stride: int, out: Real, out_stride: int) -> None:
+    """BLAS's rank-k update, at `address`: adds tile'tile to the lower triangle of a row-major `out`."""
+    raise NotImplementedError
+
+
+def use_wide_vectors() -> None:
+    """Lets LLVM vectorize the calling kernel's loops at full width. On Intel it otherwise keeps to 256 bits."""
+    raise NotImplementedError
