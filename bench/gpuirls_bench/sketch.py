@@ -25,7 +25,7 @@ _WAYS: dict[str, dict[str, object]] = {
 }
 
 
-def _simulate(design: str, rows: int, columns: int) -> Sample:
+def simulated(design: str, rows: int, columns: int) -> Sample:
     """Its rows are multivariate normal or t, with correlations 0.5^|i - j|."""
     rng = np.random.default_rng(0)
     lags = np.abs(np.subtract.outer(np.arange(columns), np.arange(columns)))
@@ -37,7 +37,7 @@ def _simulate(design: str, rows: int, columns: int) -> Sample:
     return Sample(x, (uniform < expit(x @ beta)).astype(float))
 
 
-def _logistic(sample: Sample) -> Callable[..., gpuirls.Fit]:
+def logistic(sample: Sample) -> Callable[..., gpuirls.Fit]:
     return functools.partial(gpuirls.glm, sample.x, sample.y, family="binomial", device="cpu", progress=False)
 
 
@@ -64,7 +64,7 @@ def _accuracy(settings: Settings) -> Iterator[Table]:
     summary = []
     seeds = range(settings.rows(100, 3))
     for design, sampling in itertools.product(DEGREES_OF_FREEDOM, SAMPLINGS):
-        fit = _logistic(_simulate(design, settings.rows(1e5, 20_000), 10))
+        fit = logistic(simulated(design, settings.rows(1e5, 20_000), 10))
         exact = fit(solver="cholesky").params
         sketch = functools.partial(fit, solver="sketch", sampling=sampling)
         heading = {"design": design, "sampling": sampling}
@@ -93,8 +93,8 @@ def _speed(settings: Settings) -> Table:
     if settings.full:
         shapes.append((1e5, 500))  # it takes many minutes with t1 rows
     for design, (count, columns) in itertools.product(("normal", "t1"), shapes):
-        sample = _simulate(design, settings.rows(count, 100 * min(columns, 50)), settings.rows(columns, 10))
-        fits = [functools.partial(_logistic(sample), **options) for options in _WAYS.values()]
+        sample = simulated(design, settings.rows(count, 100 * min(columns, 50)), settings.rows(columns, 10))
+        fits = [functools.partial(logistic(sample), **options) for options in _WAYS.values()]
         seconds = dict(zip(_WAYS, median_seconds(settings.repeats, *fits), strict=True))
         faster = [way for way in _WAYS if seconds[way] < seconds["default"]]
         rows.append(

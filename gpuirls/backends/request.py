@@ -138,4 +138,4 @@ def _symmetric(packed: np.ndarray, order: np.ndarray) -> np.ndarray:
 
 def prior_weights(size: int, gram: Gram = Gram.NONE, response: float = 0.0) -> Request[Nothing]:
     """The rows under their prior weights alone. The Gram is X'WX, and the score is `response` times X'w."""
-    return Request(generic.constant_response(), np.zeros(size), generic.Target(response), gram)
+    return Request(generic.constant_response(), np.zeros(size), generic.Target(response), gram, offset=False)

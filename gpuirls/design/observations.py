@@ -1,12 +1,14 @@
 """What a fit remembers of its response and weights, so that two fits can be known to be of the same observations."""
 
+import contextlib
 import zlib
-from collections.abc import Iterator
+from types import ModuleType
 from typing import NamedTuple
 
 import numpy as np
 
-from gpuirls.arrays import on_host
+from gpuirls.arrays import Array, load_cupy, on_host
+from gpuirls.design.block import Block
 from gpuirls.design.local_rows import LocalRows, Response
 from gpuirls.design.trials import loglikelihood_shift
 from gpuirls.ranks import Comm
@@ -26,38 +28,54 @@ class Observations(NamedTuple):
     first_rows: int  # a checksum of the first responses, in order
 
 
-def _finite(bounds: np.ndarray) -> np.ndarray:
-    return np.nan_to_num(bounds, posinf=np.pi, neginf=-np.pi)  # any number will do that data rarely has
+def _finite(xp: ModuleType, bounds: Array) -> Array:
+    return xp.where(xp.isfinite(bounds), bounds, np.pi * xp.sign(bounds))  # any number will do that data rarely has
 
 
-def _sums(data: LocalRows) -> Iterator[np.ndarray]:
-    """`Observations`' first five members, and then the log-likelihood's shift, for each run of rows."""
-    for whole in data.blocks():
-        block = whole.without_columns().convert(on_host)
-        shift = loglikelihood_shift(block)
-        yield np.array([0, 0, 0, 0, 0, shift])
-        total_weight = block.total_weight()
-        for rows in (slice(start, start + _RUN) for start in range(0, block.rows, _RUN)):
-            y, extra = block.y[rows], np.zeros(())
-            if data.response == Response.BOUND:
-                y, extra = _finite(y), _finite(block.extra[rows])
-            if total_weight is None:
-                yield np.array([len(y), len(y), y.sum(), y @ y, np.sum(extra), 0])
-                continue
-            weight = total_weight[rows]
-            squares = weight.sum() if block.weights is None else weight @ block.weights[rows]
-            yield np.array([weight.sum(), squares, weight @ y, (weight * y) @ y, np.sum(weight * extra), 0])
+def _dot(first: Array, second: Array) -> float:
+    """On a GPU it avoids cuBLAS, which may not be installed."""
+    return float(first @ second if isinstance(first, np.ndarray) else (first * second).sum())
+
+
+def _run_sums(y: Array, censoring: Array | None, weights: Array | None, total_weight: Array | None) -> list[float]:
+    """`Observations`' first five members."""
+    if total_weight is None:
+        return [len(y), len(y), float(y.sum()), _dot(y, y), 0.0 if censoring is None else float(censoring.sum())]
+    weight, weighted = float(total_weight.sum()), total_weight * y
+    weight_squares = weight if weights is None else _dot(total_weight, weights)
+    censored = 0.0 if censoring is None else _dot(total_weight, censoring)
+    return [weight, weight_squares, float(weighted.sum()), _dot(weighted, y), censored]
+
+
+def _block_sums(block: Block, has_bounds: bool) -> np.ndarray:
+    """They are taken where the vectors lie, if all lie in one place, so that none has to leave a GPU."""
+    vectors = [vector for vector in (block.y, block.weights, block.freq, block.extra) if vector is not None]
+    on_gpu = not any(isinstance(vector, np.ndarray) for vector in vectors) and len({v.device.id for v in vectors}) == 1
+    block, run = (block, max(block.rows, 1)) if on_gpu else (block.convert(on_host), _RUN)
+    sums, xp = np.zeros(5), load_cupy() if on_gpu else np
+    with block.y.device if on_gpu else contextlib.nullcontext():
+        whole = block.y, block.extra if has_bounds else None, block.weights, block.total_weight()
+        for start in range(0, block.rows, run):
+            y, censoring, *weights = (None if vector is None else vector[start : start + run] for vector in whole)
+            if has_bounds:
+                y, censoring = _finite(xp, y), _finite(xp, censoring)
+            sums += _run_sums(y, censoring, *weights)
+    return sums
 
 
 def observe(data: LocalRows, comm: Comm, censoring_option: str | None) -> tuple[Observations, float]:
     """Also what a two-column response with prior weights adds to the log-likelihood."""
 
-    def own() -> tuple[np.ndarray, list[int]]:
+    def own() -> tuple[np.ndarray, float, list[int]]:
         first = [zlib.crc32(on_host(part.load().y[:_FIRST_ROWS]).tobytes()) for part in data.parts[:1]]
+        sums, shift = np.zeros(5), 0.0
         with np.errstate(all="ignore"):  # the first sweep will name a bad value
-            return sum(_sums(data), np.zeros(6)), first
+            for block in (whole.without_columns() for whole in data.blocks()):
+                sums += _block_sums(block, has_bounds=data.response == Response.BOUND)
+                shift += 0.0 if block.trials is None else loglikelihood_shift(block.convert(on_host))
+        return sums, shift, first
 
-    sums, first_rows = comm.share(own, "the response's sums")
-    weight, weight_squares, response, response_squares, censored, shift = sums.tolist()
+    sums, shift, first_rows = comm.share(own, "the response's sums")
+    weight, weight_squares, response, response_squares, censored = sums.tolist()
     censoring = {censoring_option: censored} if censoring_option else {}
     return Observations(weight, weight_squares, response, response_squares, censoring, first_rows[0]), shift

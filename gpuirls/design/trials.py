@@ -40,8 +40,7 @@ def loglikelihood_shift(block: Block) -> float:
 
     The two log-likelihoods differ by a constant: the sum of w log C(n, n y) - log C(w n, w n y).
     """
-    if block.trials is None:
-        return 0.0
+    assert block.trials is not None
 
     def log_choose(size: np.ndarray) -> np.ndarray:
         return gammaln(size + 1) - gammaln(size * block.y + 1) - gammaln(size * (1 - block.y) + 1)

@@ -7,7 +7,7 @@ results merge up the tree. One rank takes every decision, so ranks with differen
 import copy
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -15,7 +15,7 @@ import numpy as np
 from gpuirls.backends.basis import Basis
 from gpuirls.backends.histogram import merge_histograms
 from gpuirls.backends.protocol import Backend, Device
-from gpuirls.backends.request import Request, Sums
+from gpuirls.backends.request import Request, Sums, prior_weights
 from gpuirls.design.block import Block, Part
 from gpuirls.design.checks import Rule, enforce, enforce_finite
 from gpuirls.design.dependence import Dependence
@@ -137,6 +137,11 @@ class Engine:
         elif request.columns and request.offset and self.row_set == ALL_ROWS:
             self.record.finite = True
         return sums
+
+    def count_observations(self, columns: bool = True) -> float:
+        """Rows of weight zero do not count, and frequencies do. It takes a sweep, which checks the `columns` too."""
+        request = prior_weights(self.basis.size if columns else 1)
+        return self.sweep(replace(request, columns=columns, offset=True)).count
 
     def histogram(self, request: Request[Any], binning: Binning, fresh: bool) -> np.ndarray:
         return self.call(_histogram, self.row_set, request, binning, fresh, combine=merge_histograms)

@@ -1,13 +1,11 @@
 """From a solver's solution to a fit, with the warnings that it calls for. Also the options that many models share."""
 
 from collections.abc import Mapping, Sized
-from dataclasses import replace
 from typing import Any, TypedDict, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gpuirls.backends.request import prior_weights
 from gpuirls.design.inputs import Vector
 from gpuirls.design.layout import Layout
 from gpuirls.engine.engine import Engine
@@ -83,11 +81,6 @@ def named_start(start: Mapping[str, float] | ArrayLike | None) -> tuple[tuple[st
         return tuple(map(str, start)), list(start.values())
     count = len(start) if isinstance(start, Sized) else 1
     return tuple(f"b{number}" for number in range(1, count + 1)), start
-
-
-def count_observations(engine: Engine, columns: bool = True) -> float:
-    """Rows of weight zero do not count, and frequency weights do. It takes a sweep, which checks the `columns` too."""
-    return engine.sweep(replace(prior_weights(engine.basis.size if columns else 1), columns=columns)).count
 
 
 def residual_df(problem: Problem, solution: Solution) -> float:

@@ -18,7 +18,7 @@ from gpuirls.design.checks import require_rows
 from gpuirls.engine.engine import Engine
 from gpuirls.errors import DataError, choice
 from gpuirls.fitting.exact_fit import warn_if_exact
-from gpuirls.fitting.report import count_observations, covariance_vectors, given_start, report, residual_df
+from gpuirls.fitting.report import covariance_vectors, given_start, report, residual_df
 from gpuirls.fitting.run import Model, run
 from gpuirls.fitting.weighting import Weighting
 from gpuirls.inference.sandwich import sandwich
@@ -136,7 +136,7 @@ class _UserProblem(Problem):
 
     def __init__(self, engine: Engine, solver: str) -> None:
         super().__init__(engine, facts=Facts(eta_unit=1.0, qr=Qr.for_solver(solver)))
-        self.count = count_observations(engine)
+        self.count = engine.count_observations()
 
     def evaluate(self, beta: np.ndarray, gram: Gram) -> Point:
         sums = replace(self.engine.each(_working_sums, beta, gram, divide=False), count=self.count)

@@ -66,7 +66,7 @@ def leverage_scores(
 
     def solve(engine: Engine) -> None:
         terms = RowTerms(prior_weights(engine.basis.size))
-        engine.sweep(terms.request)  # it checks the data
+        engine.count_observations()  # for its check of the data
         engine.call(_keep_scores, terms, leverage.projection(engine, terms, method, 1 + epsilon, seed))
 
     execute(describe, X, None, {"intercept": False, **options})

@@ -31,7 +31,7 @@ def alias_floor(gram: np.ndarray, basis: Basis) -> np.ndarray:
 def find_aliased(engine: Engine) -> np.ndarray:
     """A mask of the aliased columns. Only the prior weights count, so it is the same from every start."""
     basis = engine.basis
-    request = replace(prior_weights(basis.size, Gram.EXACT), offset=False)
+    request = prior_weights(basis.size, Gram.EXACT)
     gram = engine.sweep(request).known_gram
     floor, everything, not_empty = alias_floor(gram, basis), np.ones(basis.size, bool), gram.diagonal() > 0
     factor = cholesky(gram, everything, floor, engine.backend.inverse_root)
@@ -59,7 +59,7 @@ def _are_aliased(engine: Engine, factor: Factor, suspects: np.ndarray, floor: np
     mix = np.zeros(len(suspects))  # in units of the floor, so that a residual of one is on the threshold
     mix[suspects] = np.random.default_rng(0).uniform(1, 2, suspects.sum()) / floor[suspects]
     for _ in range(_REFINEMENTS):
-        sums = engine.sweep(replace(prior_weights(len(mix)), beta=mix, offset=False))
+        sums = engine.sweep(replace(prior_weights(len(mix)), beta=mix))
         if sums.squares <= 1:
             return True
         mix = mix + factor.solve(sums.score)

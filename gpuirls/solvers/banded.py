@@ -19,7 +19,7 @@ import scipy.linalg
 from gpuirls.arrays import Array, on_host
 from gpuirls.backends.dense import lines, predictor
 from gpuirls.backends.protocol import Device
-from gpuirls.backends.request import Gram, Sums, prior_weights
+from gpuirls.backends.request import Gram, Sums
 from gpuirls.design.banded import Banded, multiply
 from gpuirls.design.block import Block
 from gpuirls.engine.engine import Engine, Local
@@ -59,7 +59,7 @@ class BandedProblem(Problem):
         """`linear` says that the weights do not depend on the coefficients."""
         super().__init__(engine, facts=Facts(linear=linear, monotone=linear, qr=Qr.NEVER))
         self.by_rows = decomposition == "rows"
-        self.count = engine.sweep(prior_weights(self.size)).count
+        self.count = engine.count_observations()
         if not self.by_rows:
             engine.call(_distribute_columns)
             engine.log("distribute columns")

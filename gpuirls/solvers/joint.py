@@ -47,8 +47,7 @@ class JointProblem(Problem):
     @functools.cached_property
     def _whitener(self) -> Factor:
         """Of the design under its prior weights, by QR."""
-        request = replace(prior_weights(self.basis.size), offset=False)
-        triangle = weighted_triangle(self.engine, RowTerms(request))
+        triangle = weighted_triangle(self.engine, RowTerms(prior_weights(self.basis.size)))
         return from_triangle(triangle, self.allowed()[: self.basis.size], np.zeros(self.basis.size))
 
     def _factorize_by_qr(self, point: Point, allowed: np.ndarray, floor: np.ndarray) -> Factor | None:

@@ -11,7 +11,7 @@ from gpuirls.errors import Warn, listing
 
 Stamps = dict[str, Hashable]  # a column, an array or a file, by the name that messages give it -> its stamp
 
-# Reading all of a larger array would add a sixth to its fit, so evenly spaced rows stand for it.
+# Reading all of a larger array would add a sixth to its fit, so evenly spaced rows stand for it. They do for any on a GPU.
 CHECKED_WHOLE = 2**20  # values
 SAMPLED_ROWS = 1024
 _LANES = 1021  # a prime, so that no regular reordering of the rows leaves every lane's sum as it was
@@ -28,7 +28,11 @@ def _checksum(array: np.ndarray) -> int:
 
 
 def of_array(array: Array, sampled: bool = False) -> Hashable:
-    rows = array[:: len(array) // SAMPLED_ROWS + 1] if sampled or array.size > CHECKED_WHOLE else array
+    on_gpu = not isinstance(array, np.ndarray)
+    rows = array[:: len(array) // SAMPLED_ROWS + 1] if sampled or on_gpu or array.size > CHECKED_WHOLE else array
+    if on_gpu and rows.ndim == 2:  # only each row's sum leaves the device
+        with rows.device:
+            rows = rows.view(f"u{rows.itemsize}").sum(axis=1)
     return array.shape, _checksum(on_host(rows))
 
 

@@ -42,7 +42,7 @@ def test_a_power_of_terms_is_formulaics():
 
 def test_a_wide_spline_is_evaluated_in_pieces():
     data = table(60_000)
-    gpuirls.glm("y ~ bs(b, df=5)", data)
+    gpuirls.glm("y ~ bs(b, df=150)", data[:3000], memory_limit="32MB")  # compiling takes memory too
     tracemalloc.start()
     gpuirls.glm("y ~ bs(b, df=150)", data, memory_limit="32MB")
     assert tracemalloc.get_traced_memory()[1] < 60_000 * 150 * 8 / 2

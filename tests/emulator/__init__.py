@@ -21,7 +21,7 @@ def _named(source, *names):
 
 
 API = {
-    "cupy": _named(arrays, "ndarray", "asarray", "empty", "zeros", "eye")
+    "cupy": _named(arrays, "ndarray", "asarray", "empty", "zeros", "ones", "eye")
     | _named(cupy, "RawModule", "RawKernel", "from_dlpack", "get_default_memory_pool")
     | {name: arrays.on_device(function) for name, function in arrays.FUNCTIONS.items()}
     | {name: arrays.on_device(getattr(np, name)) for name in UFUNCS}

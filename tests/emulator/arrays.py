@@ -168,5 +168,9 @@ def zeros(shape, dtype=float, order="C"):
     return wrapped(np.zeros(shape, dtype, order))
 
 
+def ones(shape, dtype=float, order="C"):
+    return wrapped(np.ones(shape, dtype, order))
+
+
 def eye(N):
     return wrapped(np.eye(N).copy())

@@ -14,11 +14,9 @@ from tests.support import ENVIRONMENT, MODELS, close, on_ranks, same_fit, table
 DATA = table()
 # Each iteration is slowed, so that a signal can land anywhere in the fit, or in a write.
 SLOW = """
-import subprocess
-import sys
 import time
 from tests.support import *
-from gpuirls.solvers.engine import Engine
+from gpuirls.engine.engine import Engine
 data, log = table(), Engine.log
 MODELS["rlm"](data)
 Engine.log = lambda *args: (time.sleep(0.01), log(*args))

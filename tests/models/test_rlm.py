@@ -3,7 +3,7 @@ import pytest
 import statsmodels.api as sm
 
 import gpuirls
-from gpuirls_kernels.rows.norms import NORMS
+from gpuirls_kernels.rows.norms import NORMS, Tuning
 from tests.support import close, ones, same_fit, table
 
 DATA = table()
@@ -14,7 +14,9 @@ X, Y = DATA[["a", "b"]].to_numpy(), DATA.y.to_numpy() + 15 * (np.arange(400) % 1
 def test_each_norm_solves_its_equations_at_the_exact_mad(norm):
     fit = gpuirls.rlm(X, Y, norm=norm)
     residuals = fit.residuals()
-    weights = np.array([NORMS[norm].at(abs(r) / fit.scale, *(*NORMS[norm].tuning, 0, 0)[:3])[1] for r in residuals])
+    weights = np.array(
+        [NORMS[norm].at(abs(r) / fit.scale, Tuning(*(*NORMS[norm].tuning, 0, 0)[:3])).weight for r in residuals]
+    )
     assert fit.converged and fit.scale == pytest.approx(np.median(np.abs(residuals)) / 0.6745, rel=1e-7)
     close(fit.robust_weights(), weights, 1e-12)
     close(fit.params, sm.WLS(Y, ones(X), weights).fit().params, 1e-7)

@@ -3,7 +3,7 @@ import pytest
 
 import gpuirls
 from gpuirls.models.glm.sketch import SAMPLINGS
-from gpuirls_bench.sketch import problem
+from gpuirls_bench.sketch import logistic, simulated
 from tests.support import close, same_fit
 
 
@@ -44,7 +44,7 @@ def test_leverage_through_cuda(method, cuda):
 @pytest.mark.parametrize("sampling", SAMPLINGS)
 @pytest.mark.parametrize("tails", ["normal", "t1"])
 def test_a_sampled_estimate_states_its_error_and_refines_to_the_exact_one(tails, sampling):
-    fit = problem(tails, 30_000, 6)
+    fit = logistic(simulated(tails, 30_000, 6))
     exact, options = fit(solver="cholesky"), {"solver": "sketch", "sampling": sampling, "sample_size": 1500}
     same_fit(fit(**options), exact)
     sampled = [fit(**options, refine=False, seed=seed) for seed in range(12)]

@@ -19,7 +19,7 @@ X = simulate.columns(60_000, 40)
 def test_unkind_data_gives_plain_irlss_answer(kind, model):
     if (kind, model) != ("0.1% positives", "bisquare"):
         data = unkind.CASES[kind](X, model)
-        same_fit(unkind.MODELS[model](*data), unkind.MODELS[model](*data, solver="cholesky"), 3e-8)
+        same_fit(*(unkind.MODELS[model](data.x, data.y, solver=solver) for solver in ("auto", "cholesky")), 3e-8)
 
 
 @pytest.mark.parametrize(

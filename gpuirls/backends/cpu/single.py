@@ -79,7 +79,7 @@ class SingleSweep(Sweep):
         return sweep.driver().with_real(real), [stages, tiling, matrix, sparse_rows_of(block), vectors, self.beta]
 
     def _gram_kernel(self) -> Code[Kernel]:
-        if self.padding.width <= NARROW:
+        if 0 < self.padding.width <= NARROW:
             return gram.narrow(rounded_up(self.basis.dense, _HEIGHT_GRAIN))
         return gram.library().with_real(self.needs.gram_precision) if self._by_blas else gram.registers()
 

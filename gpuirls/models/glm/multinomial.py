@@ -14,7 +14,6 @@ from gpuirls.design.block import Block
 from gpuirls.design.checks import require_rows
 from gpuirls.engine.engine import Engine
 from gpuirls.errors import DataError
-from gpuirls.fitting.report import count_observations
 from gpuirls.models.glm.problem import GlmProblem
 from gpuirls.solvers.joint import JointProblem
 from gpuirls.solvers.problem import Facts, Point, Qr
@@ -30,7 +29,7 @@ _EVERY_ROW = Fold(0.0, 0.0, inside=0.0)
 class Multinomial(JointProblem, GlmProblem):
     def __init__(self, engine: Engine, qr: Qr = Qr.IF_NEEDED) -> None:
         self.classes = engine.classes
-        nobs = require_rows(count_observations(engine, columns=False))
+        nobs = require_rows(engine.count_observations(columns=False))
         _check_classes(engine.labels["y"], self.classes, nobs)
         self.class_weights = engine.each(_class_weights, len(self.classes))
         self.weight = float(self.class_weights.sum())

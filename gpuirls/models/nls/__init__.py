@@ -12,7 +12,6 @@ from gpuirls.errors import ConvergenceWarning, DataError, RankWarning, listing
 from gpuirls.fitting import exact_fit
 from gpuirls.fitting.report import (
     Statistics,
-    count_observations,
     criteria,
     named_start,
     plain_fit,
@@ -117,7 +116,7 @@ class _Estimate(NamedTuple):
 
 
 def _fit(engine: Engine, names: tuple[str, ...], norm: Norm | None) -> Fit:
-    count = require_rows(count_observations(engine))
+    count = require_rows(engine.count_observations())
     squares = SquaredLoss(engine)
     estimate = _least_squares(squares, count)
     if norm:
