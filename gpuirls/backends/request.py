@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import Any, Generic, NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
 
 from gpuirls.arrays import Array
 from gpuirls.backends.basis import INTERCEPT_ONLY, Basis
@@ -90,8 +89,11 @@ class Request(Generic[OwnSums]):
         """The number of Grams."""
         if not self.gram:
             return 0
+        if not self.joint:
+            return 1
         row = self.row.build()
-        return row.coupling.entries(self.predictors) if isinstance(row, JointRow) else 1
+        assert isinstance(row, JointRow)
+        return row.coupling.entries(self.predictors)
 
     @property
     def parameter_values(self) -> tuple[float, ...]:
@@ -113,27 +115,14 @@ class Request(Generic[OwnSums]):
 
     def unpack(self, packed: np.ndarray, full: Basis) -> Sums[OwnSums]:
         """With the columns in the order of their names."""
-        row, order = self.row.build(), self.basis(full).layout.order
+        row, layout = self.row.build(), self.basis(full).layout
         assert not isinstance(row, RowValue)
         scalars, scores, triangles = self.split(packed)
         count, probe, loss, squares, *own = scalars[: FIRST_OWN + field_count(row.sums)].tolist()
-        if self.joint:
-            score = scores.take(order, 1)
-            gram = np.array([_symmetric(each, order) for each in triangles]) if self.gram else None
-        else:
-            score, gram = scores[0].take(order), _symmetric(triangles[0], order) if self.gram else None
+        lines = slice(None) if self.joint else 0
+        score = scores[lines].take(layout.order, -1)
+        gram = triangles[lines].take(layout.gram_order, -1) if self.gram else None
         return Sums(count, loss, squares, row.sums(*own), score, gram, probe)
-
-
-def mirrored(triangle: np.ndarray) -> np.ndarray:
-    """The symmetric matrix of which this is one half, with zeros in the other."""
-    full = triangle + triangle.T
-    full.flat[:: len(full) + 1] = triangle.diagonal()
-    return full
-
-
-def _symmetric(packed: np.ndarray, order: np.ndarray) -> np.ndarray:
-    return mirrored(lapack.dtpttr(len(order), packed)[0]).take(order, 0).take(order, 1)
 
 
 def prior_weights(size: int, gram: Gram = Gram.NONE, response: float = 0.0) -> Request[Nothing]:

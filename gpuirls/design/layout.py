@@ -20,6 +20,13 @@ class Layout:
         """Each name's place among the kernels' columns."""
         return self.position.argsort()
 
+    @functools.cached_property
+    def gram_order(self) -> np.ndarray:
+        """Each pair of names' place in a lower triangle of the kernels' columns, which is packed row by row."""
+        order = self.order
+        line_starts = order * (order + 1) // 2
+        return np.maximum.outer(line_starts, line_starts) + np.minimum.outer(order, order)
+
     @classmethod
     def plain(cls, names: tuple[str, ...], intercept: bool, sparse: bool = False) -> "Layout":
         """For a matrix that is all dense or all sparse."""

@@ -10,7 +10,6 @@ import scipy.linalg
 from scipy.linalg import lapack
 
 from gpuirls.backends.protocol import host_inverse_root
-from gpuirls.backends.request import mirrored
 
 TRUSTED_INFLATION = 1e7  # Cholesky loses about this factor, which leaves standard errors eight digits
 _SUSPECT_PIVOT = 1e-10  # a squared pivot under this share of its column's may be only rounding
@@ -75,7 +74,9 @@ class Factor:
     @functools.cached_property
     def inverse(self) -> np.ndarray:
         """With zeros for the columns that are not in use."""
-        inverse = mirrored(lapack.dlauum(self.root)[0]) if self.rank else self.root
+        upper = lapack.dlauum(self.root)[0] if self.rank else self.root
+        inverse = upper + upper.T
+        np.fill_diagonal(inverse, upper.diagonal())
         if self.keep.all():
             return inverse
         full = np.zeros((len(self.keep), len(self.keep)))

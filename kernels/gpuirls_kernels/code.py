@@ -47,7 +47,6 @@ def factory(build: Callable[Arguments, Built]) -> Callable[Arguments, Code[Built
 
     @functools.wraps(build)
     def named(*args: Arguments.args, **keywords: Arguments.kwargs) -> Code[Built]:
-        by_keyword = [keywords[name] for name in order[len(args) :]]
-        return Code(named, (*args, *by_keyword))
+        return Code(named, (*args, *(keywords[name] for name in order[len(args) :])) if keywords else args)
 
     return named

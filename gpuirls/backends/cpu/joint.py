@@ -39,15 +39,17 @@ class JointSweep(Sweep):
         self._by_column[:, : request.predictors] = self.beta[:, : self.padding.width].T
         return self
 
+    def _row_kernel(self, row: Code[Any]) -> Code[Kernel]:
+        predictors, entries = self._counts
+        return joint.terms(row, predictors if predictors <= _MOST_KNOWN_PREDICTORS else 0, entries > 0)
+
     def _driver_call(self, block: Block) -> tuple[Code[Kernel], list[object]]:
         (predictors, entries), matrix = self._counts, self._matrix(block)
-        row: Code[Any] = self.request.row
         sparse_predict, add_sparse = sparse_stages(block.sparse)
         stages = JointStages(
             load_tile=self._loader(matrix, fills_tile=True),
             predict=address(joint.predict(joint.predictor_vectors(predictors))),
             sparse_predict=sparse_predict,
-            rows=address(joint.terms(row, predictors if predictors <= _MOST_KNOWN_PREDICTORS else 0, entries > 0)),
             add_scores=address(joint.products(product_height(predictors), grams=False)),
             add_grams=address(joint.products(product_height(entries), grams=True)) if entries else 0,
             add_sparse=add_sparse,

@@ -58,17 +58,18 @@ class SingleSweep(Sweep):
         """Gives a number for each row, in place of sums."""
         self._run(block, cpu.as_numbers(outputs))
 
+    def _row_kernel(self, row: Code[Any]) -> Code[Kernel]:
+        return sweep.values(row) if isinstance(row.build(), RowValue) else sweep.terms(row)
+
     def _driver_call(self, block: Block) -> tuple[Code[Kernel], list[object]]:
         request, matrix = self.request, self._matrix(block)
         real = precision(block.x) if matrix.columns else "f8"
         in_place = contiguity(matrix) is Contiguous.ROWS
         copied = bool(request.gram) or not in_place
-        row: Code[Any] = request.row
         sparse_predict, add_sparse = sparse_stages(block.sparse)
         stages = Stages(
             load_tile=self._loader(matrix, fills_tile=copied) if request.columns else 0,
             sparse_predict=sparse_predict,
-            rows=address(sweep.values(row) if isinstance(row.build(), RowValue) else sweep.terms(row)),
             add_score=address(tiles.scorer().with_real("f8" if copied else real)),
             add_sparse=add_sparse,
             add_gram=address(self._gram_kernel()) if self.needs.grams else 0,

@@ -55,10 +55,9 @@ def sparse_stages(columns: Sparse | None) -> tuple[int, int]:
 
 
 class Plan(NamedTuple):
-    """How to sweep one block with one row function. In a small fit, making it costs as much as the rows do."""
+    """How to sweep one block. In a small fit, making it costs as much as the rows do."""
 
     block: weakref.ref[Block]
-    row: Code[object]
     offset: bool
     driver: cpu.Loaded
     arguments: list[object]  # those that all ranges share, as plain numbers
@@ -90,8 +89,12 @@ class Sweep(abc.ABC):
     def _driver_call(self, block: Block) -> tuple[Code[Kernel], list[object]]:
         """The driver, and its arguments from its stages to its coefficients."""
 
+    @abc.abstractmethod
+    def _row_kernel(self, row: Code[Any]) -> Code[Kernel]: ...
+
     def begin(self, request: Request[Any]) -> "Sweep":
         self.request = request
+        self._row_stage = address(self._row_kernel(request.row)), *request.parameter_values
         self.beta[:, self.padding.places] = request.beta.take(self.basis.layout.position, -1)
         for space in self._spaces[: self._used]:
             for sums in space.sums:
@@ -104,25 +107,23 @@ class Sweep(abc.ABC):
 
     def _run(self, block: Block, outputs: tuple[object, ...] | list[object]) -> None:
         """`outputs` are the driver's arguments that follow its work space."""
-        plan, parameters = self._plan_for(block), self.request.parameter_values
+        plan = self._plan_for(block)
         self._spaces += [Space(self.padding, self.needs) for _ in range(plan.ranges - len(self._spaces))]
         self._used = max(self._used, plan.ranges)
 
         def run(index: int) -> None:
             start, stop = block.rows * index // plan.ranges, block.rows * (index + 1) // plan.ranges
             space = self._spaces[index].arguments
-            plan.driver.call_with_numbers(start, stop, *space, *outputs, *plan.arguments, *parameters)
+            plan.driver.call_with_numbers(start, stop, *space, *outputs, *plan.arguments, *self._row_stage)
 
         parallel(run, range(plan.ranges), self._threads)
 
     def _plan_for(self, block: Block) -> Plan:
-        plan, row, offset = self._plan, self.request.row, self.request.offset
-        if plan is None or plan.block() is not block or (plan.row, plan.offset) != (row, offset):
-            used = block if self.request.columns else block.without_columns()
+        plan, offset = self._plan, self.request.offset
+        if plan is None or plan.block() is not block or plan.offset != offset:
+            used = block if self.request.columns or not block.sparse else block.without_columns()
             driver, arguments = self._driver_call(used)
-            plan = Plan(
-                weakref.ref(block), row, offset, cpu.load(driver), cpu.as_numbers(arguments), self._ranges(used)
-            )
+            plan = Plan(weakref.ref(block), offset, cpu.load(driver), cpu.as_numbers(arguments), self._ranges(used))
             self._plan = plan
         return plan
 

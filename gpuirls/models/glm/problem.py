@@ -8,11 +8,14 @@ import numpy as np
 from gpuirls.backends.request import Gram
 from gpuirls.engine.engine import Engine
 from gpuirls.solvers.problem import Point, Problem, Qr
+from gpuirls_kernels.code import Code
+from gpuirls_kernels.rows import AnyRow
 from gpuirls_kernels.rows.generic import Fold
 
 
 class GlmProblem(Problem, abc.ABC):
     weight: float  # of all the rows
+    opening: Code[AnyRow] | None = None  # the row function whose first step from zero is R's start, if there is one
 
     @property
     def names(self) -> tuple[str, ...]:

@@ -16,7 +16,8 @@ from gpuirls.models.glm.response import ResponseSummary
 from gpuirls.solvers.irls import Outcome, irls
 from gpuirls.solvers.least_squares import GAUSSIAN, NO_SHAPE
 from gpuirls.solvers.problem import Facts, Point, Qr
-from gpuirls_kernels.rows import generic, glm
+from gpuirls_kernels.code import Code
+from gpuirls_kernels.rows import AnyRow, generic, glm
 from gpuirls_kernels.rows.families import FAMILIES, binomial_saturated
 from gpuirls_kernels.rows.generic import Fold
 from gpuirls_kernels.rows.links import LINKS
@@ -57,6 +58,7 @@ class Scoring(GlmProblem):
         row, facts = glm.fit(family.kernel, family.link), _facts(family, response, qr)
         super().__init__(engine, row, family.parameters, facts, columns=columns, aliased=aliased)
         self.family, self.response, self.weight = family, response, response.weight
+        self.opening: Code[AnyRow] = glm.start(family.kernel, family.link)
 
     @property
     def rarest_outcome(self) -> float:
@@ -124,7 +126,7 @@ class Scoring(GlmProblem):
 
     def _begin_as_r(self, gram: Gram) -> Point:
         """R's start or, where that leaves the link's domain, the nearest point towards a flat fit that does not."""
-        opening = self.auxiliary(glm.start(self.family.kernel, self.family.link), self.parameters)
+        opening = self.auxiliary(self.opening, self.parameters)
         at_zero = opening.evaluate(np.zeros(self.basis.size), gram)
         beta = opening.factorize(at_zero).solve(at_zero.sums.score)
         self.aliased = opening.aliased

@@ -4,7 +4,8 @@
 2. Score sweeps, steered by that Gram, go nearly all the way.
 3. Exact IRLS takes the last step. Its Gram proves convergence, and gives the standard errors.
 
-If no sample can stand in for the rows, IRLS itself goes near the answer, and its last Gram steers stage 2.
+If no sample can stand in for the rows, IRLS itself goes near the answer, and its last Gram steers stage 2. A small
+problem has no Grams worth sparing, and takes unchecked Newton steps in place of stages 1 and 2.
 Whatever an earlier stage gives is only a start, so a stage that fails costs time and nothing else.
 """
 
@@ -18,6 +19,7 @@ from gpuirls.engine.engine import Engine
 from gpuirls.models.glm.problem import GlmProblem
 from gpuirls.solvers.anderson import anderson
 from gpuirls.solvers.irls import Outcome, Solution, irls
+from gpuirls.solvers.newton import unchecked_newton
 from gpuirls.solvers.problem import Point, Qr
 from gpuirls.solvers.refine import refine
 from gpuirls.solvers.sampling import WANTED_GAIN, Approximation, sample_approximation
@@ -46,9 +48,17 @@ def solve(problem: GlmProblem, start: Start, shortcuts: bool) -> Solution:
     engine, facts = problem.engine, problem.facts
     if facts.linear:
         return refine(engine, _exact_irls(problem, start))
-    if not (shortcuts and engine.is_large(facts.predictors)):
+    if not shortcuts:
         return _exact_irls(problem, start)
+    if engine.is_large(facts.predictors):
+        return _solve_large(problem, start)
+    if start.beta is None and facts.newton and problem.opening and not engine.options.bounded:
+        start = Start(*unchecked_newton(problem, problem.opening) or start)
+    return _exact_irls(problem, start)
 
+
+def _solve_large(problem: GlmProblem, start: Start) -> Solution:
+    engine, facts = problem.engine, problem.facts
     if start.beta is None and (sampled := _from_sample(problem)):
         start = score_sweeps(problem, sampled) or start
     if engine.backend.costs(facts.predictors).exact <= _COSTLY_GRAM:

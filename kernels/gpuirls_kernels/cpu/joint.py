@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from gpuirls_kernels.arguments import F64, Matrix, ParameterValues, SparseRows, Strided, Vectors
 from gpuirls_kernels.code import Code, Kernel, factory
-from gpuirls_kernels.cpu.sweep import record_in_block
+from gpuirls_kernels.cpu.sweep import RowStage, record_in_block
 from gpuirls_kernels.cpu.vectors import LANES, call, splat, store, use_wide_vectors
 from gpuirls_kernels.cpu.workspace import BLOCK, ETA, SCALAR_SUMS, ZEROS, Square, Tile, Workspace, block_vectors
 from gpuirls_kernels.primitives import advance, is_null
@@ -42,7 +42,6 @@ class JointStages(NamedTuple):
     load_tile: int  # `tiles.loader`
     predict: int
     sparse_predict: int  # `sparse.predict`
-    rows: int  # `terms`
     add_scores: int  # `products`
     add_grams: int  # `products`, weighted
     add_sparse: int  # `sparse.accumulate`
@@ -171,7 +170,7 @@ def driver() -> Kernel:
         sparse: SparseRows,
         vectors: Vectors,
         beta: Coefficients,
-        parameters: ParameterValues,
+        row_stage: RowStage,
     ) -> None:
         tile, lines, size = space.tile, space.lines, counts.predictors
         scores, curvatures = advance(joint, _SCORES * size * LINE), advance(joint, _CURVATURES * size * LINE)
@@ -185,7 +184,8 @@ def driver() -> Kernel:
                 own_beta = advance(beta.by_predictor, k * beta.stride + tile.width)
                 call(stages.sparse_predict, first, count, sparse, own_beta, advance(joint, k * LINE))
 
-            call(stages.rows, count, counts, block_vectors(vectors, first, lines), weighted, parameters, lines, joint)
+            own = block_vectors(vectors, first, lines)
+            call(row_stage.address, count, counts, own, weighted, row_stage.parameters, lines, joint)
 
             call(stages.add_scores, count, tile, matrix.dense, scores, size, Square(space.score_sum, 0), beta.stride)
             if stages.add_grams:

@@ -33,11 +33,17 @@ class Stages(NamedTuple):
 
     load_tile: int  # `tiles.loader`. Without it, the design is an intercept alone.
     sparse_predict: int  # `sparse.predict`
-    rows: int  # `terms` or `values`, below
     add_score: int  # `tiles.scorer`
     add_sparse: int  # `sparse.accumulate`
     add_gram: int  # any in `gram`
     syrk: int  # BLAS's, for `gram.library`
+
+
+class RowStage(NamedTuple):
+    """The one stage that changes from sweep to sweep."""
+
+    address: int  # of `terms` or `values`
+    parameters: ParameterValues
 
 
 class Tiling(NamedTuple):
@@ -105,7 +111,7 @@ def driver() -> Kernel:
         sparse: SparseRows,
         vectors: Vectors,
         beta: F64,
-        parameters: ParameterValues,
+        row_stage: RowStage,
     ) -> None:
         tile, lines = space.tile, space.lines
         eta, score, curvature = advance(lines, ETA), advance(lines, SCORE), advance(lines, CURVATURE)
@@ -125,7 +131,7 @@ def driver() -> Kernel:
             if stages.sparse_predict:
                 call(stages.sparse_predict, first, count, sparse, advance(beta, tile.width), eta)
 
-            call(stages.rows, count, own, parameters, lines)
+            call(row_stage.address, count, own, row_stage.parameters, lines)
 
             if not (is_null(outputs.score) & is_null(outputs.curvature) & is_null(outputs.value)):
                 _store(score, count, outputs.score, first)
