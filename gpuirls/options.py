@@ -69,6 +69,8 @@ class Reading:
     @classmethod
     def take(cls, given: dict[str, Any]) -> "Reading":
         """Removes the reading options from `given`."""
+        if given.keys().isdisjoint(cls.__annotations__):
+            return cls()
         own = {field.name: given.pop(field.name, None) for field in fields(cls)}
         return cls(
             keep_default_na=_keep_default_na(own["keep_default_na"]),

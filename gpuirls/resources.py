@@ -118,9 +118,8 @@ class _SerialBlas:
 
     def __init__(self) -> None:
         self._lock = threading.RLock()
-        self._users = (
-            0  # fits may nest, or run in several threads: the first one in sets, and the last one out restores
-        )
+        # Fits may nest, or run in several threads: the first one in sets, and the last one out restores.
+        self._users = 0
         self._before: list[int] = []
 
     def __enter__(self) -> None:

@@ -117,11 +117,12 @@ class Request(Generic[OwnSums]):
         """With the columns in the order of their names."""
         row, layout = self.row.build(), self.basis(full).layout
         assert not isinstance(row, RowValue)
-        scalars, scores, triangles = self.split(packed)
-        count, probe, loss, squares, *own = scalars[: FIRST_OWN + field_count(row.sums)].tolist()
-        lines = slice(None) if self.joint else 0
-        score = scores[lines].take(layout.order, -1)
-        gram = triangles[lines].take(layout.gram_order, -1) if self.gram else None
+        count, probe, loss, squares, *own = packed[: FIRST_OWN + field_count(row.sums)].tolist()
+        if self.joint:
+            _, scores, triangles = self.split(packed)
+        else:
+            scores, triangles = packed[SCALARS:], packed[SCALARS + self.beta.size :]
+        score, gram = scores.take(layout.order, -1), triangles.take(layout.gram_order, -1) if self.gram else None
         return Sums(count, loss, squares, row.sums(*own), score, gram, probe)
 
 

@@ -1,6 +1,5 @@
 """What a fit remembers of its response and weights, so that two fits can be known to be of the same observations."""
 
-import contextlib
 import zlib
 from types import ModuleType
 from typing import NamedTuple
@@ -48,18 +47,23 @@ def _run_sums(y: Array, censoring: Array | None, weights: Array | None, total_we
 
 
 def _block_sums(block: Block, has_bounds: bool) -> np.ndarray:
-    """They are taken where the vectors lie, if all lie in one place, so that none has to leave a GPU."""
+    """They are taken on the GPU that holds all the vectors, if one does."""
+    if isinstance(block.y, np.ndarray) and block.weights is block.freq is block.extra is None:
+        return _sums_in_runs(np, block, has_bounds, _RUN)
     vectors = [vector for vector in (block.y, block.weights, block.freq, block.extra) if vector is not None]
-    on_gpu = not any(isinstance(vector, np.ndarray) for vector in vectors) and len({v.device.id for v in vectors}) == 1
-    block, run = (block, max(block.rows, 1)) if on_gpu else (block.convert(on_host), _RUN)
-    sums, xp = np.zeros(5), load_cupy() if on_gpu else np
-    with block.y.device if on_gpu else contextlib.nullcontext():
-        whole = block.y, block.extra if has_bounds else None, block.weights, block.total_weight()
-        for start in range(0, block.rows, run):
-            y, censoring, *weights = (None if vector is None else vector[start : start + run] for vector in whole)
-            if has_bounds:
-                y, censoring = _finite(xp, y), _finite(xp, censoring)
-            sums += _run_sums(y, censoring, *weights)
+    if any(isinstance(vector, np.ndarray) for vector in vectors) or len({each.device.id for each in vectors}) > 1:
+        return _sums_in_runs(np, block.without_columns().convert(on_host), has_bounds, _RUN)
+    with block.y.device:
+        return _sums_in_runs(load_cupy(), block, has_bounds, max(block.rows, 1))
+
+
+def _sums_in_runs(xp: ModuleType, block: Block, has_bounds: bool, run: int) -> np.ndarray:
+    sums, whole = np.zeros(5), (block.y, block.extra if has_bounds else None, block.weights, block.total_weight())
+    for start in range(0, block.rows, run):
+        y, censoring, *weights = (None if vector is None else vector[start : start + run] for vector in whole)
+        if has_bounds:
+            y, censoring = _finite(xp, y), _finite(xp, censoring)
+        sums += _run_sums(y, censoring, *weights)
     return sums
 
 
@@ -70,9 +74,9 @@ def observe(data: LocalRows, comm: Comm, censoring_option: str | None) -> tuple[
         first = [zlib.crc32(on_host(part.load().y[:_FIRST_ROWS]).tobytes()) for part in data.parts[:1]]
         sums, shift = np.zeros(5), 0.0
         with np.errstate(all="ignore"):  # the first sweep will name a bad value
-            for block in (whole.without_columns() for whole in data.blocks()):
+            for block in data.blocks():
                 sums += _block_sums(block, has_bounds=data.response == Response.BOUND)
-                shift += 0.0 if block.trials is None else loglikelihood_shift(block.convert(on_host))
+                shift += 0.0 if block.trials is None else loglikelihood_shift(block.without_columns().convert(on_host))
         return sums, shift, first
 
     sums, shift, first_rows = comm.share(own, "the response's sums")

@@ -31,7 +31,7 @@ class JointSweep(Sweep):
             joint_lines=joint.joint_lines_size(counts),
         )
         padded, (width, _, size, _) = joint.padded_predictors(counts.predictors), self.padding
-        by_predictor, by_column = aligned_zeros(counts.predictors * size, width * padded)
+        (by_predictor, by_column), _ = aligned_zeros(counts.predictors * size, width * padded)
         self.beta, self._by_column = by_predictor.reshape(-1, size), by_column.reshape(width, padded)
 
     def begin(self, request: Request[Any]) -> Sweep:

@@ -5,12 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuirls.backends.basis import Basis
-from gpuirls_kernels import cpu
+from gpuirls_kernels.arguments import flatten
 from gpuirls_kernels.code import Precision
 from gpuirls_kernels.cpu.vectors import CACHE_LINE, LANES
 from gpuirls_kernels.cpu.workspace import BLOCK, LINES_SIZE, ONES, SCALAR_SUMS, Square, Tile, Workspace
 
-_LINE_DOUBLES = CACHE_LINE // np.dtype(float).itemsize
+_DOUBLE = 8  # bytes
+_LINE_DOUBLES = CACHE_LINE // _DOUBLE
 _UNPADDED_WIDTH = 16  # a tile that is no wider fits the first-level cache however its rows fall
 
 
@@ -18,14 +19,16 @@ def rounded_up(size: int, multiple: int) -> int:
     return -(-size // multiple) * multiple
 
 
-def aligned_zeros(*sizes: int) -> list[np.ndarray]:
-    """Arrays that each start on a cache line."""
+def aligned_zeros(*sizes: int) -> tuple[list[np.ndarray], list[int]]:
+    """Arrays that each start on a cache line, and their addresses, which are slow to ask NumPy for."""
     arena = np.zeros(sum(sizes) + _LINE_DOUBLES * (len(sizes) + 1))
-    start, arrays = -arena.ctypes.data % CACHE_LINE // arena.itemsize, []
+    base, arrays, addresses = arena.ctypes.data, [], []
+    start = -base % CACHE_LINE // _DOUBLE
     for size in sizes:
         arrays.append(arena[start : start + size])
-        start += rounded_up(size, _LINE_DOUBLES)
-    return arrays
+        addresses.append(base + _DOUBLE * start)
+        start += size + -size % _LINE_DOUBLES
+    return arrays, addresses
 
 
 class Padding(NamedTuple):
@@ -62,23 +65,20 @@ class Space:
     def __init__(self, padding: Padding, needs: Needs) -> None:
         side, cells = padding.size, needs.grams * padding.size**2
         gram_doubles = cells if needs.gram_precision == "f8" else -(-cells // 2)
-        tile, scratch, lines, joint_lines, scores, grams = aligned_zeros(
+        (_, _, lines, _, scores, grams), (tile_at, scratch_at, lines_at, joint_at, scores_at, grams_at) = aligned_zeros(
             BLOCK * padding.tile_stride, needs.scratch, LINES_SIZE, needs.joint_lines, needs.scores * side, gram_doubles
         )
         lines[ONES : ONES + BLOCK] = 1.0
         self.by_position = lines[SCALAR_SUMS:].reshape(-1, BLOCK)  # the scalars, then an intercept's score and Gram
         self.scores = scores.reshape(needs.scores, side)
         self.grams = grams.view(needs.gram_precision)[:cells].reshape(needs.grams, side, side)
+        self.sums = self.by_position, self.scores, self.grams
 
         workspace = Workspace(
-            tile=Tile(tile, padding.width, padding.tile_stride),
-            scratch=scratch if needs.scratch else tile,
-            lines=lines,
-            score_sum=scores,
-            gram=Square(grams if cells else None, side),
+            tile=Tile(tile_at, padding.width, padding.tile_stride),
+            scratch=scratch_at if needs.scratch else tile_at,
+            lines=lines_at,
+            score_sum=scores_at,
+            gram=Square(grams_at if cells else None, side),
         )
-        self.arguments = cpu.as_numbers([workspace, joint_lines] if needs.joint_lines else [workspace])
-
-    @property
-    def sums(self) -> tuple[np.ndarray, ...]:
-        return self.by_position, self.scores, self.grams
+        self.arguments = flatten([workspace, joint_at] if needs.joint_lines else [workspace])

@@ -41,8 +41,8 @@ class SingleSweep(Sweep):
     def __init__(self, basis: Basis, request: Request[Any], threads: int) -> None:
         super().__init__(basis, request, threads)
         width = self.padding.width
-        self._zeros, self._ones, beta = aligned_zeros(width, width, self.padding.size)
-        self._ones[:] = 1.0
+        (_, ones, beta), (self._zeros_at, self._ones_at, self._beta_at) = aligned_zeros(width, width, self.padding.size)
+        ones[:] = 1.0
         self.beta = beta[None]
 
         self._by_blas = bool(request.gram) and width >= BLAS_FROM
@@ -75,9 +75,9 @@ class SingleSweep(Sweep):
             add_gram=address(self._gram_kernel()) if self.needs.grams else 0,
             syrk=_syrk(self.needs.gram_precision) if self._by_blas else 0,
         )
-        tiling = Tiling(self._block_rows() if in_place else BLOCK, copied, self._zeros, self._ones)
+        tiling = Tiling(self._block_rows() if in_place else BLOCK, copied, self._zeros_at, self._ones_at)
         vectors = vectors_of(block, request.offset)
-        return sweep.driver().with_real(real), [stages, tiling, matrix, sparse_rows_of(block), vectors, self.beta]
+        return sweep.driver().with_real(real), [stages, tiling, matrix, sparse_rows_of(block), vectors, self._beta_at]
 
     def _gram_kernel(self) -> Code[Kernel]:
         if 0 < self.padding.width <= NARROW:

@@ -73,8 +73,10 @@ class Sweep(abc.ABC):
     def __init__(self, basis: Basis, request: Request[Any], threads: int) -> None:
         self.request, self.basis = request, request.basis(basis)
         self.padding = Padding.of(self.basis)
-        self.shift, self.scale = aligned_zeros(self.padding.width, self.padding.width)
-        self.shift[: self.basis.dense], self.scale[: self.basis.dense] = self.basis.kernel_form
+        width, dense = self.padding.width, self.basis.dense
+        self._constants, (self._shift_at, self._scale_at) = aligned_zeros(width, width)
+        for padded, values in zip(self._constants, self.basis.kernel_form, strict=True):
+            padded[:dense] = values
 
         self._gram_cells = request.entries * self.padding.size**2
         if self._gram_cells > _SMALL_GRAM:
@@ -84,6 +86,7 @@ class Sweep(abc.ABC):
         self._spaces: list[Space] = []
         self._used = 0  # of the spaces, since `begin`
         self._plan: Plan | None = None
+        self._row_stage: tuple[float, ...] = ()  # the members of a `RowStage`
 
     @abc.abstractmethod
     def _driver_call(self, block: Block) -> tuple[Code[Kernel], list[object]]:
@@ -93,8 +96,9 @@ class Sweep(abc.ABC):
     def _row_kernel(self, row: Code[Any]) -> Code[Kernel]: ...
 
     def begin(self, request: Request[Any]) -> "Sweep":
+        if not self._row_stage or (request.row, request.parameters) != (self.request.row, self.request.parameters):
+            self._row_stage = address(self._row_kernel(request.row)), *request.parameter_values
         self.request = request
-        self._row_stage = address(self._row_kernel(request.row)), *request.parameter_values
         self.beta[:, self.padding.places] = request.beta.take(self.basis.layout.position, -1)
         for space in self._spaces[: self._used]:
             for sums in space.sums:
@@ -108,7 +112,8 @@ class Sweep(abc.ABC):
     def _run(self, block: Block, outputs: tuple[object, ...] | list[object]) -> None:
         """`outputs` are the driver's arguments that follow its work space."""
         plan = self._plan_for(block)
-        self._spaces += [Space(self.padding, self.needs) for _ in range(plan.ranges - len(self._spaces))]
+        while len(self._spaces) < plan.ranges:
+            self._spaces.append(Space(self.padding, self.needs))
         self._used = max(self._used, plan.ranges)
 
         def run(index: int) -> None:
@@ -136,7 +141,7 @@ class Sweep(abc.ABC):
         return max(useful_threads(cells, self._threads), min(most, cells // _LONG_RANGE))
 
     def _matrix(self, block: Block) -> Matrix:
-        return matrix_of(block, self.basis, self.shift, self.scale)
+        return matrix_of(block, self.basis, self._shift_at, self._scale_at)
 
     def _loader(self, matrix: Matrix, fills_tile: bool) -> int:
         known_width = self.padding.width if self.padding.width <= NARROW else 0
