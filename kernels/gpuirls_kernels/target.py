@@ -34,7 +34,7 @@ class Target:
         scope |= {name: self._callee(scope[name]) for name in sorted(used & scope.keys())}
         cells = tuple(types.CellType(self._callee(cell.cell_contents)) for cell in function.__closure__ or ())
         copy = types.FunctionType(function.__code__, scope, function.__name__, function.__defaults__, cells)
-        copy.__qualname__ = function.__name__
+        copy.__qualname__, copy.__annotations__ = function.__name__, function.__annotations__
         return copy
 
     def _callee(self, value: object) -> object:

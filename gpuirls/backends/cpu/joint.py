@@ -12,7 +12,7 @@ from gpuirls_kernels.code import Code, Kernel
 from gpuirls_kernels.cpu import joint
 from gpuirls_kernels.cpu.joint import Coefficients, Counts, JointStages, product_height
 
-_MOST_KNOWN_PREDICTORS = 6  # LLVM unrolls no longer loops, so a larger K gains nothing from being compiled in
+_MOST_KNOWN_PREDICTORS = 12  # LLVM unrolls no longer loops, so a larger K gains nothing from being compiled in
 
 
 def _room_for(lines: int) -> int:

@@ -1,5 +1,7 @@
 """Python source to an object file that needs nothing but the C maths library."""
 
+from types import FunctionType
+
 import llvmlite.binding as llvm
 import numba
 from numba import types
@@ -8,14 +10,21 @@ from numba.extending import intrinsic
 from gpuirls_kernels.arguments import flat_kinds
 from gpuirls_kernels.code import Code, Kernel
 from gpuirls_kernels.cpu import ENTRY, elementary, intrinsics, machine
-from gpuirls_kernels.target import Target, argument_types, shared_intrinsics
+from gpuirls_kernels.rows import Predictors
+from gpuirls_kernels.target import Numba, Target, argument_types, shared_intrinsics
 
 # Of the fast-math flags only fused multiply-add is allowed. The others would delete the checks for NaN.
 _OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-_TARGET = Target(
-    numba.njit(forceinline=True, **_OPTIONS),
-    {**shared_intrinsics(types, intrinsic), **intrinsics.REPLACEMENTS, **elementary.REPLACEMENTS},
-)
+
+
+def _jit(function: FunctionType) -> Numba:
+    """LLVM optimizes a callee before it inlines it, and a loop over K that it has met with K unknown no longer unrolls
+    whole. So Numba itself inlines the functions of K predictors."""
+    inline = "always" if Predictors in function.__annotations__.values() else "never"
+    return numba.njit(forceinline=True, inline=inline, **_OPTIONS)(function)
+
+
+_TARGET = Target(_jit, {**shared_intrinsics(types, intrinsic), **intrinsics.REPLACEMENTS, **elementary.REPLACEMENTS})
 _LLVM_TYPES = {"i8": "i64", "f8": "double"}
 
 

@@ -22,7 +22,8 @@ def _reduced(x: float) -> tuple[float, float, float]:
 
     With x = k log 2 + r, the fraction is e^r - 1, by Taylor's series to r^13.
     """
-    x = _OVERFLOWS if x > _OVERFLOWS else (_UNDERFLOWS if x < _UNDERFLOWS else x)  # NaN stays NaN
+    x = _OVERFLOWS if x > _OVERFLOWS else x  # unlike min and max, these leave NaN as it is
+    x = _UNDERFLOWS if x < _UNDERFLOWS else x
     shifted = x * (1.0 / math.log(2.0)) + _ROUNDER
     k = shifted - _ROUNDER
     r = (x - k * _LN2_HIGH) - k * _LN2_LOW

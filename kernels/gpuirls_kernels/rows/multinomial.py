@@ -24,11 +24,11 @@ def fit() -> JointRow[Fold, Nothing]:
         for k in range(predictors.size):
             largest = max(largest, read(eta, k))
             observed = read(eta, k) if observation.y == k + 1 else observed
+        for k in range(predictors.size):  # apart from their sum, which would keep this loop from vectorizing
+            write(probability, k, exp(read(eta, k) - largest))
         total = exp(-largest)
         for k in range(predictors.size):
-            odds = exp(read(eta, k) - largest)
-            write(probability, k, odds)
-            total += odds
+            total += read(probability, k)
 
         share = 1.0 / total
         for k in range(predictors.size):
