@@ -4,9 +4,10 @@ import contextlib
 import functools
 import hashlib
 from collections import ChainMap
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -22,54 +23,40 @@ from gpuirls.design.observations import Observations, observe
 from gpuirls.design.surv import Surv
 from gpuirls.engine.engine import Engine, Local, Record, Stage
 from gpuirls.errors import DataError, caller, warn_once
-from gpuirls.options import Options
-from gpuirls.ranks import Comm
+from gpuirls.options import Options, PerRow, TableLike
+from gpuirls.ranks import Comm, Message
 from gpuirls.results.fit import Fit
+
+_MODELS_WITH_LIKELIHOOD_TESTS = ("glm", "wls", "aft", "nls")  # `lr_test` must know their observations
+_AGREED_OPTIONS = ("tol", "max_iter", "reduce", "checkpoint", "reading")
+_QUOTED_LENGTH = 80  # of an option's value, in a message
+
+Checkpointing: TypeAlias = Callable[[Engine], AbstractContextManager[None]]
 
 
 @dataclass(frozen=True)
 class Model:
+    """What a public function tells `run`."""
+
     name: str
     settings: dict[str, Any]  # plain values: they are compared across ranks, and saved with the fit
-    solve: Callable[[Engine], Any]
-    vectors: dict[str, Vector] = field(default_factory=dict)
+    solve: Callable[[Engine], Message]  # runs on the last rank alone
+    vectors: dict[str, Vector] = field(default_factory=dict)  # to load, beside the common ones
     response: Response = Response.NUMBER
-    rules: list[Rule] = field(default_factory=list)
-    context: Any = None
+    rules: list[Rule] = field(default_factory=list)  # that `Engine.check_rules` enforces
+    context: object = None  # each rank's own, which `Engine.each` passes to its work
     needs_gram: bool = True
     arrange: Callable[[LocalRows, Comm], LocalRows] | None = None  # moves rows before the fit
-    standardize: bool = True
+    standardize: bool = True  # whether the solver's basis shifts and scales the columns
     surv: Surv | None = None
-
-
-@contextlib.contextmanager
-def connected(given: Any) -> Iterator[Comm]:
-    comm = connect(given.get("comm"), given.get("reduce"), given.get("timeout"))
-    try:
-        yield comm
-    except (KeyboardInterrupt, SystemExit):
-        comm.give_up()
-        raise
-
-
-def agree(comm: Comm, own: dict[str, Any]) -> None:
-    """Refuses ranks that were given different options."""
-    digests = {name: (repr(value)[:80], hashlib.sha256(repr(value).encode()).digest()) for name, value in own.items()}
-    first, *others = comm.gather(digests, "the ranks' options")
-    for rank, other in enumerate(others, 1):
-        for name in (name for name in first | other if first.get(name) != other.get(name)):
-            values = [side.get(name, ("absent",))[0] for side in (first, other)]
-            raise DataError(
-                f"The ranks disagree on {name}: it is {values[0]} on rank 0 and {values[1]} on rank {rank}."
-            )
 
 
 @dataclass(frozen=True)
 class Executed:
-    result: Any
+    result: Message  # of the model's `solve`
     model: Model
     source: Input
-    data: LocalRows  # as the user gave it, before the model arranged it
+    data: LocalRows  # without its rows, and as it was before the model arranged it
     device: str
     topology: str
     record: Record
@@ -77,50 +64,8 @@ class Executed:
     loglikelihood_shift: float
 
 
-def execute(describe: Callable[[], Model], x: Any, y: Any, given: Any) -> Executed:
-    """`describe` checks the model's own options. It runs here, so that an error on one rank reaches all."""
-    record, frame = Record(), caller()
-    scope = ChainMap(frame.f_locals, frame.f_globals)  # a formula may mention the caller's variables
-
-    def check() -> tuple[Model, Options, Input]:
-        model, options = describe(), Options.parse(given)
-        return model, options, Input.of((x, y), given, options, model.vectors, model.response, model.surv)
-
-    with connected(given) as comm, resources.serial_blas:
-        model, options, source = comm.together(check, "the options to be checked")
-        identity = {"the model": model.name, **model.settings, **source.identity()}
-        if comm.size > 1:
-            shared = {name: getattr(options, name) for name in ("tol", "max_iter", "reduce", "checkpoint", "reading")}
-            start = None if options.start is None else options.start.tolist()
-            agree(comm, identity | shared | {"start": start, "device": options.device.partition(":")[0]})
-        node = Node.of(comm)
-        data = load(source, options, comm, node.memory, scope, model.needs_gram, record.warnings.append)
-        record.warnings = comm.share(lambda: record.warnings, "the readers' warnings")
-        _require_rows(data, comm)
-        observations, shift = None, 0.0
-        if model.name in ("glm", "wls", "aft", "nls"):
-            observations, shift = observe(data, comm, model.vectors["extra"].option if model.name == "aft" else None)
-        guard: Any = None
-        if options.checkpoint:
-            from gpuirls.design.fingerprint import fingerprint
-            from gpuirls.engine.checkpoint import checkpointing
-
-            guard = functools.partial(checkpointing, identity=identity, fingerprint=fingerprint(data, comm))
-        original, data = replace(data, parts=[]), model.arrange(data, comm) if model.arrange else data
-        rows = _require_rows(data, comm)
-        basis = Basis.fitted(data, comm) if model.standardize else Basis.centred_at(data.layout)
-        backend, topology = open_backend(data, basis, options, comm, node)
-        engine = Engine(
-            Local(comm, data, backend, model.context, model.rules), basis, options, rows, node.memory, record
-        )
-        result, record = engine.lead(lambda engine: _solve(model, engine, guard))
-    say = warn_once()
-    for warning in [data.dropped.warning()] * bool(data.dropped.rows) + record.warnings:
-        say(warning)
-    return Executed(result, model, source, original, backend.name, topology, record, observations, shift)
-
-
-def run(describe: Callable[[], Model], x: Any, y: Any, given: Any) -> Fit:
+def run(describe: Callable[[], Model], x: TableLike, y: PerRow, given: Mapping[str, Any]) -> Fit:
+    """`execute`, for a model whose result is a fit. That then learns where it came from."""
     done = execute(describe, x, y, given)
     fit, data, source = done.result, done.data, done.source
     # A transform turns the intercept into a column like any other, but new rows still have the user's layout.
@@ -137,9 +82,82 @@ def run(describe: Callable[[], Model], x: Any, y: Any, given: Any) -> Fit:
     if (shift := done.loglikelihood_shift) and fit.llf is not None:
         fit = replace(fit, llf=fit.llf + shift, aic=fit.aic - 2 * shift, bic=fit.bic - 2 * shift)
     return replace(
-        fit, model=done.model.name, settings=done.model.settings, formula=source.formula, n_dropped=data.dropped.rows,
-        device=done.device, topology=done.topology, history=tuple(done.record.history), _inner=inner,
-    )  # fmt: skip
+        fit,
+        model=done.model.name,
+        settings=done.model.settings,
+        formula=source.formula,
+        n_dropped=data.dropped.rows,
+        device=done.device,
+        topology=done.topology,
+        history=tuple(done.record.history),
+        _inner=inner,
+    )
+
+
+def execute(describe: Callable[[], Model], x: TableLike, y: PerRow, given: Mapping[str, Any]) -> Executed:
+    """`describe` checks the model's own options. It runs here, so that an error on one rank reaches all."""
+    record, frame = Record(), caller()
+    scope = ChainMap(frame.f_locals, frame.f_globals)  # a formula may mention the caller's variables
+
+    def check() -> tuple[Model, Options, Input]:
+        model, options = describe(), Options.parse(given)
+        return model, options, Input.of((x, y), given, options, model.vectors, model.response, model.surv)
+
+    with connected(given) as comm, resources.serial_blas:
+        model, options, source = comm.together(check, "the options to be checked")
+        identity = {"the model": model.name, **model.settings, **source.identity()}
+        if comm.size > 1:
+            agree(comm, identity | _shared_options(options))
+
+        node = Node.of(comm)
+        data = load(source, options, comm, node.memory, scope, model.needs_gram, record.warnings.append)
+        record.warnings = comm.share(lambda: record.warnings, "the readers' warnings")
+        rows = _require_rows(data, comm)
+        observations, shift = _observe(model, data, comm)
+        checkpointing = _checkpointing(identity, data, comm) if options.checkpoint else None
+        as_given = replace(data, parts=[])
+        if model.arrange:
+            data = model.arrange(data, comm)
+            rows = _require_rows(data, comm)
+
+        basis = Basis.fitted(data, comm) if model.standardize else Basis.centred_at(data.layout)
+        backend, topology = open_backend(data, basis, options, comm, node)
+        local = Local(comm, data, backend, model.context, model.rules)
+        engine = Engine(local, basis, options, rows, node.memory, record)
+        result, record = engine.lead(lambda engine: _solve(model, engine, checkpointing))
+
+    say = warn_once()
+    for warning in [data.dropped.warning(), *record.warnings] if data.dropped.rows else record.warnings:
+        say(warning)
+    return Executed(result, model, source, as_given, backend.name, topology, record, observations, shift)
+
+
+@contextlib.contextmanager
+def connected(given: Mapping[str, Any]) -> Iterator[Comm]:
+    comm = connect(given.get("comm"), given.get("reduce"), given.get("timeout"))
+    try:
+        yield comm
+    except (KeyboardInterrupt, SystemExit):
+        comm.give_up()
+        raise
+
+
+def _shared_options(options: Options) -> dict[str, object]:
+    """Ranks may name different GPUs, but must all use GPUs or all not."""
+    start = None if options.start is None else options.start.tolist()
+    own = {name: getattr(options, name) for name in _AGREED_OPTIONS}
+    return {**own, "start": start, "device": options.device.partition(":")[0]}
+
+
+def agree(comm: Comm, own: Mapping[str, object]) -> None:
+    """Refuses ranks that were given different options. Only each value's opening and its digest travel."""
+    texts = {name: repr(value) for name, value in own.items()}
+    digests = {name: (text[:_QUOTED_LENGTH], hashlib.sha256(text.encode()).digest()) for name, text in texts.items()}
+    first, *others = comm.gather(digests, "the ranks' options")
+    for rank, other in enumerate(others, 1):
+        for name in (name for name in first | other if first.get(name) != other.get(name)):
+            there, here = (side.get(name, ("absent",))[0] for side in (first, other))
+            raise DataError(f"The ranks disagree on {name}: it is {there} on rank 0 and {here} on rank {rank}.")
 
 
 def _require_rows(data: LocalRows, comm: Comm) -> int:
@@ -148,18 +166,33 @@ def _require_rows(data: LocalRows, comm: Comm) -> int:
     return rows
 
 
-def _solve(model: Model, engine: Engine, guard: Any) -> tuple[Any, Record]:
+def _observe(model: Model, data: LocalRows, comm: Comm) -> tuple[Observations | None, float]:
+    if model.name not in _MODELS_WITH_LIKELIHOOD_TESTS:
+        return None, 0.0
+    return observe(data, comm, model.vectors["extra"].option if model.response == Response.BOUND else None)
+
+
+def _checkpointing(identity: dict[str, Any], data: LocalRows, comm: Comm) -> Checkpointing:
+    # These spare other fits the import of the archive's libraries.
+    from gpuirls.design.fingerprint import fingerprint
+    from gpuirls.engine.checkpoint import checkpointing
+
+    return functools.partial(checkpointing, identity=identity, fingerprint=fingerprint(data, comm))
+
+
+def _solve(model: Model, engine: Engine, checkpointing: Checkpointing | None) -> tuple[Message, Record]:
     record, style = engine.record, "{desc}: pass {n} [{elapsed}{postfix}]"
     with progress.bar(engine.options.progress, "Fitting", bar_format=style) as bar, np.errstate(all="ignore"):
 
-        def show(stage: Stage, _: Any) -> None:
-            bar.set_postfix_str(stage.name + (f", objective {stage.objective:.10g}" if stage.objective else ""), False)
+        def show(stage: Stage, beta: np.ndarray | None) -> None:
+            objective = f", objective {stage.objective:.10g}" if stage.objective else ""
+            bar.set_postfix_str(stage.name + objective, refresh=False)
             bar.update()
 
         engine.log("load")
         record.observers.append(show)
-        with guard(engine) if guard else contextlib.nullcontext():
+        with checkpointing(engine) if checkpointing else contextlib.nullcontext():
             result = model.solve(engine)
-    record.observers.clear()
+    record.observers.clear()  # the record goes to every rank, and these cannot
     engine.log("report")
     return result, record
