@@ -23,7 +23,7 @@ from gpuirls.design.observations import Observations, observe
 from gpuirls.design.surv import Surv
 from gpuirls.engine.engine import Engine, Local, Record, Stage
 from gpuirls.errors import DataError, caller, warn_once
-from gpuirls.options import Options, PerRow, TableLike
+from gpuirls.options import Common, Options, PerRow, TableLike
 from gpuirls.ranks import Comm, Message
 from gpuirls.results.fit import Fit
 
@@ -64,7 +64,7 @@ class Executed:
     loglikelihood_shift: float
 
 
-def run(describe: Callable[[], Model], x: TableLike, y: PerRow, given: Mapping[str, Any]) -> Fit:
+def run(describe: Callable[[], Model], x: TableLike, y: PerRow, given: Common) -> Fit:
     """`execute`, for a model whose result is a fit. That then learns where it came from."""
     done = execute(describe, x, y, given)
     fit, data, source = done.result, done.data, done.source
@@ -94,7 +94,7 @@ def run(describe: Callable[[], Model], x: TableLike, y: PerRow, given: Mapping[s
     )
 
 
-def execute(describe: Callable[[], Model], x: TableLike, y: PerRow, given: Mapping[str, Any]) -> Executed:
+def execute(describe: Callable[[], Model], x: TableLike, y: PerRow, given: Common) -> Executed:
     """`describe` checks the model's own options. It runs here, so that an error on one rank reaches all."""
     record, frame = Record(), caller()
     scope = ChainMap(frame.f_locals, frame.f_globals)  # a formula may mention the caller's variables
@@ -133,7 +133,7 @@ def execute(describe: Callable[[], Model], x: TableLike, y: PerRow, given: Mappi
 
 
 @contextlib.contextmanager
-def connected(given: Mapping[str, Any]) -> Iterator[Comm]:
+def connected(given: Common) -> Iterator[Comm]:
     comm = connect(given.get("comm"), given.get("reduce"), given.get("timeout"))
     try:
         yield comm
