@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import gammaln
 
 from gpuirls.arrays import on_host
 from gpuirls.design.block import Block
@@ -40,6 +39,8 @@ def loglikelihood_shift(block: Block) -> float:
 
     The two log-likelihoods differ by a constant: the sum of w log C(n, n y) - log C(w n, w n y).
     """
+    from scipy.special import gammaln  # spares other fits its import
+
     assert block.trials is not None
 
     def log_choose(size: np.ndarray) -> np.ndarray:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
+import scipy  # it loads scipy.special, which is slow, only when that is used
 
 from gpuirls.errors import DataError, number
 from gpuirls.inference.covariance import NO_VARIANCE, Covariance
@@ -29,18 +29,18 @@ class Reference(NamedTuple):
 
     def two_sided_pvalues(self, tvalues: np.ndarray) -> np.ndarray:
         lower = -np.abs(tvalues)
-        return 2 * (special.stdtr(self.df_resid, lower) if self.student else special.ndtr(lower))
+        return 2 * (scipy.special.stdtr(self.df_resid, lower) if self.student else scipy.special.ndtr(lower))
 
     def critical_value(self, alpha: float) -> float:
         """The half-width of a 1 - alpha interval, in standard errors."""
         upper = 1 - number("alpha", alpha, below=1) / 2
-        return special.stdtrit(self.df_resid, upper) if self.student else special.ndtri(upper)
+        return scipy.special.stdtrit(self.df_resid, upper) if self.student else scipy.special.ndtri(upper)
 
     def joint_pvalue(self, statistic: float, df: int) -> float:
         """Of a chi-squared statistic, or of statistic / df against F."""
         if self.student:
-            return float(special.fdtrc(df, self.df_resid, statistic / max(df, 1)))
-        return float(special.chdtrc(df, statistic))
+            return float(scipy.special.fdtrc(df, self.df_resid, statistic / max(df, 1)))
+        return float(scipy.special.chdtrc(df, statistic))
 
 
 class Hypothesis(NamedTuple):
@@ -84,4 +84,4 @@ def likelihood_ratio(statistic: float, df: int, magnitude: float) -> TestResult:
             "The restricted fit is the better one, so the models are not nested, or the full fit has not converged."
         )
     statistic = max(float(statistic), 0.0)
-    return TestResult(statistic, df, float(special.chdtrc(df, statistic)))
+    return TestResult(statistic, df, float(scipy.special.chdtrc(df, statistic)))

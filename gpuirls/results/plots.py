@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
+import scipy  # it loads scipy.special, which is slow, only when that is used
 
 from gpuirls.engine.engine import Stage
 from gpuirls.results.diagnostics import stream_observed
@@ -149,7 +149,9 @@ def _draw_normal_quantiles(axes: "Axes", ordered: np.ndarray) -> None:
     else:  # every rank far out in each tail, and ever fewer towards the median
         lower_tail = np.geomspace(1, (count + 1) // 2, _QUANTILES_IN_A_TAIL).astype(int) - 1
         ranks = np.union1d(lower_tail, count - 1 - lower_tail)
-    axes.scatter(ndtri((ranks + 0.5) / count), ordered[ranks], s=8, linewidths=0)
+    axes.scatter(scipy.special.ndtri((ranks + 0.5) / count), ordered[ranks], s=8, linewidths=0)
     lower, upper = ordered[count // 4], ordered[3 * count // 4]
-    axes.axline((0, (lower + upper) / 2), slope=(upper - lower) / (2 * ndtri(0.75)), color="grey", linewidth=0.8)
+    axes.axline(
+        (0, (lower + upper) / 2), slope=(upper - lower) / (2 * scipy.special.ndtri(0.75)), color="grey", linewidth=0.8
+    )
     axes.set(title="Normal quantiles", xlabel="Normal quantile")

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-from scipy import special
+import scipy  # it loads scipy.special, which is slow, only when that is used
 
 from gpuirls import resources
 from gpuirls.backends.basis import Basis
@@ -57,7 +57,7 @@ class Rows:
 
     def mean_at(self, eta: np.ndarray) -> np.ndarray:
         if self.fit._is_multinomial:
-            return special.softmax(eta, axis=1)
+            return scipy.special.softmax(eta, axis=1)
         if self.fit.model == "aft":
             return survival.mean(self.fit.settings["dist"], self.fit.scale, eta)
         if self._link == "identity":

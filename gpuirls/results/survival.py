@@ -4,8 +4,8 @@ from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 import numpy as np
+import scipy  # it loads scipy.special, which is slow, only when that is used
 from numpy.typing import ArrayLike
-from scipy import special
 
 from gpuirls.errors import DataError, number
 
@@ -51,7 +51,7 @@ def _noise(law: str, scale: float) -> _Noise:
 def _mean_of_exp_noise(law: str, scale: float) -> float:
     """E exp(scale * e), which is the law's moment generating function at the scale."""
     if law == "extreme_value":
-        return special.gamma(1 + scale)
+        return scipy.special.gamma(1 + scale)
     if law == "normal":
         return np.exp(scale**2 / 2)
     if law == "logistic":  # pi s / sin(pi s)

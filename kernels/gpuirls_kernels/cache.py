@@ -6,11 +6,12 @@ once overwrite each other's index. A hit here also spares the import of Numba.
 
 import contextlib
 import functools
+import gc
 import hashlib
 import os
 import tempfile
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 _DIGEST = hashlib.sha256().digest_size
@@ -36,6 +37,18 @@ def folder() -> Path | None:
         if _writable(shared) and shared.lstat().st_uid == os.getuid() and not shared.lstat().st_mode & 0o022:
             return shared
     return None
+
+
+@contextlib.contextmanager
+def collector_paused() -> Iterator[None]:
+    """Numba makes many objects that last, and Python's search for garbage among them is a tenth of its time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def _writable(path: Path) -> bool:

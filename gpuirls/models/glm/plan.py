@@ -15,7 +15,6 @@ from gpuirls.fitting.run import Model
 from gpuirls.models.glm.families import Family
 from gpuirls.models.glm.least_squares import LeastSquares
 from gpuirls.models.glm.multinomial import Multinomial
-from gpuirls.models.glm.penalized import fit_penalized, quasi_newton_start
 from gpuirls.models.glm.penalties import NO_PENALTY, Penalties
 from gpuirls.models.glm.report import report_glm, report_multinomial, report_sampled
 from gpuirls.models.glm.response import summarize_response
@@ -73,12 +72,16 @@ class Plan:
 
     def fit(self, engine: Engine) -> Fit:
         problem = self._problem(engine)
+        if self.penalties or self.solver == "lbfgs":
+            from gpuirls.models.glm import penalized  # spares other fits the import of its solvers
+
         if self.penalties or (self.solver == "lbfgs" and not gram_fits(problem.size, engine.memory)):
-            return fit_penalized(problem, self.penalties or NO_PENALTY, self.solver)
+            return penalized.fit_penalized(problem, self.penalties or NO_PENALTY, self.solver)
         cause = "" if self.family else f", for the {len(engine.classes):,} classes of its response"
         check_size(problem.size, needs_gram=True, memory=engine.memory, cause=cause)
 
-        beta = quasi_newton_start(problem) if self.solver == "lbfgs" else given_start(engine, problem.facts.predictors)
+        given = given_start(engine, problem.facts.predictors)
+        beta = penalized.quasi_newton_start(problem) if self.solver == "lbfgs" else given
         if isinstance(problem, Multinomial):
             return report_multinomial(problem, solve(problem, Start(beta), shortcuts=self.solver == "auto"))
         return self._fit_family(problem, beta)

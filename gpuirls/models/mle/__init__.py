@@ -80,7 +80,7 @@ def mle(  # type: ignore[misc]  # here `start` is positional too
         )
 
     # The data is inside the user's function, so the engine gets one row, which gives each rank its device.
-    return run(describe, np.zeros((1, 1)), None, {**options, "start": values})
+    return run(describe, np.zeros((1, 1)), None, options | Common(start=values))
 
 
 def _fit(engine: Engine, names: tuple[str, ...], has_gradient: bool, with_cov: bool) -> Fit:

@@ -49,9 +49,10 @@ class Loaded:
 
     def __init__(self, code: Code[Kernel]) -> None:
         def make() -> bytes:
-            from gpuirls_kernels.cpu.compiler import compile_object  # Numba takes long to import
+            with cache.collector_paused():
+                from gpuirls_kernels.cpu.compiler import compile_object  # Numba takes long to import
 
-            return compile_object(code)
+                return compile_object(code)
 
         header, _, content = cache.fetch(("cpu", code, processor(), llvm.llvm_version_info), make).partition(b"\n")
         self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine())

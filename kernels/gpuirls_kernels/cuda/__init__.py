@@ -52,9 +52,10 @@ def _cached(key: tuple[object, ...], step: Callable[[ModuleType], object]) -> An
     """The result of `step(compiler)`, which must be fit for JSON."""
 
     def make() -> bytes:
-        from gpuirls_kernels.cuda import compiler  # Numba takes long to import
+        with cache.collector_paused():
+            from gpuirls_kernels.cuda import compiler  # Numba takes long to import
 
-        return json.dumps(step(compiler)).encode()
+            return json.dumps(step(compiler)).encode()
 
     return json.loads(cache.fetch((*key, _toolchain()), make))
 
