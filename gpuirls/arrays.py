@@ -1,8 +1,10 @@
 """Arrays that may be in the host's memory or in a GPU's."""
 
+import contextlib
 import os
 import sys
 import tempfile
+from collections.abc import Iterator
 from functools import cache as cached
 from pathlib import Path
 from types import ModuleType
@@ -15,8 +17,10 @@ from gpuirls.errors import DeviceError, first_line
 from gpuirls_kernels import cache
 
 Array: TypeAlias = Any  # NumPy's or CuPy's; CuPy publishes no types
+Given: TypeAlias = Any  # whatever a user passed for some numbers
 
 INSTALL_CUDA = 'Install the extra for your driver\'s CUDA version: pip install ".[cuda12]" or ".[cuda13]".'
+_CUDA_MEMORY = (2, 13)  # DLPack's codes for device and managed memory
 
 
 @cached
@@ -38,20 +42,70 @@ def load_cupy() -> ModuleType:
     return cupy
 
 
+@contextlib.contextmanager
+def current_gpu(index: int) -> Iterator[None]:
+    """Use this, and never CuPy's `with device:`, which always goes back to the device before.
+
+    In a new thread that is GPU 0, and going there opens it: that takes half a gigabyte, or fails if another process has
+    it. So this goes back only to a device that the thread had already opened.
+    """
+    cuda = load_cupy().cuda
+    before = cuda.runtime.getDevice()
+    had_context = bool(cuda.driver.ctxGetCurrent())
+    if before != index or not had_context:
+        cuda.runtime.setDevice(index)
+    try:
+        yield
+    finally:
+        if before != index and had_context:
+            cuda.runtime.setDevice(before)
+
+
+def from_gpu_memory(value: Given) -> Given:
+    """A CuPy view of what any library holds on a GPU. Anything else stays as it is."""
+    if isinstance(value, np.ndarray):
+        return value
+    if hasattr(value, "to_cupy"):  # cuDF, whose gaps need a type that has NaN
+        return value.to_cupy(dtype=float, na_value=np.nan)
+    kind, index = value.__dlpack_device__() if hasattr(value, "__dlpack_device__") else (None, 0)
+    if kind in _CUDA_MEMORY:
+        if isinstance(value, load_cupy().ndarray):
+            return value
+        with current_gpu(index):
+            return load_cupy().from_dlpack(value)
+    return load_cupy().asarray(value) if hasattr(value, "__cuda_array_interface__") else value
+
+
+def is_on_gpu(value: Given) -> bool:
+    """Whether it is a CuPy array. If CuPy has not been imported, there are none."""
+    return isinstance(value, getattr(sys.modules.get("cupy"), "ndarray", ()))
+
+
+def from_any_memory(value: Given) -> Given:
+    """What is on a GPU, as a NumPy array or, from cuDF, as its pandas twin. Anything else stays as it is."""
+    if hasattr(value, "to_cupy"):
+        return value.to_pandas()
+    value = from_gpu_memory(value)
+    return on_host(value) if is_on_gpu(value) else value
+
+
 def on_host(array: Array) -> np.ndarray:
-    return array if isinstance(array, np.ndarray) else array.get()
+    if isinstance(array, np.ndarray):
+        return array
+    with current_gpu(array.device.id):  # the copy is queued on the current device's stream, behind its kernels
+        return array.get()
 
 
 def converted(array: Array, dtype: DTypeLike, order: Literal["C", "K"]) -> Array:
     """In this type and order ("K" for any), on the same device. It is a copy only if it must be."""
     if isinstance(array, np.ndarray):
         return np.require(array, dtype, ["A", "C"] if order == "C" else ["A"])
-    with array.device:
+    with current_gpu(array.device.id):
         return array.astype(dtype, order=order, copy=False)
 
 
 def take_rows(array: Array, rows: slice | np.ndarray) -> Array:
     if isinstance(array, np.ndarray) or isinstance(rows, slice):
         return array[rows]
-    with array.device:
+    with current_gpu(array.device.id):
         return array[load_cupy().asarray(rows)]

@@ -44,8 +44,8 @@ _DESCRIPTIONS = {
     "device": _Description(
         "str",
         Options.device,
-        '"cpu", "cuda" for every visible GPU, or a list such as "cuda:0,1". "auto" takes GPUs if there are any, and\n'
-        "X is large or is on one already.",
+        '"cpu", "cuda" for every visible GPU, or a list such as "cuda:0,1". "auto" takes GPUs if X is on one\n'
+        "already, or if the fit is long enough to repay their start and the upload. It falls back to the CPU.",
     ),
     "comm": _Description(
         "mpi4py communicator",

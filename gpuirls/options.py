@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gpuirls import resources
+from gpuirls.arrays import from_any_memory
 from gpuirls.errors import DataError, choice, number, suggestion, whole
 from gpuirls.ranks import DEFAULT_TIMEOUT
 
@@ -118,6 +119,11 @@ class Options:
                 checked[name] = value
         return cls(**checked, reading=reading, bounded="max_iter" in given)
 
+    @property
+    def merging(self) -> str:
+        """How ranks merge sums that are on their hosts."""
+        return "MPI Allreduce" if self.reduce == "native" else "MPI tree"
+
     def limit(self, usual: int) -> int:
         """max_iter, for a method whose iterations are cheaper and more numerous than IRLS's."""
         return self.max_iter if self.bounded else usual
@@ -153,8 +159,7 @@ def _device(value: object) -> str:
 
 def _start(value: object) -> np.ndarray:
     try:
-        numbers = value.tolist() if hasattr(value, "tolist") else value  # NumPy refuses an array that is on a GPU
-        return np.atleast_1d(np.array(numbers, dtype=float))
+        return np.atleast_1d(np.array(from_any_memory(value), dtype=float))
     except (TypeError, ValueError):
         raise DataError(f"start must be a list of numbers, not {value!r}.") from None
 

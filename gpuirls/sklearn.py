@@ -11,6 +11,7 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 import gpuirls
+from gpuirls.arrays import from_any_memory, from_gpu_memory, is_on_gpu
 from gpuirls.errors import warn
 from gpuirls.options import TableLike
 from gpuirls.sources.pairing import warn_of_other_orders
@@ -34,7 +35,12 @@ class _Linear(BaseEstimator):
     ) -> tuple[TableLike, np.ndarray]:
         # Validation drops pandas' indexes, so they are compared first.
         warn_of_other_orders({"X": X, "y": y, "sample_weight": sample_weight}, warn)
-        return validate_data(self, X, y, y_numeric=y_numeric, **_FORMS_OF_X)
+        y = from_any_memory(y)
+        if not is_on_gpu(on_gpu := from_gpu_memory(X)):
+            return validate_data(self, X, y, y_numeric=y_numeric, **_FORMS_OF_X)
+        # scikit-learn refuses GPU memory, and the fit checks X's values itself.
+        validate_data(self, X, skip_check_array=True)
+        return on_gpu, validate_data(self, y=y, y_numeric=y_numeric, reset=False)
 
     def _fit(
         self,
@@ -58,7 +64,7 @@ class _Linear(BaseEstimator):
 
     def _predict(self, X: TableLike, kind: str = "mean") -> np.ndarray:
         check_is_fitted(self)
-        return self.fit_.predict(validate_data(self, X, reset=False, **_FORMS_OF_X), kind=kind)
+        return self.fit_.predict(validate_data(self, from_any_memory(X), reset=False, **_FORMS_OF_X), kind=kind)
 
 
 class _Regressor(RegressorMixin, _Linear):

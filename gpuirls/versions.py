@@ -67,11 +67,15 @@ def _describe_driver(library: ModuleType) -> str:
 
 
 def _describe_gpu(library: ModuleType, index: int) -> str:
+    """By its PCI address, since NVML and CUDA number GPUs in different orders."""
     handle = library.nvmlDeviceGetHandleByIndex(index)
     major, minor = library.nvmlDeviceGetCudaComputeCapability(handle)
-    memory = library.nvmlDeviceGetMemoryInfo(handle)
-    free = f"{resources.format_bytes(memory.free)} free of {resources.format_bytes(memory.total)}"
-    return f"{index}: {library.nvmlDeviceGetName(handle)}, sm_{major}{minor}, {free}"
+    text = f"{library.nvmlDeviceGetPciInfo(handle).busId}: {library.nvmlDeviceGetName(handle)}, sm_{major}{minor}"
+    try:
+        memory = library.nvmlDeviceGetMemoryInfo(handle)
+    except library.NVMLError:  # a container that has a MIG slice may not ask about the whole card
+        return f"{text}, whose memory is not shown"
+    return f"{text}, {resources.format_bytes(memory.free)} free of {resources.format_bytes(memory.total)}"
 
 
 def gpus() -> list[str]:

@@ -1,3 +1,4 @@
+import collections
 import contextlib
 import functools
 import os
@@ -20,7 +21,14 @@ def real_gpus():
 
 
 def pytest_report_header():
-    return f"cuda tests: on {real_gpus()} GPU(s)" if real_gpus() else "cuda tests: emulated, as there is no GPU"
+    return f"GPUs found: {real_gpus()}"
+
+
+def pytest_terminal_summary(terminalreporter):
+    reports = [report for outcome in ("passed", "failed") for report in terminalreporter.stats.get(outcome, [])]
+    places = collections.Counter(dict(report.user_properties).get("gpus") for report in reports)
+    if places["real"] or places["emulated"]:
+        terminalreporter.write_line(f"CUDA tests: {places['real']} on real GPUs, {places['emulated']} emulated")
 
 
 def pytest_collection_modifyitems(items):
@@ -31,18 +39,26 @@ def pytest_collection_modifyitems(items):
 
 
 @pytest.fixture
-def emulate():
+def emulate(request):
     """Starts an emulated node, whether or not this one has GPUs."""
+
+    def start(*args, **settings):
+        request.node.user_properties.append(("gpus", "emulated"))
+        return stack.enter_context(emulated(*args, **settings))
+
     with contextlib.ExitStack() as stack:
-        yield lambda *args, **settings: stack.enter_context(emulated(*args, **settings))
+        yield start
 
 
 @pytest.fixture
-def cuda(emulate):
-    """The `device` for some GPUs: real ones if there are enough, and emulated ones if not."""
+def cuda(request, emulate):
+    """The `device` for up to `count` GPUs: real ones if there are at least `least`, and emulated ones if not."""
 
-    def devices(count=1):
-        if real_gpus() < count:
+    def devices(count=1, least=1):
+        if real_gpus() >= least:
+            request.node.user_properties.append(("gpus", "real"))
+            count = min(count, real_gpus())
+        else:
             emulate(count)
         return "cuda:" + ",".join(map(str, range(count)))
 

@@ -12,15 +12,15 @@ import numpy as np
 import gpuirls
 from gpuirls import versions
 from gpuirls.arrays import Array
-from gpuirls.backends.cuda import runtime, tuning
-from gpuirls.backends.cuda.sweeps import Sweeper
+from gpuirls.backends.cuda import rates, runtime, tuning
 from gpuirls.backends.request import Gram
+from gpuirls.backends.roofline import work
 from gpuirls.design.block import Block
-from gpuirls_bench import simulate
+from gpuirls_bench import simulate, staging
 from gpuirls_bench.contest import relative_error
 from gpuirls_bench.measure import median_seconds, timed
 from gpuirls_bench.report import Settings, Table, bars
-from gpuirls_bench.roofline import SWEEPS, Roof, logistic_request, with_intercept, work
+from gpuirls_bench.roofline import SWEEPS
 from gpuirls_kernels.cuda import GramMethod, fused
 
 SHAPES = ((1e7, 10), (1e6, 100), (2e5, 1000))
@@ -42,13 +42,15 @@ PUBLISHED = {
 
 
 def run(settings: Settings) -> Iterator[Table]:
+    yield staging.table(settings)
     try:
-        runtime.count()
+        gpus = runtime.count()
     except gpuirls.DeviceError as error:
         yield projection(f"Nothing was measured. {error}")
         return
     yield _kernels(runtime.gpu(0), settings)
     yield _fits(runtime.gpu(0), settings)
+    yield _fits_from_the_host(gpus, settings)
 
 
 def _is_wide(columns: int) -> bool:
@@ -67,13 +69,11 @@ def projection(reason: str) -> Table:
             "GB": size / 1e9,
             "GFLOP": operations / 1e9,
         }
-        for gpu, rates in PUBLISHED.items():
-            if rates.tensor:
-                gram_rate = rates.tensor if _is_wide(columns) else rates.double
-            else:
-                gram_rate = rates.single if gram == Gram.ROUGH else rates.double
-            computing = (score_operations / rates.double + (operations - score_operations) / gram_rate) / 1e12
-            row[f"{gpu} ms"] = 1e3 * max(size / rates.bandwidth / 1e9, computing)
+        for gpu, peak in PUBLISHED.items():
+            special = _is_wide(columns) if peak.tensor else gram == Gram.ROUGH  # tensor cores, or else float32
+            gram_rate = (peak.tensor or peak.single) if special else peak.double
+            computing = (score_operations / peak.double + (operations - score_operations) / gram_rate) / 1e12
+            row[f"{gpu} ms"] = 1e3 * max(size / peak.bandwidth / 1e9, computing)
         rows.append(row)
     note = (
         f"{reason}\nThese are lower bounds from each kernel's bytes and flops, without the row mathematics. Real kernels "
@@ -84,17 +84,10 @@ def projection(reason: str) -> Table:
     )
 
 
-def _measure_roof(gpu: runtime.Gpu, settings: Settings) -> Roof:
-    side = settings.rows(4096, 64)
-    source, square = gpu.xp.zeros(settings.rows(2**26)), gpu.put(np.random.default_rng(0).random((side, side)))
-    bandwidth = 2 * source.nbytes / tuning.seconds(gpu, source.copy)  # it is read and written
-    return Roof(bandwidth, rate=2 * side**3 / tuning.seconds(gpu, lambda: square @ square))
-
-
 def _kernels(gpu: runtime.Gpu, settings: Settings) -> Table:
     rows = []
     with gpu:
-        roof = _measure_roof(gpu, settings)
+        roof = rates.roof(gpu, settings.rows(2**26), settings.rows(4096, 64))
         for count, full_columns in SHAPES:
             columns = settings.rows(full_columns, 140)
             x = simulate.columns(settings.rows(count, 64), columns)
@@ -102,11 +95,9 @@ def _kernels(gpu: runtime.Gpu, settings: Settings) -> Table:
             for name, gram in SWEEPS.items():
                 has_choice = gram == Gram.EXACT and _is_wide(columns)
                 for method in tuning.methods(gpu) if has_choice else [GramMethod.DOUBLE]:
-                    sweeper = Sweeper(gpu, with_intercept(columns), method)
-                    sweeper.begin(logistic_request(columns, gram))
-                    seconds = tuning.seconds(gpu, functools.partial(sweeper.add, block), settings.repeats)
+                    seconds = rates.sweep_seconds(gpu, block, gram, method, settings.repeats)
                     label = f"{f'{method} ' if has_choice else ''}{name}, {len(x):,} x {columns}"
-                    percent = roof.percent(work(len(x), columns, gram), seconds)
+                    percent = rates.percent_of_roof(roof, block, gram, seconds)
                     rows.append({"sweep": label, "ms": 1e3 * seconds, "% of roofline": percent})
     note = f"Measured: {roof.bandwidth / 1e9:,.0f} GB/s copying, and {roof.rate / 1e9:,.0f} GFLOP/s in float64 GEMM."
     return Table(f"Sweeps on {gpu.name}", rows, note, bars("sweep", "% of roofline"))
@@ -168,3 +159,21 @@ def _fits(gpu: runtime.Gpu, settings: Settings) -> Table:
                 )
     title = f"Logistic fits on {gpu.name}, from device arrays"
     return Table(title, rows, "The error is against the CPU backend.", bars("fit", "seconds"))
+
+
+def _fits_from_the_host(gpus: int, settings: Settings) -> Table:
+    """These include the reading and the upload, which are most of such a fit."""
+    rows, devices = [], {"the CPU": "cpu", "1 GPU": "cuda:0", **({f"{gpus} GPUs": "cuda"} if gpus > 1 else {})}
+    for count, full_columns in SHAPES:
+        columns = settings.rows(full_columns, 10)
+        x = simulate.columns(settings.rows(count, 40 * columns), columns)
+        y, names = simulate.response(x, "binomial"), [f"x{j}" for j in range(columns)]
+        frame = {"y": y, **dict(zip(names, np.asfortranarray(x).T, strict=True))}
+        inputs = {"an array": (x, y), "a table": (f"y ~ {' + '.join(names)}", frame)}
+        for source, arguments in inputs.items():
+            fit = functools.partial(gpuirls.glm, *arguments, family="binomial", progress=False)
+            seconds = median_seconds(
+                settings.repeats, *(functools.partial(fit, device=each) for each in devices.values())
+            )
+            rows.append({"fit": f"{len(x):,} x {columns}, from {source}", **dict(zip(devices, seconds, strict=True))})
+    return Table("Logistic fits from the host's memory, in seconds", rows, draw=bars("fit", "1 GPU"))

@@ -11,12 +11,12 @@ import gpuirls
 from gpuirls import resources
 from gpuirls.backends.cpu import CpuBackend
 from gpuirls.backends.request import Gram, Request
+from gpuirls.backends.roofline import with_intercept
 from gpuirls.design.block import Block
 from gpuirls.solvers.factor import cholesky
 from gpuirls_bench import ranks, simulate
 from gpuirls_bench.measure import measured, median_seconds
 from gpuirls_bench.report import Settings, Table, curves
-from gpuirls_bench.roofline import with_intercept
 from gpuirls_kernels.rows import robust
 from gpuirls_kernels.rows.norms import NORMS
 

@@ -2,54 +2,24 @@
 
 import functools
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 
 from gpuirls import resources
-from gpuirls.backends.basis import Basis
 from gpuirls.backends.cpu import CpuBackend
 from gpuirls.backends.request import Gram, Request
+from gpuirls.backends.roofline import Roof, logistic_request, with_intercept, work
 from gpuirls.design.block import Block
-from gpuirls.design.layout import Layout
 from gpuirls.engine.median import Bracket, select
 from gpuirls_bench import simulate
 from gpuirls_bench.measure import median_seconds
 from gpuirls_bench.report import Settings, Table, bars
 from gpuirls_kernels.histogram import Binning
-from gpuirls_kernels.rows import Nothing, glm, robust
+from gpuirls_kernels.rows import Nothing, robust
 
 SWEEPS = {"score": Gram.NONE, "rough Gram": Gram.ROUGH, "Gram": Gram.EXACT}
 _SHAPES = ((1e7, 10), (1e6, 100), (1e5, 1000))
 _CLOSE_GUESS = 1.001  # as the last iteration's median is, inside a fit
-
-
-class Work(NamedTuple):
-    """The least that a sweep must do."""
-
-    size: float  # bytes of X and y
-    operations: float  # in its two products and its triangle
-
-
-def work(rows: int, columns: int, gram: Gram) -> Work:
-    cells = float(rows) * (columns + 1)
-    return Work(size=8 * cells, operations=cells * (4 + (columns + 2 if gram else 0)))
-
-
-class Roof(NamedTuple):
-    bandwidth: float  # bytes a second
-    rate: float  # float64 operations a second
-
-    def percent(self, needed: Work, seconds: float) -> float:
-        return 100 * max(needed.size / self.bandwidth, needed.operations / self.rate) / seconds
-
-
-def with_intercept(columns: int) -> Basis:
-    return Basis.centred_at(Layout.plain(("",) * columns, intercept=True))
-
-
-def logistic_request(columns: int, gram: Gram) -> Request[Nothing]:
-    return Request(glm.fit("binomial", "logit"), np.full(columns + 1, 0.01), glm.Shape(0.0), gram, repeated=True)
 
 
 def run(settings: Settings) -> Iterator[Table]:

@@ -3,18 +3,15 @@
 import socket
 from dataclasses import dataclass
 
-import numpy as np
-
 from gpuirls import resources
 from gpuirls.backends.basis import Basis
+from gpuirls.backends.choice import Workload, holding_gpu
 from gpuirls.backends.cpu import CpuBackend
 from gpuirls.backends.protocol import Backend
-from gpuirls.design.block import Block
 from gpuirls.design.local_rows import LocalRows
+from gpuirls.errors import DeviceError
 from gpuirls.options import Options
 from gpuirls.ranks import Comm
-
-_WORTH_A_GPU = 20_000_000  # cells; less is fitted on the CPU before a GPU has started
 
 
 @dataclass(frozen=True)
@@ -32,17 +29,28 @@ class Node:
         return cls(resources.threads(neighbours), resources.memory() // len(neighbours))
 
 
-def open_backend(data: LocalRows, basis: Basis, options: Options, comm: Comm, node: Node) -> tuple[Backend, str]:
-    """The backend, and a sentence on how its sums are merged."""
-    merging = "MPI Allreduce" if options.reduce == "native" else "MPI tree"
-    if options.device != "cpu":
-        on_gpu = any(isinstance(part, Block) and not isinstance(part.x, np.ndarray) for part in data.parts)
-        cells, on_gpu = comm.share(lambda: (data.rows * basis.size, int(on_gpu)), "the data's size")
-        if options.device != "auto" or on_gpu or cells >= _WORTH_A_GPU:
-            from gpuirls.backends.cuda import open_cuda
+def open_backend(
+    data: LocalRows, basis: Basis, options: Options, comm: Comm, node: Node, calls_user: bool = False
+) -> tuple[Backend, str]:
+    """The backend, and a sentence on where it runs and how its sums are merged.
 
-            if opened := open_cuda(data, basis, options, comm, merging):
-                return opened
+    A model that `calls_user` would hand CuPy arrays to a function that may not expect them, so "auto" does not move it.
+    """
+    why_not_gpus = ""
+    if options.device != "cpu":
+        work = Workload.of(data, basis, node.threads)
+        votes = holding_gpu(data) is not None, work.is_worth_a_gpu and not calls_user
+        if options.device != "auto" or comm.share(lambda: int(any(votes)), "the data's size"):
+            from gpuirls.backends.cuda.opening import open_cuda  # spares fits on the CPU its import
+
+            try:
+                return open_cuda(data, basis, options, comm, work)
+            except DeviceError as error:
+                if options.device != "auto" or comm.broken:
+                    raise
+                why_not_gpus = f" (not on GPUs: {str(error).partition('. ')[0].rstrip('.')})"
+
     backend = comm.together(lambda: CpuBackend(data.parts, basis, node.threads), "the rows to be placed")
     threads = f"{node.threads} CPU thread{'s' * (node.threads > 1)}"
-    return backend, threads if comm.size == 1 else f"{comm.size} ranks x {threads}, {merging}"
+    where = threads if comm.size == 1 else f"{comm.size} ranks x {threads}, {options.merging}"
+    return backend, where + why_not_gpus

@@ -4,8 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from gpuirls.arrays import Array
+from gpuirls.arrays import Array, on_host
 from gpuirls.backends.arguments import matrix_of, precision, sparse_rows_of
+from gpuirls.backends.basis import Basis
 from gpuirls.backends.protocol import Device
 from gpuirls.backends.request import Gram, Request, Sums
 from gpuirls.design.block import Block
@@ -13,6 +14,7 @@ from gpuirls_kernels.portable.design import Combinations, DenseLines, combine
 from gpuirls_kernels.rows import Nothing, generic
 
 _ROWS_THEMSELVES = Combinations()
+_RUNS_WORTH_A_PASS = 4  # in the mean combination
 _LEAST_LINES = 64  # in a piece, however wide the design
 
 
@@ -46,6 +48,10 @@ def lines(
     """
     basis, (bounds, members, _) = device.basis, combinations
     count = len(bounds) - 1 if bounds is not None else block.rows if members is None else len(members)
+    run = device.longest_run
+    if run and bounds is not None and members is not None and len(members) > _RUNS_WORTH_A_PASS * run * count:
+        yield from _lines_in_two_passes(device, block, combinations, weight, run)
+        return
     kernel, position = combine().with_real(precision(block.x)), device.put(basis.layout.position)
     matrix, sparse = matrix_of(block, basis, *map(device.put, basis.kernel_form)), sparse_rows_of(block)
     step = max(least, device.scratch_bytes // (np.dtype(float).itemsize * basis.size))
@@ -54,3 +60,15 @@ def lines(
         out = DenseLines(device.xp.zeros((stop - start, basis.size)), basis.size, position)
         device.map(kernel, start, stop, combinations, weight, matrix, sparse, out)
         yield slice(start, stop), out.values
+
+
+def _lines_in_two_passes(
+    device: Device, block: Block, combinations: Combinations, weight: Array | None, run: int
+) -> Iterator[tuple[slice, Array]]:
+    """Long combinations are cut into runs, and the runs' lines are then added up."""
+    bounds = on_host(combinations.bounds)
+    run_bounds = np.union1d(bounds, np.arange(bounds[0], bounds[-1], run))
+    runs = lines(device, block, combinations._replace(bounds=device.put(run_bounds)), weight)
+    table = Block(device.xp.concatenate([piece for _, piece in runs]))
+    of_runs = Combinations(bounds=device.put(np.searchsorted(run_bounds, bounds)))
+    return lines(device.with_basis(Basis.plain(device.basis.size)), table, of_runs)

@@ -26,6 +26,7 @@ class Device(Protocol):
     xp: ModuleType  # NumPy or CuPy
     basis: Basis
     scratch_bytes: int  # the size of a dense temporary that suits it
+    longest_run: int | None  # the most rows that one team of a portable kernel should add up, if there is a limit
 
     def put(self, array: np.ndarray) -> Array:
         """A host array, on this device."""

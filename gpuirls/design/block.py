@@ -1,5 +1,6 @@
 """A block of rows, in the form that sweeps take."""
 
+import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
@@ -83,11 +84,15 @@ class Block:
 
     def cuts(self, pieces: int) -> Iterator[slice]:
         """Up to `pieces` ranges of about equal size, none empty, and none through a cluster."""
-        edges = [self.rows * piece // pieces for piece in range(pieces + 1)]
-        if self.clustered and self.groups is not None:
-            bounds = run_bounds(self.groups)
-            edges = bounds[np.searchsorted(bounds, edges)].tolist()
-        return (slice(start, stop) for start, stop in zip(edges, edges[1:], strict=False) if stop > start)
+        edges = self.outside_clusters([self.rows * piece // pieces for piece in range(pieces + 1)])
+        return (slice(start, stop) for start, stop in itertools.pairwise(edges) if stop > start)
+
+    def outside_clusters(self, edges: list[int]) -> list[int]:
+        """Each edge between rows, moved on to the end of any cluster that it would cut."""
+        if not self.clustered or self.groups is None:
+            return edges
+        bounds = run_bounds(self.groups)
+        return bounds[np.searchsorted(bounds, edges)].tolist()
 
     def host_pieces(self, piece_bytes: int = _PIECE_BYTES) -> Iterator["Block"]:
         return (self.take(rows).convert(on_host) for rows in self.cuts(1 + self.nbytes // piece_bytes))

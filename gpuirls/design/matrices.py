@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from gpuirls.arrays import Array, converted, load_cupy, on_host
+from gpuirls.arrays import Array, converted, from_any_memory, from_gpu_memory, is_on_gpu, on_host
 from gpuirls.design.block import VECTORS, Block
 from gpuirls.design.inputs import Input, Vector
 from gpuirls.design.layout import Layout
@@ -24,8 +24,6 @@ from gpuirls.sources.origin import Origin
 if TYPE_CHECKING:
     import pandas as pd
 
-_CUDA_MEMORY = (2, 13)  # DLPack's codes for device and managed memory
-
 
 def as_array(value: TableLike, label: str) -> Array:
     """A real NumPy array or, for GPU memory, a CuPy one."""
@@ -39,15 +37,15 @@ def as_array(value: TableLike, label: str) -> Array:
 
 
 def _as_any_array(value: TableLike) -> Array:
+    if is_on_gpu(value := from_gpu_memory(value)):
+        return value
     if isinstance(value, np.ma.MaskedArray):
         return np.ma.filled(value.astype(float), np.nan)
     if hasattr(value, "to_numpy") or hasattr(value, "to_pandas"):  # frames and their columns
         if type(value).__module__.startswith("pandas") and np.asarray(value[:0]).dtype.kind == "O":
             return value.to_numpy(dtype=float, na_value=np.nan)
     elif not isinstance(value, np.ndarray) and hasattr(value, "__dlpack_device__"):
-        if value.__dlpack_device__()[0] not in _CUDA_MEMORY:
-            return np.from_dlpack(value)
-        return value if isinstance(value, load_cupy().ndarray) else load_cupy().from_dlpack(value)
+        return np.from_dlpack(value)
     array = np.asarray(value)
     return array.astype(float) if array.dtype.kind == "O" else array
 
@@ -133,7 +131,7 @@ def _as_labels(vector: Vector, rows: int) -> "pd.Categorical":
 
     option, value = vector
     _refuse_column_name(value, option)
-    array = np.asarray(value.get() if hasattr(value, "__cuda_array_interface__") else value)
+    array = np.asarray(from_any_memory(value))
     if option == "y" and array.ndim == 2 and array.shape[0] == rows and array.shape[1] > 1:
         raise refuse_columns(f"y, of shape {array.shape},", array.shape[1])
     return categorical(_one_for_each_row(array, option, rows))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuirls.arrays import Array, load_cupy, on_host
+from gpuirls.arrays import Array, current_gpu, load_cupy, on_host
 from gpuirls.design.block import Block
 from gpuirls.design.local_rows import LocalRows, Response
 from gpuirls.design.trials import loglikelihood_shift
@@ -53,7 +53,7 @@ def _block_sums(block: Block, has_bounds: bool) -> np.ndarray:
     vectors = [vector for vector in (block.y, block.weights, block.freq, block.extra) if vector is not None]
     if any(isinstance(vector, np.ndarray) for vector in vectors) or len({each.device.id for each in vectors}) > 1:
         return _sums_in_runs(np, block.without_columns().convert(on_host), has_bounds, _RUN)
-    with block.y.device:
+    with current_gpu(block.y.device.id):
         return _sums_in_runs(load_cupy(), block, has_bounds, max(block.rows, 1))
 
 

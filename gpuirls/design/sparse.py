@@ -40,6 +40,16 @@ class Sparse:
 
     @classmethod
     def stack(cls, parts: list["Sparse"]) -> "Sparse":
+        """One's rows after another's. Where all have the same slots, so has the result."""
+        first = parts[0]
+        if len(parts) == 1:
+            return first
+        if all(
+            part.indptr is None and (part.slots, part.values is None) == (first.slots, first.values is None)
+            for part in parts
+        ):
+            values = None if first.values is None else np.concatenate([np.asarray(part.values) for part in parts])
+            return cls(first.columns, np.concatenate([part.indices for part in parts]), values, slots=first.slots)
         import scipy.sparse  # slow to load, and dense fits never need it
 
         matrix = scipy.sparse.vstack([part.to_scipy() for part in parts], format="csr")

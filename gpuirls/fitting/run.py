@@ -48,6 +48,7 @@ class Model:
     needs_gram: bool = True
     arrange: Callable[[LocalRows, Comm], LocalRows] | None = None  # moves rows before the fit
     standardize: bool = True  # whether the solver's basis shifts and scales the columns
+    calls_user: bool = False  # with arrays of the device's own kind
     surv: Surv | None = None
 
 
@@ -121,7 +122,7 @@ def execute(describe: Callable[[], Model], x: TableLike, y: PerRow, given: Commo
             rows = _require_rows(data, comm)
 
         basis = Basis.fitted(data, comm) if model.standardize else Basis.centred_at(data.layout)
-        backend, topology = open_backend(data, basis, options, comm, node)
+        backend, topology = open_backend(data, basis, options, comm, node, model.calls_user)
         local = Local(comm, data, backend, model.context, model.rules)
         engine = Engine(local, basis, options, rows, node.memory, record)
         result, record = engine.lead(lambda engine: _solve(model, engine, checkpointing))

@@ -106,6 +106,7 @@ def irls(
             lambda engine: _fit(engine, weighting, cov, scale, solver),
             vectors=covariance_vectors(cov, groups),
             context=coupling if weighting.banded else reweight,
+            calls_user=not weighting.banded,
             arrange=functools.partial(weighting.arrange, coupling=coupling),
         )
 

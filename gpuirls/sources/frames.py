@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from gpuirls.arrays import from_any_memory
 from gpuirls.errors import DataError, listing
 from gpuirls.options import PerRow, TableLike
 from gpuirls.sources.chunk import Chunk, Column, from_arrow, from_pandas
@@ -30,11 +31,9 @@ class Frame:
 
 
 def as_series(value: PerRow, name: str) -> pd.Series:
-    if isinstance(value, pd.Series):
+    if isinstance(value := from_any_memory(value), pd.Series):
         return value
-    if hasattr(value, "__cuda_array_interface__"):
-        value = value.get()
-    elif hasattr(value, "to_pandas"):
+    if hasattr(value, "to_pandas"):
         value = value.to_pandas()
     if np.ndim(value) == 2 and np.shape(value)[1] == 1:
         value = np.asarray(value)[:, 0]
@@ -82,7 +81,7 @@ def _of_arrow(table: pa.Table, place: str) -> Frame:
 
 
 def open_frame(data: TableLike, place: str = "") -> Frame:
-    if isinstance(data, pd.DataFrame):
+    if isinstance(data := from_any_memory(data), pd.DataFrame):
         return _of_pandas(data, place)
     if isinstance(data, np.ndarray) and data.dtype.names:
         return _of_mapping({name: data[name] for name in data.dtype.names}, place)

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from gpuirls.arrays import Array, on_host
+from gpuirls.arrays import Array, current_gpu, on_host
 from gpuirls.errors import Warn, listing
 
 Stamps = dict[str, Hashable]  # a column, an array or a file, by the name that messages give it -> its stamp
@@ -31,7 +31,7 @@ def of_array(array: Array, sampled: bool = False) -> Hashable:
     on_gpu = not isinstance(array, np.ndarray)
     rows = array[:: len(array) // SAMPLED_ROWS + 1] if sampled or on_gpu or array.size > CHECKED_WHOLE else array
     if on_gpu and rows.ndim == 2:  # only each row's sum leaves the device
-        with rows.device:
+        with current_gpu(rows.device.id):
             rows = rows.view(f"u{rows.itemsize}").sum(axis=1)
     return array.shape, _checksum(on_host(rows))
 

@@ -11,10 +11,12 @@ import hashlib
 import os
 import tempfile
 import threading
+import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
 _DIGEST = hashlib.sha256().digest_size
+_PATIENCE, _POLL = 60.0, 0.02  # seconds. No kernel takes nearly that long to compile.
 _compiling = threading.RLock()
 
 
@@ -64,16 +66,50 @@ def fetch(key: object, make: Callable[[], bytes]) -> bytes:
         if root is None:
             return make()
         path = root / hashlib.sha256(_sources() + repr(key).encode()).hexdigest()[:40]
-        with contextlib.suppress(OSError):
-            stored = path.read_bytes()
-            if hashlib.sha256(stored[_DIGEST:]).digest() == stored[:_DIGEST]:
-                return stored[_DIGEST:]
-        content = make()
-        draft = path.with_suffix(f".{os.urandom(6).hex()}")
-        try:
-            draft.write_bytes(hashlib.sha256(content).digest() + content)
-            draft.replace(path)
-        except OSError:  # a full disk costs the next process time, not this one its answer
-            with contextlib.suppress(OSError):
-                draft.unlink()
-        return content
+        if (content := _read(path)) is not None:
+            return content
+        with _alone(path):
+            if (content := _read(path)) is None:
+                _write(path, content := make())
+            return content
+
+
+def _read(path: Path) -> bytes | None:
+    with contextlib.suppress(OSError):
+        stored = path.read_bytes()
+        if hashlib.sha256(stored[_DIGEST:]).digest() == stored[:_DIGEST]:
+            return stored[_DIGEST:]
+    return None
+
+
+def _write(path: Path, content: bytes) -> None:
+    draft = path.with_suffix(f".{os.urandom(6).hex()}")
+    try:
+        draft.write_bytes(hashlib.sha256(content).digest() + content)
+        draft.replace(path)
+    except OSError:  # a full disk costs the next process time, not this one its answer
+        _remove(draft)
+
+
+@contextlib.contextmanager
+def _alone(path: Path) -> Iterator[None]:
+    """Ranks that need the same entry wait for the first to make it. Where locks fail or linger, each makes its own."""
+    lock, deadline = path.with_suffix(".lock"), time.monotonic() + _PATIENCE
+    with contextlib.ExitStack() as stack:
+        with contextlib.suppress(OSError, ImportError):
+            import fcntl  # Windows has none
+
+            file = stack.enter_context(lock.open("wb"))
+            stack.callback(_remove, lock)
+            while time.monotonic() < deadline:
+                try:
+                    fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                    break
+                except BlockingIOError:
+                    time.sleep(_POLL)
+        yield
+
+
+def _remove(path: Path) -> None:
+    with contextlib.suppress(OSError):
+        path.unlink()

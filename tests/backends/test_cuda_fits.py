@@ -27,8 +27,8 @@ def logistic(rows=600, columns=5, **options):
 
 @pytest.mark.parametrize("name", MODELS)
 def test_every_model_gives_the_cpus_answer(name, cuda):
-    fit = MODELS[name](table(), device=cuda(2))
-    assert fit.device == "cuda:0,1"
+    fit = MODELS[name](table(), device=(device := cuda(2)))
+    assert fit.device == device
     same_fit(fit, on_cpu(name), 1e-6 if name in ("mle", "owl-qn") else 1e-8)
 
 
@@ -37,14 +37,14 @@ def test_every_model_gives_the_cpus_answer(name, cuda):
     "name, devices", [*(("logistic", count) for count in (1, 2, 3, 8)), ("poisson-factors", 2), ("rlm", 1)]
 )
 def test_any_number_of_devices(name, devices, streamed, cuda, monkeypatch):
-    device, sent, send, rows = cuda(devices), [], shard._Slot.send, 400
-    monkeypatch.setattr(shard._Slot, "send", lambda slot, block: sent.append(block.rows) or send(slot, block))
+    device, sent, send, rows = cuda(devices, least=devices), [], shard.Shard._send_streamed, 400
+    monkeypatch.setattr(shard.Shard, "_send_streamed", lambda *args: sent.append(1) or send(*args))
     if streamed:  # most of the rows fit, and the rest stream
-        monkeypatch.setattr(runtime.Gpu, "free_bytes", lambda gpu: 46 * rows // devices + 9000 * (name != "logistic"))
+        monkeypatch.setattr(runtime.Gpu, "free_bytes", lambda gpu: 60 * rows // devices + 9000 * (name != "logistic"))
     fit = MODELS[name](table(rows), device=device)
     same_fit(fit, on_cpu(name, rows))
     assert ("NCCL tree" in fit.topology) == (devices > 1)
-    assert bool(sent) == streamed
+    assert bool(sent) == ("streaming" in fit.topology) == streamed
 
 
 def test_more_devices_than_rows(cuda):
@@ -73,8 +73,10 @@ def test_a_cupy_input_is_used_in_place(emulate):
     machine.allocations.clear()
     fit = gpuirls.glm(*on_device)
     assert fit.device == "cuda:1"
-    assert sum(machine.moved.values()) < x.nbytes / 10 and max(machine.allocations) <= y.nbytes
-    assert (on_device[0].get() == x).all()
+    assert sum(machine.moved.values()) < x.nbytes / 10
+    assert not any(y.nbytes < size < 2**26 for size in machine.allocations)  # a larger one probes for free memory
+    with cupy.cuda.Device(1):
+        assert (on_device[0].get() == x).all()
     same_fit(fit, gpuirls.glm(x, y))
     close(fit.predict(on_device[0]), fit.predict(x), 1e-15)
 
@@ -98,7 +100,7 @@ def test_every_gpu_is_launched_before_any_is_waited_for(emulate):
     machine = emulate(3)
     logistic(device="cuda")
     merges = [at for at, (what, _) in enumerate(machine.events) if what == "allreduce"]
-    sweep = machine.events[merges[1] + 2 : merges[2]]  # past the wait for the last answer
+    sweep = machine.events[merges[2] + 2 : merges[3]]  # past the wait for the last answer
     assert {device for what, device in sweep if what == "launch"} == {0, 1, 2}
     assert "wait" not in [what for what, _ in sweep]
 
@@ -126,7 +128,7 @@ def test_weak_fp64_uses_float32_for_curvature_only(emulate, monkeypatch):
 def test_the_wide_grams_method_is_measured_once(emulate, monkeypatch):
     emulate()
     same_fit(logistic(500, 131, device="cuda", alpha=0.1), logistic(500, 131, alpha=0.1))
-    monkeypatch.setattr(tuning, "_measure", None)
+    monkeypatch.setattr(tuning, "_fastest", None)
     assert tuning.wide_method(runtime.gpu(0), 140) in ("f8", "tensor", "syrk")
 
 
@@ -161,7 +163,7 @@ def test_nccl_runs_in_tree_mode_unless_the_user_says_otherwise(version, own, exp
 
 @pytest.mark.parametrize("fault, message", [("error", "REMOTE_ERROR"), ("hang", "waited 2 s for the allreduce")])
 def test_an_nccl_failure_aborts_and_raises(fault, message, emulate):
-    machine = emulate(2, nccl_fault=fault)
+    machine = emulate(2, nccl_fault=fault, healthy_allreduces=1)
     with pytest.raises(gpuirls.DeviceError, match=message):
         logistic(device="cuda", timeout=2)
     assert all(member.aborted for member in machine.communicators)
@@ -172,8 +174,8 @@ def test_an_nccl_failure_aborts_and_raises(fault, message, emulate):
 def test_nccl_that_never_starts_ends_within_the_timeout(emulate, monkeypatch):
     emulate(2)
     never = threading.Event()
-    monkeypatch.setattr("gpuirls.comm.nccl.Group", lambda *_: never.wait())
-    with pytest.raises(gpuirls.DeviceError, match="waited 0.1 s for NCCL to start"):
+    monkeypatch.setattr("gpuirls.comm.nccl.Group.start", lambda *_: never.wait())
+    with pytest.raises(gpuirls.DeviceError, match="NCCL did not start.*waited 0.1 s"):
         logistic(device="cuda", timeout=0.1)
     never.set()
 
@@ -186,10 +188,12 @@ def test_without_nccl_the_host_merges_and_the_fit_says_so(emulate):
 
 
 @pytest.mark.cuda
-def test_two_ranks_with_gpus():
+def test_two_ranks_with_gpus(record_property):
+    record_property("gpus", "emulated")
     on_ranks(
         2,
         """
+        from unittest import mock
         from tests.emulator import emulated
         data = table()
         layouts = [
@@ -207,6 +211,15 @@ def test_two_ranks_with_gpus():
                     same_fit(fit, MODELS[name](data, device="cpu"))
         with emulated(4, memory=2**32 if comm.rank else 200):
             assert "too little free memory" in refusal(lambda: MODELS["logistic"](share(data, comm), device="cuda", comm=comm), gpuirls.DeviceError)
+        with emulated(3, taken=(0,)) as machine:
+            same_fit(MODELS["rlm"](share(data, comm), device="cuda:1,2", comm=comm), MODELS["rlm"](data, device="cpu"))
+            assert machine.contexts == {1 + comm.rank}
+        with emulated(2, taken=(1,)), mock.patch("gpuirls.backends.choice._GPU_START", 0), mock.patch("gpuirls.backends.choice._ROW_RATE", 1):
+            fit = MODELS["logistic"](share(data, comm), comm=comm)
+            assert fit.device == "cpu" and "GPU 1 could not be opened" in fit.topology
+        with emulated(2, slices=True):
+            fit = MODELS["logistic"](share(data, comm), device="cuda", comm=comm)
+            assert fit.topology == "2 ranks on 2 GPUs, MPI tree (NCCL does not join slices of one card)"
         with emulated(comm.rank):
             assert "No GPU" in refusal(lambda: MODELS["logistic"](share(data, comm), device="cuda", comm=comm), gpuirls.DeviceError)
         """,

@@ -4,6 +4,7 @@ import ast
 import importlib
 import importlib.util
 import inspect
+import pkgutil
 import re
 import subprocess
 import sys
@@ -60,7 +61,7 @@ def test_names_and_signatures_are_the_real_ones(module):
         if module in sources:
             compare(name, ours, from_source(sources[module], name))
             continue
-        theirs = getattr(importlib.import_module(module), name)
+        theirs = getattr(pkgutil.resolve_name(module), name)
         if isinstance(ours, int) and name != "available":
             assert ours == theirs
         elif isinstance(getattr(ours, "__wrapped__", None), np.ufunc):

@@ -58,11 +58,13 @@ def test_the_roofline_and_the_sketch(bench):
 
 def test_with_no_gpu_the_figures_are_labelled_a_projection(bench, emulate):
     emulate(0)
-    (table,) = bench("gpu")
+    staging, table = bench("gpu", "--shrink", 1000)
+    assert len(staging["rows"]) == 6 and all(row["ratio"] > 0 for row in staging["rows"])
     assert "PROJECTION" in table["title"] and all(row["H100 ms"] < row["T4 ms"] for row in table["rows"])
 
 
 def test_the_gpu_suite_runs(bench, cuda):
-    cuda()
-    kernels, fits = bench("gpu", "--shrink", 100_000)
+    cuda(2)
+    _, kernels, fits, from_host = bench("gpu", "--shrink", 100_000)
     assert len(kernels["rows"]) >= 10 and all(row["error"] < 1e-6 for row in fits["rows"])
+    assert all(row["1 GPU"] > 0 for row in from_host["rows"]) and "a table" in from_host["rows"][-1]["fit"]

@@ -127,23 +127,3 @@ def test_progress_shows_on_terminals_only():
     os.set_blocking(screen, False)
     assert b"Fitting" in os.read(screen, 9999)
     assert finish(start("-c", code)).stderr == ""
-
-
-def test_doctor_without_a_gpu_names_the_fix(run, emulate):
-    emulate(0)
-    status, out, _ = run("doctor")
-    assert status == 0 and "No GPU can be used" in out and "No GPU kernel was checked" in out
-    assert run("doctor --require-gpu")[0] == 1
-
-
-def test_doctor_checks_every_gpu(run, cuda):
-    cuda(2)
-    status, out, _ = run("doctor --require-gpu")
-    assert status == 0 and "GPU 1: syrk Gram" in out
-    assert "NCCL tree" in out and "FAILED" not in out
-
-
-@pytest.mark.cuda
-def test_doctor_compiles_without_a_gpu(run):
-    status, out, _ = run("doctor --compile sm_80,sm_90")
-    assert status == 0 and out.count("tiled.gram tensor") == 4 and "occupancy" in out

@@ -7,11 +7,12 @@ import contextlib
 import sys
 from importlib.machinery import ModuleSpec
 from types import ModuleType
+from unittest import mock
 
 import numpy as np
 
 from . import arrays, cupy, nccl
-from .machine import CUDARuntimeError, Machine, OutOfMemoryError, State
+from .machine import CUDADriverError, CUDARuntimeError, Machine, OutOfMemoryError, State
 
 UFUNCS = ("exp", "log", "sqrt", "abs", "sign", "maximum", "minimum", "isfinite", "matmul")
 
@@ -27,7 +28,11 @@ API = {
     | {name: arrays.on_device(getattr(np, name)) for name in UFUNCS}
     | {"__version__": "emulated"},
     "cupy.cuda": _named(cupy, "Device", "Stream", "Event", "MemoryPool", "get_elapsed_time"),
-    "cupy.cuda.runtime": _named(cupy, "getDeviceCount", "getDeviceProperties") | {"CUDARuntimeError": CUDARuntimeError},
+    "cupy.cuda.runtime": {"CUDARuntimeError": CUDARuntimeError} | _named(
+        cupy, "getDeviceCount", "getDeviceProperties", "deviceGetPCIBusId", "getDevice", "setDevice", "streamQuery",
+        "driverGetVersion",
+    ),
+    "cupy.cuda.driver": {"CUDADriverError": CUDADriverError} | _named(cupy, "ctxGetCurrent"),
     "cupy.cuda.memory": {"OutOfMemoryError": OutOfMemoryError},
     "cupy.cuda.nccl": _named(
         nccl, "available", "NCCL_FLOAT64", "NCCL_SUM", "NcclError", "NcclCommunicator", "get_version", "get_unique_id",
@@ -61,9 +66,12 @@ def emulated(devices=1, **settings):
     State.machine = Machine(**{"visible": tuple(range(devices))} | settings)
     sys.modules.update(modules)
     _forget_devices()
+    machine = State.machine
     try:
-        yield State.machine
+        with mock.patch("gpuirls.backends.cuda.tuning.TRIAL_BYTES", 2**16):  # an emulated GPU is a million times slower
+            yield machine
     finally:
+        machine.unblock.set()
         _forget_devices()
         for name, module in real.items():
             sys.modules.pop(name) if module is None else sys.modules.update({name: module})

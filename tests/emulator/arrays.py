@@ -1,5 +1,9 @@
 """A stand-in for CuPy's arrays. Like the real ones, they do not mix with host arrays or with another device's."""
 
+import functools
+import re
+from importlib.machinery import PathFinder
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
@@ -15,6 +19,14 @@ FUNCTIONS = {
     "zeros_like": lambda a: np.zeros_like(a),
     "flatnonzero": lambda a: np.flatnonzero(a),
 }
+
+
+@functools.cache
+def cupy_names():
+    """From its source, since a stand-in has taken its place among the modules."""
+    folder = Path(PathFinder.find_spec("cupy").origin).parent
+    sources = (folder / module / "__init__.py" for module in ("", "linalg"))
+    return {name for source in sources for name in re.findall(r"(?:import|as|def) (\w+)", source.read_text())}
 
 
 def unwrapped(value):
@@ -66,6 +78,8 @@ class ndarray(np.lib.mixins.NDArrayOperatorsMixin):
             return getattr(self.host, name)
         if name in ("reshape", "view", "transpose"):  # views need no current device
             return lambda *args: self._view(lambda host: getattr(host, name)(*args))
+        if name == "fill":  # it takes a launch
+            State.machine.events.append(("fill", self.device.id))
         if name in METHODS:
             return lambda *args, **kwargs: on_device(getattr(np.ndarray, name))(self, *args, **kwargs)
         raise AttributeError(name)
@@ -115,7 +129,7 @@ class ndarray(np.lib.mixins.NDArrayOperatorsMixin):
         return on_device(ufunc)(*inputs, **kwargs) if method == "__call__" else NotImplemented
 
     def __array_function__(self, function, types, args, kwargs):
-        return on_device(function)(*args, **kwargs)
+        return on_device(function)(*args, **kwargs) if function.__name__ in cupy_names() else NotImplemented
 
     def __bool__(self):
         return bool(self.get())
@@ -130,8 +144,12 @@ class ndarray(np.lib.mixins.NDArrayOperatorsMixin):
         return on_device(np.ndarray.astype)(self, dtype, order=order, copy=copy)
 
     def get(self, stream=None, order="C"):
-        State.machine.moved["to host"] += self.nbytes
-        State.machine.events.append(("wait", self.device.id))
+        """It waits for the current device's stream, and no other."""
+        machine = State.machine
+        if self.device.id != machine.current:
+            raise ValueError("This copy would not wait for the kernel that writes the array")
+        machine.moved["to host"] += self.nbytes
+        machine.wait(self.device.id)
         return np.array(self.host, order=order)
 
     def set(self, arr, stream=None):
@@ -144,6 +162,7 @@ class ndarray(np.lib.mixins.NDArrayOperatorsMixin):
             raise TypeError("set needs a NumPy array of the same type and shape, and a contiguous target")
         target = unwrapped(self)
         State.machine.moved["to device"] += self.nbytes
+        State.machine.events.append(("upload", self.device.id))
         if stream is None:
             target[...] = arr
         else:  # as late as the rules allow, which exposes a missing wait or a buffer that is reused too soon
@@ -151,6 +170,7 @@ class ndarray(np.lib.mixins.NDArrayOperatorsMixin):
 
 
 def asarray(a, dtype=None, order=None):
+    a = getattr(a, "exported", a)
     if isinstance(a, ndarray):
         return on_device(np.asarray)(a, dtype, order)
     copy = np.array(a, dtype, order=order or "K")

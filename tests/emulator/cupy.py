@@ -9,7 +9,7 @@ import numpy as np
 import scipy.linalg
 
 from .arrays import ndarray, on_device, unwrapped
-from .machine import CUDARuntimeError, State
+from .machine import CUDADriverError, CUDARuntimeError, State
 from .runner import Launch
 
 
@@ -18,24 +18,25 @@ class Device:
         self.id, self._before = State.machine.current if device is None else device, []
 
     def __enter__(self):
-        getDeviceProperties(self.id)
         self._before.append(State.machine.current)
-        State.machine.current = self.id
+        setDevice(self.id)
         return self
 
     def __exit__(self, *args):
-        State.machine.current = self._before.pop()
+        setDevice(self._before.pop())
 
     @property
     def pci_bus_id(self):
-        return f"0000:{State.machine.visible[self.id]:02x}:00.0"
+        return deviceGetPCIBusId(self.id)
 
     @property
     def mem_info(self):
-        return State.machine.memory - State.machine.used[self.id], State.machine.memory
+        with self:
+            return State.machine.memory - State.machine.used[self.id], State.machine.memory
 
     def synchronize(self):
-        State.machine.events.append(("wait", self.id))
+        with self:
+            State.machine.wait(self.id)
 
 
 def getDeviceCount():
@@ -48,7 +49,40 @@ def getDeviceProperties(device):
     if not 0 <= device < getDeviceCount():
         raise CUDARuntimeError("cudaErrorInvalidDevice: invalid device ordinal")
     major, minor = State.machine.capability
-    return {"name": f"Emulated sm_{major}{minor}".encode(), "major": major, "minor": minor, "multiProcessorCount": 2}
+    return {
+        "name": f"Emulated sm_{major}{minor}".encode(),
+        "uuid": bytes([1 + State.machine.visible[device]]) * 16,
+        "major": major,
+        "minor": minor,
+        "multiProcessorCount": State.machine.processors,
+    }
+
+
+def deviceGetPCIBusId(device):
+    return f"0000:{0 if State.machine.slices else State.machine.visible[device]:02x}:00.0"
+
+
+def getDevice():
+    return State.machine.current
+
+
+def setDevice(device):
+    getDeviceProperties(device)
+    State.machine.open(device)
+
+
+def ctxGetCurrent():
+    return 1 + State.machine.current if hasattr(State.machine.thread, "device") else 0
+
+
+def driverGetVersion():
+    return 12090
+
+
+def streamQuery(stream):
+    """It returns CUDA's status, and raises nothing."""
+    stream = State.machine.all_streams[stream]
+    return 700 if stream.device_id in State.machine.faulted else 600 if stream.stuck else 0
 
 
 def _require_current(device):
@@ -60,6 +94,8 @@ class Stream:
     def __init__(self, null=False, non_blocking=False):
         self.device_id, self.pending, self.ptr, self.stuck = State.machine.current, [], id(self), False
         self._run = 0
+        State.machine.open(self.device_id)
+        State.machine.all_streams[self.ptr] = self
 
     def __enter__(self):
         _require_current(self.device_id)
@@ -77,10 +113,10 @@ class Stream:
 
     @property
     def done(self):
-        return not self.stuck
+        return streamQuery(self.ptr) == 0
 
     def synchronize(self):
-        State.machine.events.append(("wait", self.device_id))
+        State.machine.wait(self.device_id)
         self.flush(len(self.pending))
 
     def record(self, event=None):
@@ -133,9 +169,9 @@ class RawKernel:
         ):
             raise TypeError("a launch takes device arrays and 64-bit NumPy scalars, one for each parameter")
         if not (0 < grid[0] < 2**31 and 0 < block[0] <= int(re.search(r"\.maxntid (\d+)", self._ptx)[1])):
-            raise CUDARuntimeError("CUDA_ERROR_INVALID_VALUE: invalid argument")
+            raise CUDADriverError("CUDA_ERROR_INVALID_VALUE: invalid argument")
         if re.search(r"\.target sm_(\d+)", self._ptx)[1] > "{}{}".format(*machine.capability):
-            raise CUDARuntimeError("CUDA_ERROR_NO_BINARY_FOR_GPU: no kernel image is available")
+            raise CUDADriverError("CUDA_ERROR_NO_BINARY_FOR_GPU: no kernel image is available")
         launch = Launch(self._ptx, grid[0], block[0], list(unwrapped(args)))
         machine.events.append(("launch", machine.current))
         if machine.watch:
@@ -145,18 +181,20 @@ class RawKernel:
 
 class RawModule:
     def __init__(self, code=None, *, path=None):
+        State.machine.open(State.machine.current)
         if not Path(path).read_bytes().startswith(b"\x7fELF"):
-            raise CUDARuntimeError("CUDA_ERROR_INVALID_IMAGE: device kernel image is invalid")
+            raise CUDADriverError("CUDA_ERROR_INVALID_IMAGE: device kernel image is invalid")
         self._ptx = Path(path).with_suffix(".ptx").read_text()
 
     def get_function(self, name):
         if f".entry {name}(" not in self._ptx:
-            raise CUDARuntimeError("CUDA_ERROR_NOT_FOUND: named symbol not found")
+            raise CUDADriverError("CUDA_ERROR_NOT_FOUND: named symbol not found")
         return RawKernel(self._ptx)
 
 
 def from_dlpack(array):
-    return array.exported
+    with array.exported.device:
+        return array.exported
 
 
 def empty_pinned(shape, dtype=float):

@@ -34,6 +34,7 @@ def groupStart():
 def groupEnd():
     global _queued
     calls, _queued = _queued, None
+    State.machine.open(State.machine.current)
     if calls:
         _allreduce(calls)
 
@@ -52,9 +53,15 @@ def _everyone(values, size):
 def _allreduce(calls):
     machine, first = State.machine, calls[0][0]
     machine.events.append(("allreduce", len(calls)))
-    if machine.nccl_fault:
+    machine.healthy_allreduces -= 1
+    if machine.nccl_fault == "connect":
+        machine.unblock.wait()
+        raise NcclError("NCCL_ERROR_SYSTEM_ERROR: connection timed out")
+    if machine.nccl_fault and machine.healthy_allreduces < 0:
         for member, *_ in calls:
             member.stream.stuck = member.failed = True
+        if machine.nccl_fault == "cuda":  # the last GPU's fault holds up the others
+            machine.faulted.add(calls[-1][0].device)
         return
     ranks = _everyone(
         [(member.rank, member.identity, member.gpu, send.copy()) for member, send, *_ in calls], first.size
@@ -72,6 +79,8 @@ class NcclCommunicator:
         machine = State.machine
         if not isinstance(commId, bytes) or len(commId) != 128 or not 0 <= rank < ndev:
             raise NcclError("NCCL_ERROR_INVALID_ARGUMENT: invalid argument")
+        if machine.nccl_fault == "start":
+            raise NcclError("NCCL_ERROR_SYSTEM_ERROR: unhandled system error")
         self.size, self.identity, self.rank, self.grouped = ndev, commId, rank, _queued is not None
         self.device, self.gpu = machine.current, machine.visible[machine.current]
         self.algorithm, self.failed, self.aborted, self.stream = os.environ.get("NCCL_ALGO"), False, False, None
@@ -92,8 +101,8 @@ class NcclCommunicator:
             raise NcclError("the current device is not the communicator's")
         if any(machine.holder(address, 8 * count) != self.device for address in (sendbuf, recvbuf)):
             raise NcclError("NCCL_ERROR_INVALID_ARGUMENT: a buffer is not memory of this device")
-        self.stream = next((own for own in machine.streams.get(self.device, []) if own.ptr == stream), None)
-        if stream and not self.stream:
+        self.stream = machine.all_streams.get(stream)
+        if stream and getattr(self.stream, "device_id", None) != self.device:
             raise NcclError("NCCL_ERROR_INVALID_ARGUMENT: the stream is not one of this device")
         if _queued is None and len(self._siblings()) > 1:
             raise NcclError("one thread drives several ranks outside a group, which would deadlock")

@@ -13,10 +13,10 @@ import pytest
 import gpuirls
 from gpuirls.backends.cuda import runtime
 from gpuirls.backends.request import Gram
-from gpuirls.cli import selfcheck
+from gpuirls.cli.doctor import kernels, models
 from gpuirls_kernels.code import Code
-from gpuirls_kernels.cuda import GramMethod, build, catalog, fused, lowest_capability, staged, tiled
-from gpuirls_kernels.rows import glm
+from gpuirls_kernels.cuda import GramMethod, build, catalog, fused, lowest_capability, narrow, staged, tiled
+from gpuirls_kernels.rows import generic, glm
 from tests.emulator.ptx import translate
 from tests.emulator.runner import KernelFault, Launch, sanitize
 from tests.support import same_fit
@@ -74,7 +74,73 @@ def test_the_float32_grams_inner_loop_has_no_fp64(code, target, tmp_path):
     assert not re.search(r"\bD(FMA|ADD|MUL|SETP)|F2F\S*F64", inner)
 
 
-def test_every_kernel_is_clean_under_both_sanitizers(emulate):
+def loops(text):
+    """The instructions of each loop, from a label to the last branch back to it."""
+    lines = [line.strip() for line in text.splitlines() if re.match(r"\s*(/\*[0-9a-f]{4}\*/|\.L_x_\d+:)", line)]
+    labels, found = {line[:-1]: at for at, line in enumerate(lines) if line.endswith(":")}, {}
+    for at, line in enumerate(lines):
+        if (branch := re.search(r"BRA.*\((\.L_x_\d+)\)", line)) and labels[branch[1]] < at:
+            found[branch[1]] = [each for each in lines[labels[branch[1]] : at + 1] if not each.endswith(":")]
+    return list(found.values())
+
+
+def multiply_adds(loop):
+    """In instructions of one a lane. A tensor-core instruction does eight."""
+    return sum(8 if "DMMA" in line else bool(re.search(r"\b[DF]FMA\b", line)) for line in loop)
+
+
+def inner_share(text):
+    """Of multiply-adds, in the loop that is richest in them. One with under eight is no kernel's main work."""
+    counted = [(multiply_adds(loop), len(loop) + 7 * sum("DMMA" in line for line in loop)) for loop in loops(text)]
+    return max(count / length for count, length in counted if count >= 8)
+
+
+# The first that matches. A score's loop is mostly its loads and its row function, and memory sets its pace.
+FLOORS = [
+    (r"narrow.sweep \d+ score", 2, 0.19),
+    (r"narrow.sweep \d+ f8", 1, 0.2),
+    (r"fused.sweep (112|128|144) score", 2, 0.1),
+    (r"fused.sweep \d+ score", 3, 0.1),
+    (r"fused.sweep 16 f.", 2, 0.3),
+    (r"fused.sweep (48|80|96) f.", 2, 0.35),
+    (r"fused.sweep \d+ f.", 1, 0.48),
+    (r"tiled.gram tensor 64", 2, 0.33),
+    (r"tiled.gram tensor 128", 1, 0.78),
+    (r"tiled.gram f. 64", 2, 0.41),
+    (r"tiled.gram f. 128", 1, 0.65),
+    (r"joint.grams", 3, 0.3),
+    (r"joint.*|staged.terms|clumped.terms", 2, 0.15),
+    (r"staged.*|sums.*|selection.*|compensated.*", 4, None),
+    (r".*", 2, None),
+]
+
+
+def floors(code):
+    """The fewest blocks on a multiprocessor, and the least share of multiply-adds in the inner loop, if it has one."""
+    return next(least for pattern, *least in FLOORS if re.fullmatch(pattern, catalog.label(code)))
+
+
+@pytest.mark.parametrize("code", KERNELS, ids=catalog.label)
+@pytest.mark.parametrize("target", [(8, 0), (9, 0)], ids=str)
+def test_occupancy_and_the_inner_loops_arithmetic_hold_their_floors(code, target, tmp_path):
+    (blocks, share), text = floors(code), machine_code(code, target, tmp_path)
+    assert catalog.usage(build(code, target), target).blocks >= blocks
+    assert share is None or inner_share(text) >= share
+    assert "ATOMS.CAST.SPIN" not in text
+
+
+@pytest.mark.parametrize("target", [(8, 0), (9, 0)], ids=str)
+def test_the_logistic_score_of_ten_columns_stays_in_few_registers(target, tmp_path):
+    for row in (catalog.LOGIT, generic.score_only(catalog.LOGIT)):
+        code = narrow.sweep(row, narrow.padded_width(11), False)
+        used = catalog.usage(build(code, target), target)
+        assert used.registers <= 96 and used.spilled == used.stack == 0
+        assert not re.search(
+            r"BAR|LDS|STS", "".join(max(loops(machine_code(code, target, tmp_path)), key=multiply_adds))
+        )
+
+
+def test_every_kernel_is_clean_under_both_sanitizers(emulate, monkeypatch):
     """`doctor`'s self-check launches them all. Each distinct kernel's first launch is then replayed."""
     machine, recordings = emulate(), {}
 
@@ -83,8 +149,12 @@ def test_every_kernel_is_clean_under_both_sanitizers(emulate):
             recordings[launch.ptx] = launch.recorded()
 
     machine.watch = record
-    for name, measure, allowed in selfcheck.kernel_checks(runtime.gpu(0)):
-        assert measure() <= allowed, name
+    monkeypatch.setattr(kernels, "CELLS_A_PROCESSOR", 3000)
+    for check in kernels.checks(runtime.gpu(0)):
+        assert check.measure() <= check.allowed, check.name
+    trials = models.trials(300)
+    for name in ("Poisson with factors", "multinomial", "QR with HC3", "rlm", "gee", "rcm"):
+        trials[name].run(device="cuda")
     by_row = {build(code, (8, 0)).ptx: code for code in catalog.kernels((8, 0))}
     chosen = {ptx: recording for ptx, recording in recordings.items() if ptx in by_row}
     assert {(by_row[ptx].factory) for ptx in chosen} == {code.factory for code in by_row.values()}
@@ -102,7 +172,7 @@ def test_every_kernel_is_clean_under_both_sanitizers(emulate):
 def launches_of(machine, code, columns, order, gram, method=DOUBLE, rows=320):
     ptx, found = build(code, (8, 0)).ptx, []
     machine.watch = lambda launch: found.append((launch, launch.recorded())) if launch.ptx == ptx else None
-    selfcheck.sweep_error(runtime.gpu(0), rows, columns, order, gram, method)
+    kernels.sweep_error(runtime.gpu(0), rows, columns, order, gram, method)
     return found[0]
 
 

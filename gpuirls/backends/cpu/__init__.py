@@ -10,10 +10,10 @@ from gpuirls.arrays import on_host
 from gpuirls.backends.basis import Basis
 from gpuirls.backends.cpu.device import CountedValues, Cpu, histogram_of
 from gpuirls.backends.cpu.single import BLAS_FROM
-from gpuirls.backends.cpu.threads import parallel, useful_threads
 from gpuirls.backends.histogram import empty_histogram, merge_histograms
 from gpuirls.backends.protocol import Device, GramCosts, combined, host_inverse_root
 from gpuirls.backends.request import Request
+from gpuirls.backends.threads import parallel, useful_threads
 from gpuirls.design.block import Block, Part
 from gpuirls.ranks import Merge, Message
 from gpuirls_kernels.cpu.sweep import Outputs

@@ -11,9 +11,9 @@ from gpuirls.backends.basis import Basis
 from gpuirls.backends.cpu.joint import JointSweep
 from gpuirls.backends.cpu.single import SingleSweep
 from gpuirls.backends.cpu.sweep import Sweep
-from gpuirls.backends.cpu.threads import parallel, useful_threads
 from gpuirls.backends.histogram import empty_histogram, merge_histograms
 from gpuirls.backends.request import Request, Sums
+from gpuirls.backends.threads import parallel, useful_threads
 from gpuirls.design.block import Block
 from gpuirls_kernels import cpu
 from gpuirls_kernels.code import Code, Kernel
@@ -26,6 +26,7 @@ from gpuirls_kernels.rows import OwnSums
 class Cpu:
     xp: ModuleType = np
     scratch_bytes = 2**21  # about a second-level cache
+    longest_run: int | None = None
 
     def __init__(self, basis: Basis, threads: int) -> None:
         self.basis, self.threads = basis, threads

@@ -11,8 +11,8 @@ from gpuirls import resources
 from gpuirls.backends.arguments import matrix_of, precision
 from gpuirls.backends.basis import Basis
 from gpuirls.backends.cpu.memory import Needs, Padding, Space, aligned_zeros
-from gpuirls.backends.cpu.threads import LEAST_WORK, parallel, useful_threads
 from gpuirls.backends.request import Request
+from gpuirls.backends.threads import LEAST_WORK, parallel, useful_threads
 from gpuirls.design.block import Block
 from gpuirls.design.sparse import Sparse
 from gpuirls_kernels import cpu

@@ -3,30 +3,31 @@
 import contextlib
 import functools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
 
 import numpy as np
 
+from gpuirls import resources
 from gpuirls.arrays import Array
 from gpuirls.backends.basis import Basis
 from gpuirls.backends.cuda import runtime
-from gpuirls.backends.cuda.placement import place
-from gpuirls.backends.cuda.shard import Shard, Share
+from gpuirls.backends.cuda.shard import Chunk, Shard
+from gpuirls.backends.cuda.shares import deal
 from gpuirls.backends.cuda.tuning import wide_method
 from gpuirls.backends.histogram import empty_histogram, merge_histograms
 from gpuirls.backends.protocol import Device, GramCosts, combined, host_inverse_root
 from gpuirls.backends.request import Request
 from gpuirls.comm import nccl
 from gpuirls.design.block import Block, Part
-from gpuirls.design.local_rows import LocalRows
-from gpuirls.errors import DeviceError
-from gpuirls.options import Options
-from gpuirls.ranks import Comm, Merge, add
+from gpuirls.ranks import Comm, Merge, Message, add
 from gpuirls_kernels.cuda import fused
 from gpuirls_kernels.histogram import Binning
 
-LARGE_SYSTEM = 1024  # from here, a factorization repays its trip to the device
+T = TypeVar("T")
+
+LARGE_SYSTEM = 400  # columns. From here, a factorization repays its trip to the device, or waking the host's threads.
+_SMALL_SAMPLE = 2**28  # bytes. One GPU sweeps fewer in the time that it takes to launch a second.
 
 # The columns at which a rough and an exact Gram's arithmetic take as long as reading X, from published rates.
 _FULL_FP64_BALANCE, _WEAK_FP64_BALANCE = (40, 40), (100, 5)
@@ -39,99 +40,119 @@ class Setup:
     basis: Basis
     comm: Comm
     group: nccl.Group | None
-    tenants: int
+    tenants: int  # the most ranks on one of the GPUs
     timeout: float
+    threads: int  # of the host
 
 
 class CudaBackend:
-    def __init__(self, parts: Sequence[Part], setup: Setup) -> None:
+    def __init__(self, parts: Sequence[Part], setup: Setup, used_gpus: int | None = None) -> None:
+        """The rows go to the first `used_gpus`. Any others only take part in the merging."""
         self.setup, self.spans_ranks = setup, setup.group is not None
         self.name = "cuda:" + ",".join(str(gpu.index) for gpu in setup.gpus)
-        self.order = {id(part): index for index, part in enumerate(parts)}
-        dealt: list[list[Share]] = [[] for _ in setup.gpus]
-        for part in parts:
-            for shares, rows in zip(dealt, part.load().cuts(len(dealt)), strict=False):
-                shares.append(Share(part, rows))
-        self.shards = [
-            Shard(gpu, shares, setup.basis, wide_method(gpu, setup.basis.dense), setup.tenants)
-            for gpu, shares in zip(setup.gpus, dealt, strict=True)
-        ]
+        dealt, self.shards = deal(parts, used_gpus or len(setup.gpus)), []
+        with runtime.faults_reported(self.name):
+            for place, gpu in enumerate(setup.gpus):
+                shares, method = dealt[place] if place < len(dealt) else [], wide_method(gpu, setup.basis.dense)
+                with gpu:
+                    self.shards.append(Shard(gpu, shares, setup.basis, method, setup.tenants, setup.threads))
+
+    @property
+    def streamed_bytes(self) -> int:
+        return sum(shard.streamed_bytes for shard in self.shards)
 
     def on(self, parts: Sequence[Part]) -> "CudaBackend":
-        return CudaBackend(parts, self.setup)
-
-    def _visit(self, begin: Callable[[Shard], Any], step: Callable[[Shard, int, Block, Any], Any]) -> list[Any]:
-        """Carries a value through each shard's chunks, taking the GPUs in turn so that all of them work at once."""
-        while True:
-            try:
-                values = []
-                for shard in self.shards:
-                    with shard.gpu:
-                        values.append(begin(shard))
-                for index in range(max(len(shard.chunks) for shard in self.shards)):
-                    for at, shard in enumerate(self.shards):
-                        if index < len(shard.chunks):
-                            with shard.gpu, shard.fetch(index) as block:
-                                values[at] = step(shard, index, block, values[at])
-                return values
-            except runtime.out_of_memory():
-                values, block = [], None
-            with shard.gpu:  # outside the handler, whose traceback holds on to device memory
-                shard.shrink()
-
-    def _fetch(self, arrays: list[Array]) -> list[np.ndarray]:
-        fetched = []
-        for shard, array in zip(self.shards, arrays, strict=False):
-            with shard.gpu:
-                fetched.append(array.get())
-        return fetched
+        if sum(part.nbytes for part in parts) > _SMALL_SAMPLE:
+            return CudaBackend(parts, self.setup)
+        if self.setup.comm.size > 1:  # the other ranks' NCCL expects every GPU
+            return CudaBackend(parts, self.setup, used_gpus=1)
+        return CudaBackend(parts, replace(self.setup, gpus=self.setup.gpus[:1], group=None))
 
     def sweep(self, request: Request[Any]) -> np.ndarray:
-        def step(shard: Shard, index: int, block: Block, total: Array) -> Array:
+        def step(shard: Shard, chunk: Chunk, block: Block, total: Array) -> None:
             shard.sweeper.add(block)
-            return total
 
-        launch = functools.partial(self._visit, lambda shard: shard.sweeper.begin(request), step)
+        def launch() -> list[Array]:
+            return self._visit(lambda shard: shard.sweeper.begin(request), step, request.columns)
+
         if not self.setup.group:
-            return functools.reduce(add, self._fetch(launch()))
+            return functools.reduce(add, self._download(launch()))
         # A rank that has failed must say so before the others enter a collective that it will never join.
         totals = self.setup.comm.together(launch, "the sweep to be queued")
-        self.setup.group.allreduce(totals, self.setup.timeout)
-        return self._fetch(totals[:1])[0]
+        with runtime.faults_reported(self.name):
+            self.setup.group.allreduce(totals, self.setup.timeout)
+        return self._download(totals[:1])[0]
 
     def histogram(self, request: Request[Any], binning: Binning, fresh: bool) -> np.ndarray:
         def begin(shard: Shard) -> Array:
             shard.sweeper.prepare(request)
             return shard.gpu.put(empty_histogram())
 
-        def step(shard: Shard, index: int, block: Block, total: Array) -> Array:
-            new = index in shard.kept and index not in shard.values
-            if new:
-                shard.values[index] = shard.gpu.xp.empty(block.rows)
-            shard.sweeper.add_to_histogram(block, shard.values.get(index), fresh or new, binning, total)
-            return total
+        def step(shard: Shard, chunk: Chunk, block: Block, total: Array) -> None:
+            is_new = chunk.is_resident and chunk.values is None
+            if is_new:
+                chunk.values = shard.gpu.xp.empty(block.rows)
+            shard.sweeper.add_to_histogram(block, chunk.values, fresh or is_new, binning, total)
 
-        return functools.reduce(merge_histograms, self._fetch(self._visit(begin, step)))
+        return functools.reduce(merge_histograms, self._download(self._visit(begin, step)))
 
-    def each(self, work: Callable[[Device, Block], Any], combine: Merge, divide: bool = True) -> Any:
-        def step(shard: Shard, index: int, block: Block, results: dict[Any, Any]) -> dict[Any, Any]:
-            chunk = shard.chunks[index]
-            results[self.order[id(chunk.part)], chunk.rows.start] = work(shard.sweeper, block)
-            return results
+    def each(self, work: Callable[[Device, Block], Message], combine: Merge, divide: bool = True) -> Message:
+        def step(shard: Shard, chunk: Chunk, block: Block, results: list[Message]) -> None:
+            results.append(work(shard.sweeper, block))
 
-        results = {key: result for own in self._visit(lambda shard: {}, step) for key, result in own.items()}
-        return combined(combine, (results[key] for key in sorted(results)))
+        by_shard: list[list[Message]] = self._visit(lambda shard: [], step)
+        return combined(combine, (result for results in by_shard for result in results))
 
-    def alone(self, work: Callable[[Device], Any]) -> Any:
-        with self.shards[0].gpu:
+    def _visit(
+        self, begin: Callable[[Shard], T], step: Callable[[Shard, Chunk, Block, T], None], columns: bool = True
+    ) -> list[T]:
+        """Each shard's total, which `step` adds its chunks to. The GPUs take turns, so that all of them work at once.
+
+        If one runs out of memory, it plans for less, and all start again.
+        """
+        with runtime.faults_reported(self.name):
+            while True:
+                totals: list[T] = []
+                try:
+                    for turn in range(max(1, *(len(shard.chunks) for shard in self.shards))):
+                        for place, shard in enumerate(self.shards):
+                            with shard.gpu:
+                                totals += [] if turn else [begin(shard)]
+                                self._step(shard, turn, step, totals[place], columns)
+                    return totals
+                except runtime.out_of_memory():
+                    totals.clear()
+                with shard.gpu:  # outside the handler, whose traceback holds on to device memory
+                    shard.shrink()
+
+    @staticmethod
+    def _step(shard: Shard, turn: int, step: Callable[[Shard, Chunk, Block, T], None], total: T, columns: bool) -> None:
+        for chunk in shard.chunks[turn : turn + 1]:
+            with shard.fetch(chunk, columns) as block:
+                step(shard, chunk, block, total)
+
+    def _download(self, arrays: list[Array]) -> list[np.ndarray]:
+        """One from each of the first shards."""
+        on_host = []
+        with runtime.faults_reported(self.name):
+            for shard, array in zip(self.shards, arrays, strict=False):
+                with shard.gpu:
+                    on_host.append(array.get())
+        return on_host
+
+    def alone(self, work: Callable[[Device], T]) -> T:
+        with runtime.faults_reported(self.name), self.shards[0].gpu:
             return work(self.shards[0].sweeper)
 
     def inverse_root(self, gram: np.ndarray) -> np.ndarray | None:
+        if len(gram) < LARGE_SYSTEM:
+            return host_inverse_root(gram)
         gpu = self.setup.gpus[0]
-        if len(gram) >= LARGE_SYSTEM and not gpu.weak_fp64:
-            with gpu, contextlib.suppress(runtime.out_of_memory(), ImportError):
+        if not gpu.weak_fp64:
+            with runtime.faults_reported(self.name), gpu, contextlib.suppress(runtime.out_of_memory(), ImportError):
                 return device_inverse_root(gpu, gram)
-        return host_inverse_root(gram)
+        with resources.serial_blas.lifted(self.setup.threads):
+            return host_inverse_root(gram)
 
     def costs(self, predictors: int = 1) -> GramCosts:
         dense = self.setup.basis.dense
@@ -154,24 +175,3 @@ def device_inverse_root(gpu: runtime.Gpu, gram: np.ndarray) -> np.ndarray | None
         return None
     inverse = solve_triangular(lower, gpu.xp.eye(len(gram)), lower=True).get().T
     return inverse if np.isfinite(inverse).all() else None
-
-
-def open_cuda(
-    data: LocalRows, basis: Basis, options: Options, comm: Comm, merging: str
-) -> tuple[CudaBackend, str] | None:
-    """None if the device is "auto" and some rank has no GPU."""
-    matrices = [part.x for part in data.parts if isinstance(part, Block)]
-    holder = next((x.device.id for x in matrices if not isinstance(x, np.ndarray)), None)
-    try:
-        placement = place(comm, options.device, holder)
-    except DeviceError:
-        if options.device == "auto":
-            return None
-        raise
-    gpus = comm.together(lambda: [runtime.gpu(index) for index in placement.indices], "the GPUs to start")
-    tree, merged = options.reduce == "tree", sum(map(len, placement.layout)) > 1 and not placement.obstacle
-    group = nccl.connect(comm, gpus, placement.layout, tree, options.timeout) if merged else None
-    setup = Setup(gpus, basis, comm, group, placement.tenants, options.timeout)
-    return comm.together(lambda: CudaBackend(data.parts, setup), "the rows to be placed"), placement.describe(
-        merging, tree
-    )

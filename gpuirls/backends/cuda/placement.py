@@ -1,4 +1,4 @@
-"""Which GPUs each rank uses, and how their sums are merged."""
+"""Which GPUs each rank uses, and whether NCCL can merge their sums."""
 
 import socket
 from dataclasses import dataclass
@@ -10,31 +10,72 @@ from gpuirls.comm import nccl
 from gpuirls.errors import DeviceError
 from gpuirls.ranks import Comm
 
+_UUID_BYTES = 16
 
-class Offer(NamedTuple):
+
+class Identity(NamedTuple):
+    """The same in every process, whatever CUDA_VISIBLE_DEVICES says."""
+
+    host: str
+    pci_address: str  # MIG slices of one card share it
+    uuid: str
+
+    @classmethod
+    def of(cls, index: int) -> "Identity":
+        """It does not open the GPU."""
+        cuda = load_cupy().cuda.runtime
+        uuid = cuda.getDeviceProperties(index)["uuid"][:_UUID_BYTES].hex()
+        return cls(socket.gethostname(), cuda.deviceGetPCIBusId(index), uuid)
+
+
+class _Offer(NamedTuple):
     """The GPUs that one rank may use."""
 
     indices: tuple[int, ...]
-    identities: tuple[str, ...]  # the same in every process, whatever CUDA_VISIBLE_DEVICES says
-    nccl: bool
+    identities: tuple[Identity, ...]
+    most: int | None  # that its rows are worth
+    has_nccl: bool
 
 
 @dataclass(frozen=True)
 class Placement:
     indices: tuple[int, ...]
-    layout: tuple[tuple[str, ...], ...]  # every rank's GPUs
+    layout: tuple[tuple[Identity, ...], ...]  # every rank's GPUs
     tenants: int  # the most ranks on one of this rank's GPUs
-    obstacle: str  # why NCCL cannot merge, if it cannot
+    obstacle: str  # why NCCL does not merge, if there is anything to merge
+
+    @property
+    def uses_nccl(self) -> bool:
+        return sum(map(len, self.layout)) > 1 and not self.obstacle
 
     def describe(self, merging: str, tree: bool) -> str:
+        """`merging` is how ranks merge without NCCL."""
         ranks, gpus = len(self.layout), len({gpu for own in self.layout for gpu in own})
         text = f"{ranks} ranks on " * (ranks > 1) + f"{gpus} GPU{'s' * (gpus > 1)}"
         if self.obstacle:
             return f"{text}, {merging if ranks > 1 else 'merged on the host'} ({self.obstacle})"
-        return text + (f", NCCL {'tree' if tree else 'allreduce'}" if gpus > 1 else "")
+        return text + (f", NCCL {'tree' if tree else 'allreduce'}" if self.uses_nccl else "")
 
 
-def _offer(device: str, holder: int | None) -> Offer:
+def place(comm: Comm, device: str, holder: int | None = None, most: int | None = None) -> Placement:
+    """`holder` is the GPU that X is on already. This rank takes no more than `most` GPUs."""
+    offers = comm.share(lambda: [_offer(device, holder, most)], "the ranks' GPUs")
+    layout = tuple(offer.identities[_share(offers, rank)][: offer.most] for rank, offer in enumerate(offers))
+    indices = offers[comm.rank].indices[_share(offers, comm.rank)][:most]
+    used = [gpu for own in layout for gpu in own]
+    obstacle = _obstacle(used, all(offer.has_nccl for offer in offers))
+    return Placement(indices, layout, max(map(used.count, layout[comm.rank])), obstacle)
+
+
+def _obstacle(used: list[Identity], has_nccl: bool) -> str:
+    if len(set(used)) < len(used):
+        return "ranks share a GPU"
+    if len({(gpu.host, gpu.pci_address) for gpu in used}) < len(used):
+        return "NCCL does not join slices of one card"
+    return "" if has_nccl or len(used) == 1 else "NCCL is not installed"
+
+
+def _offer(device: str, holder: int | None, most: int | None) -> _Offer:
     visible, listed = runtime.count(), device.partition(":")[2]
     indices = tuple(dict.fromkeys(map(int, listed.split(",")))) if listed else tuple(range(visible))
     if max(indices) >= visible:
@@ -44,27 +85,13 @@ def _offer(device: str, holder: int | None) -> Offer:
     if holder is not None and holder not in indices:
         raise DeviceError(f"X is on GPU {holder}, which device={device!r} leaves out.")
     indices = indices if holder is None else (holder,)
-    identities = tuple(f"{socket.gethostname()}/{load_cupy().cuda.Device(i).pci_bus_id}" for i in indices)
-    return Offer(indices, identities, nccl.library() is not None)
+    return _Offer(indices, tuple(map(Identity.of, indices)), most, nccl.library() is not None)
 
 
-def _share(offers: list[Offer], rank: int) -> slice:
+def _share(offers: list[_Offer], rank: int) -> slice:
     """Ranks that see the same GPUs divide them by their order on the node, or double up if there are too few."""
     peers = [other for other, offer in enumerate(offers) if offer.identities == offers[rank].identities]
     place, gpus = peers.index(rank), len(offers[rank].indices)
     if gpus < len(peers):
         return slice(place % gpus, place % gpus + 1)
     return slice(gpus * place // len(peers), gpus * (place + 1) // len(peers))
-
-
-def place(comm: Comm, device: str, holder: int | None = None) -> Placement:
-    offers = comm.share(lambda: [_offer(device, holder)], "the ranks' GPUs")
-    layout = tuple(offer.identities[_share(offers, rank)] for rank, offer in enumerate(offers))
-    used = [gpu for own in layout for gpu in own]
-    obstacle = ""
-    if len(set(used)) < len(used):
-        obstacle = "ranks share a GPU"
-    elif len(used) > 1 and not all(offer.nccl for offer in offers):
-        obstacle = "NCCL is not installed"
-    indices = offers[comm.rank].indices[_share(offers, comm.rank)]
-    return Placement(indices, layout, max(map(used.count, layout[comm.rank])), obstacle)

@@ -1,21 +1,25 @@
 """CuPy: finding GPUs, their memory and streams, and launching kernels."""
 
+import contextlib
 import functools
 import hashlib
 import importlib.util
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from gpuirls.arrays import INSTALL_CUDA, Array, load_cupy, scratch_folder
+from gpuirls.arrays import INSTALL_CUDA, Array, current_gpu, load_cupy, on_host, scratch_folder
 from gpuirls.errors import DeviceError, first_line
 from gpuirls_kernels import cuda
 from gpuirls_kernels.arguments import flatten
 from gpuirls_kernels.code import Code, Kernel
 from gpuirls_kernels.cuda import Capability, catalog
 
-_SCALARS = {"i8": np.int64, "f8": np.float64}
+_FULL_FP64 = ((6, 0), (7, 0), (8, 0), (9, 0), (10, 0))  # the datacentre chips. Others have only a few FP64 units.
+_NOT_READY = 600  # cudaErrorNotReady
+_NULL = np.uint64(0)
 
 
 def count() -> int:
@@ -39,6 +43,16 @@ def out_of_memory() -> type[Exception]:
     return load_cupy().cuda.memory.OutOfMemoryError
 
 
+@contextlib.contextmanager
+def faults_reported(name: str) -> Iterator[None]:
+    """CUDA reports a kernel's fault at some later call, under CuPy's own types."""
+    cupy_cuda = load_cupy().cuda
+    try:
+        yield
+    except (cupy_cuda.runtime.CUDARuntimeError, cupy_cuda.driver.CUDADriverError) as error:
+        raise DeviceError(f"CUDA failed on {name} ({first_line(error)}). Run gpuirls doctor --require-gpu.") from error
+
+
 def _written(binary: cuda.Binary) -> str:
     """CuPy loads machine code from a file. The PTX lies beside it, for tools that want to read the kernel."""
     path = Path(scratch_folder().name, hashlib.sha256(binary.cubin).hexdigest()[:24] + ".cubin")
@@ -52,8 +66,18 @@ def _usage(code: Code[Kernel], capability: Capability) -> catalog.Usage:
     return catalog.usage(cuda.build(code, capability), capability)
 
 
+def _as_pointer(array: Array | None) -> object:
+    return _NULL if array is None else array
+
+
+class _Loaded(NamedTuple):
+    function: Callable[..., None]
+    # CuPy passes an array as its address and a NumPy scalar at its own size, and checks neither against the kernel.
+    converters: list[Callable[[Array], object]]
+
+
 class Gpu:
-    """`with gpu:` makes it and its stream current. Everything but streamed copies goes on that one stream."""
+    """`with gpu:` makes it and its stream current. Everything but uploads goes on that one stream."""
 
     def __init__(self, index: int) -> None:
         self.index, self.xp = index, load_cupy()
@@ -61,22 +85,33 @@ class Gpu:
         self.name: str = properties["name"].decode()
         self.capability: Capability = properties["major"], properties["minor"]
         self.processors: int = properties["multiProcessorCount"]
-        # Only the datacentre chips, whose minor version is 0, have more than a few FP64 units.
-        self.weak_fp64 = self.capability not in ((6, 0), (7, 0), (8, 0), (9, 0), (10, 0))
+        self.weak_fp64 = self.capability not in _FULL_FP64
         self.tensor_fp64 = not self.weak_fp64 and self.capability >= cuda.TENSOR_FP64_FROM
-        with self.xp.cuda.Device(index):
+        self.memory_cap: int | None = None  # in bytes. `doctor` sets it, to make rows stream.
+        with current_gpu(index):
             self.stream, self.copy_stream = (self.xp.cuda.Stream(non_blocking=True) for _ in range(2))
-        self._kernels: dict[Code[Kernel], tuple[Any, list[str]]] = {}
-        self._entered: list[Any] = []
+        self._kernels: dict[Code[Kernel], _Loaded] = {}
+        self._entered: list[contextlib.AbstractContextManager[None]] = []
 
     def __enter__(self) -> "Gpu":
-        self._entered.append(self.xp.cuda.Device(self.index).__enter__())
+        device = current_gpu(self.index)
+        device.__enter__()
+        self._entered.append(device)
         self.stream.__enter__()
         return self
 
-    def __exit__(self, *details: Any) -> None:
+    def __exit__(self, *details: object) -> None:
         self.stream.__exit__(*details)
-        self._entered.pop().__exit__(*details)
+        self._entered.pop().__exit__(None, None, None)
+
+    def is_idle(self) -> bool:
+        """Whether its stream has finished. CuPy's own `done` takes a fault for work that is still going on."""
+        runtime = self.xp.cuda.runtime
+        with current_gpu(self.index):
+            status = runtime.streamQuery(self.stream.ptr)
+        if status not in (0, _NOT_READY):
+            raise runtime.CUDARuntimeError(status)
+        return not status
 
     def free_bytes(self) -> int:
         """Also waits for the caller's own streams, which may still be writing the input."""
@@ -84,12 +119,14 @@ class Gpu:
             device = self.xp.cuda.Device(self.index)
             device.synchronize()
             self.xp.get_default_memory_pool().free_all_blocks()
-            return device.mem_info[0]
+            free, _ = device.mem_info
+        return free if self.memory_cap is None else min(free, self.memory_cap)
 
     def put(self, array: Array) -> Array:
+        """For small arrays. A rank's rows go by `staging`."""
         if isinstance(array, np.ndarray):
             return self.xp.asarray(array if array.flags.forc else np.ascontiguousarray(array))
-        return array if array.device.id == self.index else self.xp.asarray(array.get())
+        return array if array.device.id == self.index else self.xp.asarray(on_host(array))
 
     def usage(self, code: Code[Kernel]) -> catalog.Usage:
         return _usage(code, self.capability)
@@ -103,16 +140,16 @@ class Gpu:
         return max(1, min(-(-items // each), self.resident_blocks(code)))
 
     def launch(self, code: Code[Kernel], blocks: int, *arguments: object) -> None:
-        if code not in self._kernels:
-            binary = cuda.build(code, self.capability)
-            self._kernels[code] = self.xp.RawModule(path=_written(binary)).get_function(binary.entry), binary.kinds
-        kernel, kinds = self._kernels[code]
-        # CuPy passes an array as its address and a NumPy scalar at its own size, and checks neither against the kernel.
-        values = (
-            _SCALARS[kind](arg) if kind in _SCALARS else np.uint64(0) if arg is None else arg
-            for kind, arg in zip(kinds, flatten(arguments), strict=True)
-        )
-        kernel((blocks,), (cuda.THREADS,), tuple(values))
+        function, converters = self._kernels.get(code) or self._load(code)
+        values = [convert(value) for convert, value in zip(converters, flatten(arguments), strict=True)]
+        function((blocks,), (cuda.THREADS,), tuple(values))
+
+    def _load(self, code: Code[Kernel]) -> _Loaded:
+        binary = cuda.build(code, self.capability)
+        function = self.xp.RawModule(path=_written(binary)).get_function(binary.entry)
+        scalars: dict[str, Callable[[Array], object]] = {"i8": np.int64, "f8": np.float64}
+        self._kernels[code] = _Loaded(function, [scalars.get(kind, _as_pointer) for kind in binary.kinds])
+        return self._kernels[code]
 
 
 @functools.cache

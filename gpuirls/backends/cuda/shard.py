@@ -1,147 +1,154 @@
-"""One GPU's rows: what fits stays resident, and the rest streams through two pinned buffers."""
+"""One GPU's rows: what fits stays resident, in as few blocks as it can, and the rest streams through two slots."""
 
 import contextlib
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from gpuirls.arrays import Array
+from gpuirls.arrays import Array, is_on_gpu
 from gpuirls.backends.basis import Basis
 from gpuirls.backends.cuda.runtime import Gpu
+from gpuirls.backends.cuda.shares import Share, indexed, joinable_runs, joined
+from gpuirls.backends.cuda.staging import Stack, Uploader
 from gpuirls.backends.cuda.sweeps import Sweeper
-from gpuirls.design.block import Block, Part
-from gpuirls.design.sparse import ColumnIndex
+from gpuirls.design.block import Block
+from gpuirls.design.sparse import Sparse
 from gpuirls.errors import DeviceError
 from gpuirls_kernels.cuda import GramMethod
 
-_LARGEST_CHUNK = 2**28  # bytes; enough to hide a launch, and it bounds the work space and the host's staging copy
+_USABLE = 0.9  # of the free memory. The rest is for CUDA's libraries, and for what the pool loses to rounding.
+_LARGEST_STREAMED = 2**28  # bytes; enough to hide a launch
+_PIECES_A_BUDGET = 16  # at least
+_PIECES_SET_ASIDE = 6  # for the two slots and the work space
+_SCRATCHES_A_BUDGET = 32
 _SMALLEST_BUDGET = 2**14
-_SEGMENTS = 4096  # of the sparse entries, beyond one for each column
+_JOIN_FALL = 8
+_MOST_ARRAYS = 14  # in a block
+_ALIGNMENT = 256  # bytes, as CUDA's own allocations have
 
 
-@dataclass(frozen=True)
-class Share:
-    """Some rows of a part."""
-
-    part: Part
-    rows: slice
-
-    @property
-    def nbytes(self) -> int:
-        """On the device, with a sparse block's second index and a vector of values."""
-        count = self.rows.stop - self.rows.start
-        return self.part.nbytes * count // self.part.rows + 8 * count
-
-    def load(self) -> Block:
-        return _indexed(self.part.load().take(self.rows))
-
-    def divided(self, largest: int) -> list["Share"]:
-        start, cuts = self.rows.start, self.part.load().take(self.rows).cuts(-(-self.nbytes // largest))
-        return [Share(self.part, slice(start + cut.start, start + cut.stop)) for cut in cuts]
+def too_little_memory(index: int, basis: Basis) -> DeviceError:
+    return DeviceError(
+        f"GPU {index} has too little free memory for a fit with {basis.size:,} columns. Free some, or use device='cpu'."
+    )
 
 
-def _indexed(block: Block) -> Block:
-    """Adds the sparse entries in column order, cut into segments."""
-    if not block.sparse:
-        return block
-    columns, matrix = block.sparse.columns, block.sparse.to_scipy().tocsc()
-    starts = matrix.indptr[: columns + 1].astype(np.int64)
-    length = max(256, int(starts[-1]) // _SEGMENTS)
-    counts = -(-np.diff(starts) // length)
-    firsts, owner = np.append(0, np.cumsum(counts)), np.repeat(np.arange(columns, dtype=np.int32), counts)
-    bounds = np.append(starts[owner] + (np.arange(len(owner)) - firsts[owner]) * length, starts[-1])
-    values = None if block.sparse.values is None else matrix.data[: starts[-1]]
-    by_column = ColumnIndex(firsts, bounds, owner, matrix.indices[: starts[-1]].astype(np.int32), values)
-    return replace(block, sparse=replace(block.sparse, by_column=by_column))
+@dataclass
+class Chunk:
+    """Rows that kernels take as one block."""
+
+    shares: list[Share]
+    is_resident: bool
+    block: Block | None = None  # on the device, once a resident chunk has been sent
+    values: Array | None = None  # a resident chunk's, from one pass of a median to the next
+    sparse: Sparse | None = None  # a streamed chunk's, on the host: its index takes longer to build than to send
 
 
 class _Slot:
-    """A pinned buffer and its twin on the device."""
+    """Room on the device for one streamed chunk."""
 
-    def __init__(self, gpu: Gpu) -> None:
-        self.gpu, self.size = gpu, 0
-        self.copied, self.consumed = (gpu.xp.cuda.Event(disable_timing=True) for _ in range(2))
-
-    def _reserve(self, size: int) -> None:
-        import cupyx
-
-        if size > self.size:
-            self.size, self.device = 0, None
-            self.gpu.stream.synchronize()  # the pool may hand over memory that queued kernels still use
-            self.device = self.gpu.xp.empty(size + size // 16, np.uint8)
-            self.pinned, self.size = cupyx.empty_pinned(self.device.size, np.uint8), self.device.size
-
-    def send(self, block: Block) -> Block:
-        self.copied.synchronize()
-        self._reserve(sum(array.nbytes + 256 for array in block.arrays()))
-        used = 0
-
-        def pack(array: np.ndarray) -> Array:
-            nonlocal used
-            if not array.size:
-                return self.gpu.xp.empty(array.shape, array.dtype)
-            flipped = array.ndim == 2 and abs(array.strides[0]) < abs(array.strides[1])
-            source, span = array.T if flipped else array, slice(used, used + array.nbytes)
-            used += -(-array.nbytes // 256) * 256
-            self.pinned[span].view(array.dtype).reshape(source.shape)[...] = source
-            twin = self.device[span].view(array.dtype).reshape(source.shape)  # type: ignore[index]
-            return twin.T if flipped else twin
-
-        moved = block.convert(lambda array: pack(array) if isinstance(array, np.ndarray) else self.gpu.put(array))
-        self.gpu.copy_stream.wait_event(self.consumed)
-        self.device[:used].set(self.pinned[:used], stream=self.gpu.copy_stream)  # type: ignore[index]
-        self.copied.record(self.gpu.copy_stream)
-        self.gpu.stream.wait_event(self.copied)
-        return moved
+    def __init__(self, gpu: Gpu, size: int) -> None:
+        self.memory = gpu.xp.empty(size, np.uint8)
+        self.free = gpu.stream.record()  # the pool may hand over memory that queued kernels still use
 
 
 class Shard:
     """Its methods expect the GPU to be current."""
 
-    def __init__(self, gpu: Gpu, shares: list[Share], basis: Basis, method: GramMethod, tenants: int) -> None:
-        """`tenants` is the number of ranks that use this GPU."""
-        self.gpu, self.shares, self.basis, self.method = gpu, shares, basis, method
-        self._plan(int(0.9 * gpu.free_bytes()) // tenants)
+    def __init__(
+        self, gpu: Gpu, shares: list[Share], basis: Basis, method: GramMethod, tenants: int, threads: int
+    ) -> None:
+        """`tenants` is the number of ranks that use this GPU, and `threads` stage its rows."""
+        self.gpu, self._shares, self._basis, self._method = gpu, shares, basis, method
+        self._uploader = Uploader(gpu, threads)
+        budget = int(_USABLE * gpu.free_bytes()) // tenants
+        self._plan(budget, most_joined=budget)
 
-    def _plan(self, budget: int) -> None:
-        self.budget, self.sweeper = budget, Sweeper(self.gpu, self.basis, self.method)
-        self.sweeper.scratch_bytes = min(Sweeper.scratch_bytes, budget // 32)
-        self.resident: dict[int, Block] = {}
-        self.values: dict[int, Array] = {}
+    def _plan(self, budget: int, most_joined: int) -> None:
+        self._budget, self._most_joined = budget, most_joined
         self._slots: list[_Slot] = []
-        largest = min(_LARGEST_CHUNK, max(1, budget // 16))
-        self.chunks = [chunk for share in self.shares for chunk in share.divided(largest)]
-        room, self.kept = budget - 6 * largest, set()  # two slots and the work space come first
-        for index, chunk in enumerate(self.chunks):
-            in_place = isinstance(chunk.part, Block) and not isinstance(chunk.part.x, np.ndarray)
-            if in_place or chunk.nbytes <= room:
-                self.kept.add(index)
-                room -= 0 if in_place else chunk.nbytes
+        self.sweeper = Sweeper(self.gpu, self._basis, self._method)
+        self.sweeper.scratch_bytes = min(Sweeper.scratch_bytes, budget // _SCRATCHES_A_BUDGET)
+        self._piece_bytes = min(_LARGEST_STREAMED, max(1, budget // _PIECES_A_BUDGET))
+
+        resident: list[Share] = []
+        streamed: list[Share] = []
+        room = budget - _PIECES_SET_ASIDE * self._piece_bytes
+        all_fit = sum(share.nbytes for share in self._shares) <= room
+        largest = max(most_joined, self._piece_bytes) if all_fit else self._piece_bytes
+        for piece in (piece for share in self._shares for piece in share.divided(largest)):
+            if piece.in_place or (not streamed and piece.nbytes <= room):
+                resident.append(piece)
+                room -= piece.nbytes
+            else:
+                streamed.append(piece)
+        self.chunks = [Chunk(run, is_resident=True) for run in joinable_runs(resident, most_joined)]
+        self.chunks += [Chunk([piece], is_resident=False) for piece in streamed]
+        self.streamed_bytes = sum(piece.nbytes for piece in streamed)
 
     def shrink(self) -> None:
-        """After running out of memory: lets go of everything, and plans for half as much."""
+        """After running out of memory: lets go of everything, and plans for less.
+
+        A model's temporaries are as long as a block, so blocks get smaller first. Then the budget is halved.
+        """
         self.gpu.copy_stream.synchronize()
         self.gpu.stream.synchronize()
-        if self.budget < _SMALLEST_BUDGET:
-            raise DeviceError(
-                f"GPU {self.gpu.index} has too little free memory for a fit with {self.basis.size:,} columns. Free "
-                "some, or use device='cpu'."
-            )
-        self._plan(self.budget // 2)
+        if self._budget < _SMALLEST_BUDGET:
+            raise too_little_memory(self.gpu.index, self._basis)
+        largest = max((sum(share.nbytes for share in chunk.shares) for chunk in self.chunks), default=0)
+        largest = min(largest, self._most_joined)  # one cluster may be larger
+        self._plan(self._budget if largest > self._piece_bytes else self._budget // 2, largest // _JOIN_FALL)
         self.gpu.xp.get_default_memory_pool().free_all_blocks()
 
     @contextlib.contextmanager
-    def fetch(self, index: int) -> Iterator[Block]:
-        """One chunk, on the device. Its copy overlaps the kernels of the chunk before."""
-        if index in self.kept:
-            if index not in self.resident:
-                self.resident[index] = self.chunks[index].load().convert(self.gpu.put)
-            yield self.resident[index]
+    def fetch(self, chunk: Chunk, columns: bool = True) -> Iterator[Block]:
+        """The chunk, on the device. A streamed one's copy overlaps the kernels of the one before."""
+        if chunk.is_resident:
+            chunk.block = chunk.block or self._send_resident(chunk)
+            yield chunk.block
             return
-        self._slots = self._slots[::-1] or [_Slot(self.gpu), _Slot(self.gpu)]
-        slot = self._slots[0]
+        slot, block = self._send_streamed(chunk, columns)
         try:
-            yield slot.send(self.chunks[index].load())
+            yield block
         finally:
-            slot.consumed.record(self.gpu.stream)
+            slot.free.record(self.gpu.stream)
+
+    def _send_resident(self, chunk: Chunk) -> Block:
+        def send(arrays: list[Array]) -> Array:
+            if is_on_gpu(arrays[0]):
+                return self.gpu.put(arrays[0])
+            stack = Stack(arrays)
+            return self._uploader.send(stack, self.gpu.xp.empty(stack.nbytes, np.uint8))
+
+        self.gpu.copy_stream.wait_event(self.gpu.stream.record())  # as for a slot
+        blocks = [share.load() for share in chunk.shares]
+        block = joined(blocks, send, indexed(blocks))
+        self.gpu.stream.wait_event(self.gpu.copy_stream.record())
+        return block
+
+    def _send_streamed(self, chunk: Chunk, columns: bool) -> tuple[_Slot, Block]:
+        (share,) = chunk.shares
+        block = share.load() if columns else share.load().without_columns()
+        sparse = (chunk.sparse or indexed([block])) if columns else None
+        if columns and isinstance(share.part, Block):  # rows on disk keep nothing in memory
+            chunk.sparse = sparse
+
+        if not self._slots:
+            largest = max(each.shares[0].nbytes for each in self.chunks if not each.is_resident)
+            self._slots = [_Slot(self.gpu, largest + _MOST_ARRAYS * _ALIGNMENT) for _ in range(2)]
+        self._slots.reverse()
+        slot, used = self._slots[0], 0
+
+        def send(arrays: list[Array]) -> Array:
+            nonlocal used
+            if is_on_gpu(arrays[0]):
+                return self.gpu.put(arrays[0])
+            stack, start = Stack(arrays), used
+            used += stack.nbytes + -stack.nbytes % _ALIGNMENT
+            return self._uploader.send(stack, slot.memory[start : start + stack.nbytes])
+
+        self.gpu.copy_stream.wait_event(slot.free)
+        sent = joined([block], send, sparse)
+        self.gpu.stream.wait_event(self.gpu.copy_stream.record())
+        return slot, sent

@@ -16,7 +16,7 @@ from gpuirls.backends.request import Gram, Request, Sums
 from gpuirls.design.block import Block
 from gpuirls_kernels.arguments import Matrix, is_column_major, triangle
 from gpuirls_kernels.code import Code, Kernel
-from gpuirls_kernels.cuda import PANEL, THREADS, WARP, WARPS, GramMethod, fused, selection, staged, sums, tiled
+from gpuirls_kernels.cuda import PANEL, THREADS, WARP, WARPS, GramMethod, fused, narrow, selection, staged, sums, tiled
 from gpuirls_kernels.cuda.joint import Lines
 from gpuirls_kernels.cuda.sums import Partials
 from gpuirls_kernels.histogram import Binning
@@ -31,6 +31,7 @@ class Sweeper:
     """Call `begin`, and then `add` for each block. Its methods expect the GPU to be current."""
 
     scratch_bytes = 2**26
+    longest_run: int | None = 1024  # of one warp, so that a few large clusters still fill the GPU
 
     def __init__(self, gpu: Gpu, basis: Basis, wide_method: GramMethod) -> None:
         """`wide_method` forms an exact Gram that is too wide for the fused kernel."""
@@ -68,14 +69,21 @@ class Sweeper:
         return values
 
     def prepare(self, request: Request[Any]) -> None:
-        """Sends the request's coefficients to the device."""
         self._request, self._active = request, request.basis(self.basis)
         if request.columns not in self._kernel_forms:
             self._kernel_forms[request.columns] = tuple(map(self.put, self._active.kernel_form))
         beta = np.zeros((request.predictors, self._active.size + 1))  # the last zero serves empty sparse slots
         beta[:, :-1] = request.beta.take(self._active.layout.position, -1)
-        self._beta = Lines(self._space.buffer("beta", beta.size), *beta.shape)
-        self._beta.values.set(beta.ravel())
+        self._host_beta, self._sent_beta = beta, False
+
+    @property
+    def _beta(self) -> Lines:
+        """On the device. The narrow kernel takes its coefficients as arguments, so they are sent only when asked for."""
+        beta = Lines(self._space.buffer("beta", self._host_beta.size), *self._host_beta.shape)
+        if not self._sent_beta:
+            beta.values.set(self._host_beta.ravel())
+            self._sent_beta = True
+        return beta
 
     def begin(self, request: Request[Any]) -> Array:
         """The packed total that `add` will fill."""
@@ -122,25 +130,44 @@ class Sweeper:
         for piece in (block.take(rows) for rows in block.cuts(count)) if count > 1 else [block]:
             add_jointly(self._space, self._request, piece, self._matrix(piece), self._beta, self._total)
 
-    # The fused kernel.
+    # The whole sweep in one kernel.
 
     def _is_fusable(self, block: Block) -> bool:
         """A long row function beside the widest Gram would spill registers, so it gets a stage of its own."""
         if not self._request.repeated or self._active.dense > fused.MOST_COLUMNS or block.sparse:
             return False
-        return not self.gpu.usage(self._fused_kernel(block, self._request.row)).spilled
+        row = self._request.row
+        return bool(self._narrow_kernel(block, row)) or not self.gpu.usage(self._tile_kernel(block, row)).spilled
 
-    def _fused_kernel(self, block: Block, row: Code[Any]) -> Code[Kernel]:
+    def _narrow_kernel(self, block: Block, row: Code[Any]) -> Code[Kernel] | None:
+        """Unless a row and its sums would not fit a thread's registers, or a float32 Gram is quicker."""
+        dense, method = self._active.dense, self._gram_method(GramMethod.DOUBLE)
+        most = {GramMethod.NONE: narrow.MOST_COLUMNS, GramMethod.DOUBLE: narrow.MOST_GRAM_COLUMNS}.get(method, 0)
+        if dense > most:
+            return None
+        kernel = narrow.sweep(row, narrow.padded_width(dense), bool(self._request.gram)).with_real(precision(block.x))
+        usage = self.gpu.usage(kernel)
+        return None if usage.spilled or usage.stack else kernel
+
+    def _tile_kernel(self, block: Block, row: Code[Any]) -> Code[Kernel]:
         width = fused.padded_width(self._active.dense)
         return fused.sweep(row, width, self._gram_method(GramMethod.DOUBLE)).with_real(precision(block.x))
 
     def _fused(self, block: Block, row: Code[Any], parameters: tuple[float, ...]) -> Partials:
         """Each block's scalars, dense score and dense Gram."""
-        kernel, dense = self._fused_kernel(block, row), self._active.dense
-        tile = fused.tile_shape(fused.padded_width(dense), self._gram_method(GramMethod.DOUBLE))
+        dense = self._active.dense
+        coefficients: narrow.Columns | Array
+        if kernel := self._narrow_kernel(block, row):
+            shift, scale = self._active.kernel_form
+            table = np.zeros((3, narrow.MOST_COLUMNS))
+            table[:, :dense] = scale, -shift * scale, self._host_beta[0, :dense]
+            coefficients, block_rows = narrow.Columns._make(map(tuple, table.tolist())), THREADS
+        else:
+            kernel, coefficients = self._tile_kernel(block, row), self._beta.values
+            block_rows = fused.tile_shape(fused.padded_width(dense), self._gram_method(GramMethod.DOUBLE)).rows
         line = SCALARS + dense + self._request.entries * triangle(dense, 0)
-        partials = self._space.partials(self.gpu.blocks(kernel, block.rows, tile.rows), line)
-        inputs = self._matrix(block), self._beta.values, vectors_of(block, self._request.offset), parameters
+        partials = self._space.partials(self.gpu.blocks(kernel, block.rows, block_rows), line)
+        inputs = self._matrix(block), coefficients, vectors_of(block, self._request.offset), parameters
         self.gpu.launch(kernel, partials.shares, block.rows, *inputs, partials)
         return partials
 

@@ -1,4 +1,4 @@
-"""Choosing the wide Gram's method by a short measurement, once for each kind of GPU and width."""
+"""Choosing the wide Gram's method by a measurement, once for each kind of GPU, driver and width."""
 
 import functools
 from collections.abc import Callable
@@ -12,6 +12,12 @@ from gpuirls.backends.request import Gram, prior_weights
 from gpuirls.design.block import Block
 from gpuirls_kernels import cache
 from gpuirls_kernels.cuda import GramMethod, fused
+
+# Of the trial's X, for each multiprocessor. An A100 then takes over half a millisecond, and Python's share is small.
+TRIAL_BYTES = 2**21
+_WIDEST_TRIAL = 1024
+_CLEAR_GAIN = 0.9  # a method that is no faster than this is within the noise of the one before it
+_AGREEMENT = 1e-10
 
 
 def seconds(gpu: Gpu, work: Callable[[], object], repeats: int = 3) -> float:
@@ -31,33 +37,33 @@ def methods(gpu: Gpu) -> list[GramMethod]:
     return [GramMethod.DOUBLE, *([GramMethod.TENSOR] if gpu.tensor_fp64 else []), GramMethod.SYRK]
 
 
-def _measure(gpu: Gpu, columns: int) -> GramMethod:
-    rows = 128 * gpu.processors
-    basis = Basis.plain(columns)
-    x = np.random.default_rng(0).random((rows, columns), np.float32)
-    block, weight = Block(gpu.put(x.astype(float))), gpu.put(np.ones(rows))
-    times, exact = {}, None
-    for method in methods(gpu):
-        sweeper = Sweeper(gpu, basis, method)
-        total = sweeper.begin(prior_weights(columns, Gram.EXACT))
-        try:
-            taken = seconds(gpu, functools.partial(sweeper.wide_gram, block, weight), repeats=1)
-        except ImportError:  # cuBLAS is not installed
-            continue
-        # A method wins only if, on this very device, it agrees with the plain kernel.
-        exact = total.get() if exact is None else exact
-        if np.allclose(total.get(), exact, rtol=1e-10, atol=0):
-            times[method] = taken
-    return min(times, key=times.__getitem__)
-
-
 def wide_method(gpu: Gpu, dense: int) -> GramMethod:
     if dense <= fused.MOST_COLUMNS:
         return GramMethod.DOUBLE
-    columns = min(1 << (dense - 1).bit_length(), 1024)
+    columns = min(1 << (dense - 1).bit_length(), _WIDEST_TRIAL)
+    versions = gpu.xp.__version__, gpu.xp.cuda.runtime.driverGetVersion()
+    key = "wide gram", gpu.name, gpu.processors, versions, columns
     try:
         with gpu:
-            key = ("wide gram", gpu.name, gpu.processors, gpu.xp.__version__, columns)
-            return GramMethod(cache.fetch(key, lambda: _measure(gpu, columns).encode()).decode())
+            return GramMethod(cache.fetch(key, lambda: _fastest(gpu, columns).encode()).decode())
     except out_of_memory():
         return GramMethod.DOUBLE
+
+
+def _fastest(gpu: Gpu, columns: int) -> GramMethod:
+    """A method wins only if, on this very device, it agrees with the plain kernel."""
+    piece = gpu.put(np.random.default_rng(0).random((TRIAL_BYTES // (np.dtype(float).itemsize * columns), columns)))
+    block = Block(gpu.xp.concatenate([piece] * gpu.processors))
+    weight = gpu.xp.ones(block.rows)
+    best, best_seconds, plain = GramMethod.DOUBLE, np.inf, None
+    for method in methods(gpu):
+        sweeper = Sweeper(gpu, Basis.plain(columns), method)
+        total = sweeper.begin(prior_weights(columns, Gram.EXACT))
+        try:
+            taken = seconds(gpu, functools.partial(sweeper.wide_gram, block, weight))
+        except ImportError:  # cuBLAS is not installed
+            continue
+        plain = total.get() if plain is None else plain
+        if taken < _CLEAR_GAIN * best_seconds and np.allclose(total.get(), plain, rtol=_AGREEMENT, atol=0):
+            best, best_seconds = method, taken
+    return best

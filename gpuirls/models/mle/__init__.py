@@ -1,7 +1,7 @@
 """Maximum likelihood for a user's own log-likelihood."""
 
 from collections.abc import Mapping
-from typing import Unpack
+from typing import Unpack, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -77,10 +77,11 @@ def mle(  # type: ignore[misc]  # here `start` is positional too
             response=Response.NONE,
             context=UserFunctions(loglik, gradient, by_rows),
             standardize=False,
+            calls_user=True,
         )
 
     # The data is inside the user's function, so the engine gets one row, which gives each rank its device.
-    return run(describe, np.zeros((1, 1)), None, options | Common(start=values))
+    return run(describe, np.zeros((1, 1)), None, cast(Common, {**options, "start": values}))
 
 
 def _fit(engine: Engine, names: tuple[str, ...], has_gradient: bool, with_cov: bool) -> Fit:

@@ -6,7 +6,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from gpuirls.arrays import Array
+from gpuirls.arrays import Array, from_any_memory, from_gpu_memory
 from gpuirls.backends.protocol import Device
 from gpuirls.engine.engine import Engine, Local
 from gpuirls.errors import DataError
@@ -63,7 +63,7 @@ def _on_device(local: Local, function: OfParams, points: Iterable[np.ndarray]) -
     def evaluate(device: Device, point: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):
             result = function(device.put(point.copy()))  # it may write to its argument
-        return np.asarray(result.get() if hasattr(result, "__cuda_array_interface__") else result, float)
+        return np.asarray(from_any_memory(result), float)
 
     return local.backend.alone(lambda device: [evaluate(device, point) for point in points])
 
@@ -86,7 +86,7 @@ def _neighbours(local: Local, params: np.ndarray, steps: np.ndarray) -> np.ndarr
 
     def summed(point: Array) -> Array:
         """Before it leaves the device."""
-        terms = functions.loglik(point)
+        terms = from_gpu_memory(functions.loglik(point))
         return terms.sum() if hasattr(terms, "sum") else np.sum(terms)
 
     places = np.arange(len(params))

@@ -6,6 +6,7 @@ from typing import NamedTuple, Unpack
 
 import numpy as np
 
+from gpuirls.arrays import from_gpu_memory
 from gpuirls.design.checks import WHOLE_REPEATS, require_rows
 from gpuirls.engine.engine import Engine
 from gpuirls.errors import ConvergenceWarning, DataError, RankWarning, listing
@@ -93,7 +94,7 @@ def nls(
         robust = None if norm is None else Norm.of(norm, tuning, scale)
         if robust and robust.scale == "huber":
             raise DataError("nls takes scale='mad' or a number.")
-        shape = getattr(x, "shape", None) or np.shape(x)
+        shape = getattr(x, "shape", None) or np.shape(from_gpu_memory(x))
         return Model(
             "nls",
             robust.settings if robust else {},
@@ -102,6 +103,7 @@ def nls(
             context=Curve(model, jac, x_is_vector=len(shape) == 1),
             needs_gram=False,
             standardize=False,
+            calls_user=True,
         )
 
     fit = run(describe, x, y, {**options, "intercept": False, "start": start})

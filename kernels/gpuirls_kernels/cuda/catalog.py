@@ -13,6 +13,7 @@ from gpuirls_kernels.cuda import (
     GramMethod,
     fused,
     joint,
+    narrow,
     selection,
     sparse,
     staged,
@@ -30,6 +31,8 @@ def kernels(capability: Capability) -> list[Code[Kernel]]:
     everywhere = [GramMethod.DOUBLE, GramMethod.SINGLE]
     wide_methods = [*everywhere, GramMethod.TENSOR] if capability >= TENSOR_FP64_FROM else everywhere
     return [
+        *(narrow.sweep(LOGIT, width, False) for width in narrow.WIDTHS),
+        *(narrow.sweep(LOGIT, width, True) for width in narrow.WIDTHS if width <= narrow.MOST_GRAM_COLUMNS),
         *(fused.sweep(LOGIT, width, method) for width in widths for method in (*everywhere, GramMethod.NONE)),
         *(tiled.gram(method, edge) for method in wide_methods for edge in tiled.EDGES),
         *(staged.predict(), staged.terms(LOGIT), staged.values(robust.residual_size()), staged.score()),
@@ -41,7 +44,9 @@ def kernels(capability: Capability) -> list[Code[Kernel]]:
 
 def label(code: Code[Kernel]) -> str:
     """As in "fused.sweep 48 f8"."""
-    return " ".join([code.name.partition(".")[2], *(str(arg) for arg in code.args if not isinstance(arg, Code))])
+    shape = [arg for arg in code.args if not isinstance(arg, Code)]
+    words = ((GramMethod.DOUBLE if arg else GramMethod.NONE) if isinstance(arg, bool) else str(arg) for arg in shape)
+    return " ".join([code.name.partition(".")[2], *words])
 
 
 class Multiprocessor(NamedTuple):

@@ -1,13 +1,17 @@
-"""Python source to PTX (Numba) and on to machine code (nvJitLink).
+"""Python source to PTX (Numba) and on to machine code (ptxas).
 
-The driver is given machine code, not PTX, so it may be older than the toolkit.
+The driver is given machine code, not PTX, so it may be older than the toolkit. ptxas sees the whole program. A linker
+such as nvJitLink makes each division a full call, which takes up to 32 more registers on sm_90.
 """
 
 import re
+import subprocess
+import tempfile
+from pathlib import Path
 from types import SimpleNamespace
 from unittest import mock
 
-from cuda.bindings import nvjitlink
+from cuda.pathfinder import find_nvidia_binary_utility
 from numba import cuda
 from numba.cuda import types
 
@@ -22,18 +26,18 @@ _targets: dict[Capability, Target] = {}
 
 def assemble(ptx: str, capability: Capability) -> tuple[str, str]:
     """The cubin, in hexadecimal, and the assembler's report."""
-    options = [f"-arch=sm_{capability[0]}{capability[1]}", "-verbose", "-no-cache", "-Xptxas=-v"]
-    linker = nvjitlink.create(len(options), options)
-    try:
-        text = ptx.encode() + b"\0"
-        nvjitlink.add_data(linker, nvjitlink.InputType.PTX, text, len(text), "kernel.ptx")
-        nvjitlink.complete(linker)
-        cubin, log = bytearray(nvjitlink.get_linked_cubin_size(linker)), bytearray(nvjitlink.get_info_log_size(linker))
-        nvjitlink.get_linked_cubin(linker, cubin)
-        nvjitlink.get_info_log(linker, log)
-    finally:
-        nvjitlink.destroy(linker)
-    return cubin.hex(), log.decode().rstrip("\0")
+    ptxas = find_nvidia_binary_utility("ptxas")
+    if ptxas is None:
+        raise FileNotFoundError("CUDA's assembler, ptxas, is not installed. It comes with gpuirls's CUDA extras.")
+    with tempfile.TemporaryDirectory() as folder:
+        source, cubin = Path(folder, "kernel.ptx"), Path(folder, "kernel.cubin")
+        # Told the block's size, ptxas spills to gain occupancy. It need not know: a block fits at 255 registers a thread.
+        source.write_text(re.sub(r"\.maxntid.*", "", ptx))
+        command = [ptxas, "--verbose", f"--gpu-name=sm_{capability[0]}{capability[1]}", "-o", str(cubin), str(source)]
+        run = subprocess.run(command, capture_output=True, text=True, check=False)
+        if run.returncode:
+            raise RuntimeError(run.stderr.strip())
+        return cubin.read_bytes().hex(), run.stderr
 
 
 def translate(code: Code[Kernel], capability: Capability) -> tuple[str, list[str], str]:

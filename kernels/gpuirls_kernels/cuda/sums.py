@@ -33,19 +33,36 @@ def across_lanes(value: float, count: int) -> float:
     return value
 
 
+def across_warp(value: float) -> float:
+    return across_lanes(value, WARP)
+
+
+def post_warp_sums(values: F64, count: int, scratch: F64) -> None:
+    """Each warp's sum of each of its threads' `values`, which are overwritten. No thread may still be reading `scratch`."""
+    distance = WARP
+    while distance > 1:  # outermost, so that the loop over the values is short enough to unroll
+        distance >>= 1
+        for index in range(count):
+            values[index] += from_lane_xor(values[index], distance)
+    if thread_index() % WARP == 0:
+        for index in range(count):
+            scratch[index * WARPS + thread_index() // WARP] = values[index]
+
+
+def sum_of_warps(scratch: F64, index: int) -> float:
+    """After a barrier. Each thread starts at another warp, so that they read different banks."""
+    total = 0.0
+    for turn in range(WARPS):
+        total += scratch[index * WARPS + (turn + thread_index() // 2) % WARPS]
+    return total
+
+
 def store_scalars(totals: F64, scratch: F64, out: F64) -> None:
-    """Adds up the block's threads' `totals`. No thread may still be reading `scratch`."""
-    thread = thread_index()
-    for scalar in range(SCALARS):
-        warp_total = across_lanes(totals[scalar], WARP)
-        if thread % WARP == 0:
-            scratch[thread // WARP * SCALARS + scalar] = warp_total
+    """Adds up the block's threads' `totals`."""
+    post_warp_sums(totals, SCALARS, scratch)
     sync_block()
-    if thread < SCALARS:
-        total = 0.0
-        for warp in range(WARPS):
-            total += scratch[warp * SCALARS + thread]
-        out[thread] = total
+    if thread_index() < SCALARS:
+        out[thread_index()] = sum_of_warps(scratch, thread_index())
 
 
 @factory
