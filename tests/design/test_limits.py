@@ -65,6 +65,13 @@ def test_an_open_quote_is_named_with_its_row(line, rows, limit, tmp_path):
         gpuirls.glm("y ~ x", tmp_path / "data.csv", memory_limit=limit)
 
 
+@pytest.mark.parametrize("end", ["", "\n", "\r\n", "\n\n"])
+def test_an_open_quote_in_the_last_cell_is_named(end, tmp_path):
+    (tmp_path / "data.csv").write_text("y,x,s\n" + "1,2,a\n3,5,b\n" * 4 + '1,2,"a' + end, newline="")
+    with pytest.raises(gpuirls.DataError, match="row 8 .* quote that is never closed"):
+        gpuirls.glm("y ~ x + s", tmp_path / "data.csv")
+
+
 def test_inch_marks_and_a_very_long_cell_are_read(tmp_path):
     lines = DATA[["y", "a"]].assign(s="a pipe").to_csv(index=False).replace("a pipe", '5" pipe', 3).splitlines()
     lines[200] += "e" * 5_000_000

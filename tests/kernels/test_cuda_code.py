@@ -35,6 +35,16 @@ def test_every_kernel_compiles_without_spills(code):
         assert used.spilled == used.stack == 0, target
 
 
+def test_an_old_linker_does_not_matter(monkeypatch):
+    from gpuirls_kernels.cuda import compiler
+
+    monkeypatch.setattr("cuda.bindings.nvjitlink.create", None)
+    binary = build(staged.score(), (8, 0))
+    assert bytes.fromhex(compiler.assemble(binary.ptx, (8, 0))[0]).startswith(b"\x7fELF")
+    with pytest.raises(RuntimeError, match="Unsupported gpu architecture|not defined"):
+        compiler.assemble(binary.ptx, (3, 7))
+
+
 def test_a_row_function_that_would_spill_is_not_fused(emulate):
     machine, launched = emulate(capability=(9, 0)), set()
     machine.watch = lambda launch: launched.add(launch.ptx)

@@ -33,8 +33,8 @@ _CAUSE_BY_ERROR = {
     r"ImportError|ModuleNotFoundError|libcu(blas|solver)": f"A CUDA library is missing. {INSTALL_CUDA}",
     r"too little free memory|OutOfMemory": "Another process is using the GPU's memory: see nvidia-smi.",
     r"DevicesUnavailable|DEVICE_UNAVAILABLE": "Another process holds the GPU in exclusive mode: see nvidia-smi.",
-    r"InsufficientDriver|NO_BINARY|INVALID_IMAGE|CCSupport|nvJitLink": (
-        "The driver, the toolkit and the GPU do not match. Install the extra for the driver's CUDA version."
+    r"InsufficientDriver|NO_BINARY|INVALID_IMAGE|CCSupport|ptxas": (
+        "The driver is missing, or does not match the toolkit and the GPU. Install the extra for its CUDA version."
     ),
     r"ECC|uncorrectable": "The GPU's memory has failed: see nvidia-smi -q -d ECC.",
     r"NCCL": "NCCL cannot reach its peers. Check /dev/shm's size and NCCL_SOCKET_IFNAME, and rerun with NCCL_DEBUG=WARN.",

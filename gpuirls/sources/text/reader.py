@@ -150,7 +150,9 @@ class TextFile:
                 decimal_point=self.decimal,
             ),
         )
-        if quoted and table.num_rows < text.count(newline) + (not text.endswith(newline)):
+        lost_lines = quoted and table.num_rows < text.count(newline) + (not text.endswith(newline))
+        last_line = text[text.rfind(newline, 0, -1) + 1 :]  # a quote that opens there has no later line to swallow
+        if lost_lines or find_open_quote(last_line, self.dialect.delimiter) is not None:
             self.lines.refuse_open_quote(text, origin)
         for row in ragged[:1]:
             where = origin.name(text.count(newline, 0, max(text.find(row.text.encode()), 0)))
