@@ -105,7 +105,16 @@ def converted(array: Array, dtype: DTypeLike, order: Literal["C", "K"]) -> Array
 
 
 def take_rows(array: Array, rows: slice | np.ndarray) -> Array:
-    if isinstance(array, np.ndarray) or isinstance(rows, slice):
+    if isinstance(rows, slice):
         return array[rows]
+    if isinstance(array, np.ndarray):  # `take` is the quicker, but would first copy an array that has gaps
+        if array.flags.c_contiguous:
+            return array.take(rows, axis=0)
+        return array.T.take(rows, axis=1).T if array.flags.f_contiguous else array[rows]
     with current_gpu(array.device.id):
         return array[load_cupy().asarray(rows)]
+
+
+def dot(first: Array, second: Array) -> float:
+    """Of two vectors. On a GPU it avoids cuBLAS, which may not be installed."""
+    return float(first @ second if isinstance(first, np.ndarray) else (first * second).sum())

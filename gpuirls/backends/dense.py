@@ -1,6 +1,6 @@
 """Work on a block outside a sweep, on whichever device holds it: its predictor, and its design in dense pieces."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -52,14 +52,31 @@ def lines(
     if run and bounds is not None and members is not None and len(members) > _RUNS_WORTH_A_PASS * run * count:
         yield from _lines_in_two_passes(device, block, combinations, weight, run)
         return
-    kernel, position = combine().with_real(precision(block.x)), device.put(basis.layout.position)
-    matrix, sparse = matrix_of(block, basis, *map(device.put, basis.kernel_form)), sparse_rows_of(block)
+    write = _writer(device, block, combinations, weight, basis.size)
     step = max(least, device.scratch_bytes // (np.dtype(float).itemsize * basis.size))
     for start in range(0, count, step):
         stop = min(start + step, count)
-        out = DenseLines(device.xp.zeros((stop - start, basis.size)), basis.size, position)
+        yield slice(start, stop), write(start, stop)
+
+
+def whole_design(device: Device, block: Block, width: int) -> Array:
+    """X in one piece. Any columns of this `width` that follow its own are padding, and may hold anything."""
+    return _writer(device, block, _ROWS_THEMSELVES, None, width)(0, block.rows)
+
+
+def _writer(
+    device: Device, block: Block, combinations: Combinations, weight: Array | None, width: int
+) -> Callable[[int, int], Array]:
+    basis, kernel = device.basis, combine().with_real(precision(block.x))
+    position = device.put(np.append(basis.layout.position, np.arange(basis.size, width, dtype=np.int32)))
+    matrix, sparse = matrix_of(block, basis, *map(device.put, basis.kernel_form)), sparse_rows_of(block)
+
+    def write(start: int, stop: int) -> Array:
+        out = DenseLines(device.xp.zeros((stop - start, width)), width, position)
         device.map(kernel, start, stop, combinations, weight, matrix, sparse, out)
-        yield slice(start, stop), out.values
+        return out.values
+
+    return write
 
 
 def _lines_in_two_passes(

@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable, Iterable, Sequence
-from types import ModuleType
 from typing import Any, NamedTuple, Protocol, TypeAlias, TypeVar
 
 import numpy as np
@@ -10,38 +9,41 @@ from scipy.linalg import lapack
 
 from gpuirls.arrays import Array
 from gpuirls.backends.basis import Basis
+from gpuirls.backends.levels import Levels, Runner
 from gpuirls.backends.request import Request, Sums
 from gpuirls.design.block import Block, Part
+from gpuirls.design.store import Store
 from gpuirls.ranks import Merge, Message, Skipping
-from gpuirls_kernels.code import Code, Kernel
 from gpuirls_kernels.histogram import Binning
 from gpuirls_kernels.rows import OwnSums
 
 T = TypeVar("T")
 
 
-class Device(Protocol):
+class Device(Runner, Protocol):
     """One CPU or GPU, for work on the blocks that it holds."""
 
-    xp: ModuleType  # NumPy or CuPy
     basis: Basis
     scratch_bytes: int  # the size of a dense temporary that suits it
     longest_run: int | None  # the most rows that one team of a portable kernel should add up, if there is a limit
 
-    def put(self, array: np.ndarray) -> Array:
-        """A host array, on this device."""
+    def place(self, block: Block) -> Block:
+        """A host block, on this device."""
+
+    def levels(self, store: Store | None, bounds: np.ndarray, shared: np.ndarray) -> Levels:
+        """For one block of a panel."""
 
     def with_basis(self, basis: Basis) -> "Device":
         """The same device, for blocks with other columns."""
-
-    def map(self, code: Code[Kernel], start: int, stop: int, *arguments: object) -> None:
-        """Runs a portable kernel on a range of its items."""
 
     def sums(self, block: Block, request: Request[OwnSums]) -> Sums[OwnSums]:
         """A sweep of one block."""
 
     def terms(self, block: Block, request: Request[Any]) -> tuple[Array, Array]:
         """Each row's score and curvature, from a `Row`."""
+
+    def terms_and_sums(self, block: Block, request: Request[OwnSums]) -> tuple[Array, Array, Sums[OwnSums]]:
+        """Also the sums of their scalars, with a score of zero."""
 
     def values(self, block: Block, request: Request[Any]) -> Array:
         """Each row's value, from a `RowValue`."""
@@ -78,6 +80,12 @@ class Backend(Protocol):
 
     def alone(self, work: Callable[[Device], T]) -> T:
         """Runs `work` on one device, with no rows."""
+
+    def memories(self) -> list[int | None]:
+        """The bytes that each GPU may use, or None for each of the CPU's threads. These are the backend's places."""
+
+    def side_by_side(self, work: Callable[[int, Device], T], places: Sequence[int]) -> list[T]:
+        """Runs `work(place, device)` in all of these places at once, for rows that the caller looks after."""
 
     def on(self, parts: Sequence[Part]) -> "Backend":
         """The same devices and basis, with other rows."""

@@ -26,7 +26,12 @@ option = click.option
 @option("--power", type=float, help="Of the Tweedie family.")
 @option("--theta", type=float, help="Of the negative binomial; estimated if absent.")
 @option("--cov", help="model, HC0, HC1, HC2, HC3 or cluster.")
-@option("--groups", metavar="COLUMN", help="The clusters.")
+@option("--groups", multiple=True, metavar="COLUMN", help="The clusters. Repeat it for multiway clusters.")
+@option("--small-sample/--no-small-sample", default=None, help="fixest's rule for clusters. [default: if absorbing]")
+@option(
+    "--absorb", multiple=True, metavar="FACTOR", help="glm, wls: a column or a:b, as after a formula's |. Repeatable."
+)
+@option("--drop-singletons", is_flag=True, default=None, help="Leave out rows that are alone in an absorbed level.")
 @option("--norm", help="rlm: huber, bisquare, hampel, andrews, cauchy, fair, logistic, talwar or welsch.")
 @option("--tuning", type=flags.numbers, metavar="C[,C,C]", help="rlm: the norm's constants.")
 @option("--scale", type=flags.number_or_word, metavar="TEXT", help="rlm: mad, huber or a number.")
@@ -72,6 +77,8 @@ def command(
     """Fit a model to CSV, Parquet, Arrow or .npy FILES, folders or globs."""
     function = getattr(gpuirls, model)
     options = flags.given(options)
+    if isinstance(groups := options.get("groups"), tuple) and len(set(groups)) == 1:
+        options["groups"] = groups[0]
     world = launcher.world()
     comm = connect(world, timeout=options.get("timeout"))
 

@@ -1,19 +1,21 @@
 """A block of rows, in the form that sweeps take."""
 
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
 import numpy as np
 
 from gpuirls.arrays import Array, converted, on_host, take_rows
+from gpuirls.design.key_terms import FIRST_KEY
 from gpuirls.design.layout import Layout
 from gpuirls.design.sparse import Sparse
 from gpuirls.sources.origin import Origin
 
 VECTORS = ("y", "weights", "freq", "offset", "extra")  # those that kernels read
-_HOST_VECTORS = ("groups", "trials")
+_RADIX_SORTED = 2**16  # NumPy sorts integers of so few values in linear time
+_ROW_BITS = 32
 _PIECE_BYTES = 2**24  # NumPy's temporaries are as large as its operands, so host work takes a piece at a time
 
 
@@ -38,7 +40,7 @@ class Block:
     offset: Array = None
     extra: Array = None  # a model's own value for each row: an event or upper bound, a time, or a random draw
     sparse: Sparse | None = None
-    groups: np.ndarray | None = None  # codes that are the same on every rank
+    keys: dict[str, np.ndarray] = field(default_factory=dict)  # int32 codes on the host, the same on every rank
     trials: np.ndarray | None = None  # of a two-column response, where `weights` also holds prior weights
     clustered: bool = False  # each group's rows are adjacent, and must stay in one block
     origin: Origin = Origin()
@@ -50,7 +52,11 @@ class Block:
 
     @property
     def nbytes(self) -> int:
-        return sum(array.nbytes for array in self.arrays())
+        return sum(array.nbytes for array in (*self.arrays(), *self.keys.values()))
+
+    @property
+    def groups(self) -> np.ndarray | None:
+        return self.keys.get(FIRST_KEY)
 
     def load(self) -> "Block":
         return self
@@ -71,13 +77,14 @@ class Block:
         """Some rows. A slice leaves X where it is."""
         vectors = {
             name: converted(take_rows(vector, rows), vector.dtype, "C")
-            for name in (*VECTORS, *_HOST_VECTORS)
+            for name in (*VECTORS, "trials")
             if (vector := getattr(self, name)) is not None
         }
         return Block(
             take_rows(self.x, rows),
             **vectors,
             sparse=self.sparse and self.sparse.take(rows),
+            keys={name: take_rows(codes, rows) for name, codes in self.keys.items()},
             clustered=self.clustered,
             origin=self.origin.take(rows),
         )
@@ -129,12 +136,32 @@ def run_bounds(codes: np.ndarray) -> np.ndarray:
     return np.flatnonzero(np.concatenate([[True], codes[1:] != codes[:-1], [len(codes) > 0]]))
 
 
+def order_by(codes: np.ndarray) -> np.ndarray:
+    """A stable argsort. NumPy's own is several times slower on 32 bits than its sorts of 16 and of 64."""
+    if not len(codes) or (codes[1:] >= codes[:-1]).all():
+        return np.arange(len(codes))
+    least = int(codes.min())
+    if int(codes.max()) - least < _RADIX_SORTED:
+        return (codes - least).astype(np.uint16).argsort(kind="stable")
+    if len(codes) >> _ROW_BITS:
+        return codes.argsort(kind="stable")
+    with_rows = codes.astype(np.int64) << _ROW_BITS
+    with_rows |= np.arange(len(codes))
+    with_rows.sort()
+    with_rows &= (1 << _ROW_BITS) - 1
+    return with_rows
+
+
+def stacked_keys(blocks: Sequence[Block]) -> dict[str, np.ndarray]:
+    return {name: np.concatenate([block.keys[name] for block in blocks]) for name in blocks[0].keys}
+
+
 def stack(blocks: list[Block]) -> Block:
     """Host blocks as one."""
     joined: dict[str, Any] = {
         name: np.concatenate([getattr(block, name) for block in blocks])
-        for name in ("x", *VECTORS, "groups")
+        for name in ("x", *VECTORS, "trials")
         if getattr(blocks[0], name) is not None
     }
     sparse = [block.sparse for block in blocks if block.sparse]
-    return Block(**joined, sparse=Sparse.stack(sparse) if sparse else None)
+    return Block(**joined, sparse=Sparse.stack(sparse) if sparse else None, keys=stacked_keys(blocks))

@@ -51,7 +51,18 @@ def _a_weight(vector: str) -> Rule:
     return Rule(vector, holds, "it must be finite and not negative", observed_only=False)
 
 
+def _is_plainly_finite(block: Block) -> bool:
+    """A sum that is finite shows it more quickly than a search."""
+    if not all(isinstance(array, np.ndarray) for array in block.arrays()):
+        return False
+    with np.errstate(all="ignore"):
+        finite = all(np.isfinite(array.sum()) for array in block.arrays() if array.dtype.kind == "f")
+    return finite and all(weights is None or weights.min(initial=0) >= 0 for weights in (block.weights, block.freq))
+
+
 def enforce_finite(data: LocalRows) -> None:
+    if all(map(_is_plainly_finite, data.blocks())):
+        return
     known = Rule("y", lambda block: ~np.isnan(block.y), "it is missing", observed_only=False)
     response = known if data.response == Response.BOUND else _finite("y")
     enforce(data, [response, _finite("offset"), _a_weight("weights"), _a_weight("freq")])

@@ -13,17 +13,15 @@ import pandas as pd
 from gpuirls.arrays import converted
 from gpuirls.design.block import Block
 from gpuirls.design.layout import Layout
-from gpuirls.design.levels import recode
+from gpuirls.design.levels import recode, unseen_level
 from gpuirls.design.sparse import Sparse
 from gpuirls.design.trials import as_proportions
-from gpuirls.errors import DataError, listing, suggestion
+from gpuirls.errors import DataError
 from gpuirls.sources.chunk import Chunk
 from gpuirls.sources.labels import categorical
 
 if TYPE_CHECKING:  # spares a saved fit the import of formulaic until it predicts
     from gpuirls.design.expressions import States
-
-_LEVELS_TO_SUGGEST_FROM = 5000
 
 
 class Meaning(NamedTuple):
@@ -216,11 +214,5 @@ def _codes(text: str, levels: pd.Index, chunk: Chunk, numbers: np.ndarray | None
     values = categorical(chunk.columns[text])
     codes = recode(values, levels, numbers)
     if codes.min(initial=0) < 0:
-        row = int(codes.argmin())
-        level = np.asarray(values[row : row + 1]).tolist()[0]
-        hint = suggestion(level, levels[:_LEVELS_TO_SUGGEST_FROM]) if isinstance(level, str) else ""
-        raise DataError(
-            f"{text} is {level!r} in {chunk.origin.name(row)}, which is not one of the fit's levels: "
-            f"{listing(levels)}.{hint}"
-        )
+        raise unseen_level(text, values, int(codes.argmin()), chunk.origin, levels)
     return codes

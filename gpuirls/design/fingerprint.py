@@ -36,7 +36,7 @@ _SIZE_TOLERANCE = 1e-10  # relative
 class _Values(NamedTuple):
     """The z of some rows."""
 
-    dense: np.ndarray  # the dense columns, each of `VECTORS`, and a number for the group
+    dense: np.ndarray  # the dense columns, each of `VECTORS`, and a number for the groups
     sparse: "csr_array | None"
 
 
@@ -53,15 +53,18 @@ class _Fingerprint(NamedTuple):
         return np.array([self.rows, *self.characteristic, *self.sizes])
 
 
-def _group_numbers(data: LocalRows) -> np.ndarray:
-    """A number in [0, 1) for each group, from its label, as its code depends on the order of the rows."""
-    labels = () if data.groups is None else data.groups
-    return np.array([zlib.crc32(str(label).encode()) / 2**32 for label in labels])
+def _group_numbers(data: LocalRows) -> dict[str, np.ndarray]:
+    """A number in [0, 1) for each level of each key, from its label, as its code depends on the order of the rows."""
+    return {
+        name: np.array([zlib.crc32(str(label).encode()) / 2**32 for label in labels])
+        for name, labels in data.keys.items()
+        if ":" not in name  # a crossing follows from its columns
+    }
 
 
-def _values(piece: Block, group_numbers: np.ndarray) -> _Values:
+def _values(piece: Block, group_numbers: dict[str, np.ndarray]) -> _Values:
     vectors = [getattr(piece, name) for name in VECTORS]
-    vectors.append(None if piece.groups is None else group_numbers[piece.groups])
+    vectors.append(sum((numbers[piece.keys[name]] for name, numbers in group_numbers.items()), np.zeros(piece.rows)))
     filled = np.array([np.zeros(piece.rows) if vector is None else vector for vector in vectors])
     finite = np.nan_to_num(filled, posinf=_STAND_IN_FOR_INFINITY, neginf=-_STAND_IN_FOR_INFINITY)
     return _Values(np.hstack([piece.x, finite.T]), piece.sparse.matrix() if piece.sparse else None)

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from gpuirls.design.key_terms import MOST_WAYS, KeyReader, KeyTerm, split_formula
 from gpuirls.design.local_rows import Response
 from gpuirls.design.surv import Surv
 from gpuirls.errors import DataError, Warn
@@ -23,8 +24,31 @@ class Vector(NamedTuple):
     value: PerRow  # an array, or the text of a column or an expression; None if it was not given
 
 
+class KeyOptions(NamedTuple):
+    """As the user gave them."""
+
+    groups: PerRow = None
+    absorb: PerRow = None
+    may_absorb: bool = False  # whether the model can
+
+
 def formula_of(first_argument: object, options: Common) -> str | None:
     return options.get("formula", first_argument if isinstance(first_argument, str) else None)
+
+
+def absorbs(formula: str | None, absorb: PerRow) -> bool:
+    return absorb is not None or (isinstance(formula, str) and split_formula(formula)[1] is not None)
+
+
+def _absorbed(formula: str | None, keys: KeyOptions) -> PerRow:
+    written = None if formula is None else split_formula(formula)[1]
+    if written is None:
+        return keys.absorb
+    if not keys.may_absorb:
+        raise DataError("Only glm and wls absorb the factors after a |. Here, write each as a term, such as C(shop).")
+    if keys.absorb is not None:
+        raise DataError("Give the absorbed factors after the formula's | or as absorb=, not both.")
+    return written
 
 
 @dataclass(frozen=True)
@@ -37,6 +61,8 @@ class Input:
     missing: str
     reading: Reading
     surv: Surv | None = None  # the formula's left side, where that is a call of Surv
+    clusters: tuple[KeyTerm, ...] = ()
+    absorbed: tuple[KeyTerm, ...] = ()
     # When the data is read again, after the fit: what the fit saw of it.
     stamps: Stamps = field(default_factory=dict)
     chunk_rows: int = 0
@@ -50,6 +76,7 @@ class Input:
         own_vectors: Mapping[str, Vector],
         response: Response,
         surv: Surv | None,
+        keys: KeyOptions,
     ) -> "Input":
         """`arguments` are the call's first two, and `own_vectors` are the options that only some models have."""
         first, second = arguments
@@ -58,11 +85,16 @@ class Input:
         needs_y = formula is None and response != Response.NONE
         if data is None or (needs_y and second is None) or not isinstance(formula, str | None):
             raise DataError("A model takes a formula and a table, as in ('y ~ x', data), or a matrix and a response.")
+        reader = KeyReader(data)
+        clusters, absorbed = reader.terms("groups", keys.groups), reader.terms("absorb", _absorbed(formula, keys))
+        if len(clusters) > MOST_WAYS:
+            raise DataError(f"groups= names {len(clusters):,} ways of clustering, and the most is {MOST_WAYS}.")
         vectors = {
             "weights": Vector("weights", options.weights),
             "freq": Vector("freq_weights", options.freq_weights),
             "offset": Vector("offset", options.offset),
             **own_vectors,
+            **{name: Vector(*source) for name, source in reader.sources.items()},
             "y": Vector("y", second if needs_y else None),
         }
         return cls(
@@ -70,10 +102,12 @@ class Input:
             data,
             {name: vector for name, vector in vectors.items() if vector.value is not None},
             response,
-            intercept=bool(options.intercept),
+            intercept=bool(options.intercept or absorbed),
             missing=options.missing or ("raise" if formula is None else "drop"),
             reading=options.reading,
             surv=surv,
+            clusters=clusters,
+            absorbed=absorbed,
         )
 
     def texts(self) -> dict[str, str | None]:
@@ -83,6 +117,8 @@ class Input:
     def identity(self) -> dict[str, object]:
         """What must be the same on every rank."""
         own: dict[str, object] = {self.vectors[name].option: text or "an array" for name, text in self.texts().items()}
+        if self.absorbed or len(self.clusters) > 1 or any(len(way.columns) > 1 for way in self.clusters):
+            own["the keys"] = [[self.texts()[key] for key in term.columns] for term in (*self.clusters, *self.absorbed)]
         if self.formula is not None:
             own["the kind of data"] = "a table" if as_paths(self.data) is None else "files"
         return own | {"the formula": self.formula, "intercept": self.intercept, "missing": self.missing}

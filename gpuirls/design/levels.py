@@ -5,8 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from gpuirls.ranks import Comm
+from gpuirls.errors import DataError, listing, suggestion
+from gpuirls.sources.origin import Origin
 
+_LEVELS_TO_SUGGEST_FROM = 5000
 _NO, _YES = ("no", "n", "false", "f", "0"), ("yes", "y", "true", "t", "1")
 _TRUTHS = dict.fromkeys(_NO, 0.0) | dict.fromkeys(_YES, 1.0)
 
@@ -22,10 +24,6 @@ def union(indexes: Sequence[pd.Index]) -> pd.Index:
     return filled[0].append(filled[1:]).unique() if filled else pd.Index([])
 
 
-def merge_labels(comm: Comm, indexes: Sequence[pd.Index]) -> pd.Index:
-    return comm.share(lambda: union(indexes), "the labels", lambda first, second: union([first, second]))
-
-
 def recode(values: pd.Categorical, levels: "pd.Index | list", numbers: np.ndarray | None = None) -> np.ndarray:
     """Each value's place among `levels`, or the one of `numbers` in that place; -1 if it has none."""
     own, levels = values.categories, pd.Index(levels)
@@ -33,6 +31,14 @@ def recode(values: pd.Categorical, levels: "pd.Index | list", numbers: np.ndarra
         own = pd.Index([str(level) for level in own.tolist()])
     places = np.append(levels.get_indexer(own), -1)
     return (places if numbers is None else np.append(numbers, -1)[places]).astype(np.int32).take(values.codes)
+
+
+def unseen_level(text: str, values: pd.Categorical, row: int, origin: Origin, levels: pd.Index) -> DataError:
+    level = np.asarray(values[row : row + 1]).tolist()[0]
+    hint = suggestion(level, levels[:_LEVELS_TO_SUGGEST_FROM]) if isinstance(level, str) else ""
+    return DataError(
+        f"{text} is {level!r} in {origin.name(row)}, which is not one of the fit's levels: {listing(levels)}.{hint}"
+    )
 
 
 def plain_levels(levels: list) -> list:

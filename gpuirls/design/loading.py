@@ -1,11 +1,14 @@
 """From what the user gave to one rank's blocks, by way of a formula or straight from arrays."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 from gpuirls.design.inputs import Input
+from gpuirls.design.key_terms import intersections
 from gpuirls.design.local_rows import LocalRows
 from gpuirls.design.matrices import load_arrays
 from gpuirls.design.sizes import check_size
+from gpuirls.design.store import Store
 from gpuirls.errors import Warn
 from gpuirls.options import Options
 from gpuirls.ranks import Comm
@@ -21,13 +24,18 @@ def load(
     def check_columns(columns: int, cause: str = "") -> None:
         comm.together(lambda: check_size(columns, needs_gram, memory, cause), "the model's size to be checked")
 
+    limit = options.memory_limit or int(memory * _USUAL_MEMORY_LIMIT)
     if given.formula is None:
-        data = load_arrays(given, comm)
+        data = replace(load_arrays(given, comm), store=Store.within(limit))
         check_columns(len(data.layout.names))
     else:
         from gpuirls.design.tables import load_table  # spares fits on arrays the import of pandas and formulaic
 
-        limit = options.memory_limit or int(memory * _USUAL_MEMORY_LIMIT)
         data = load_table(given, limit, options.progress, comm, scope, check_columns, warn)
     given.warn_of_other_orders(warn)
-    return data
+    if not (given.clusters or given.absorbed):
+        return data
+    from gpuirls.design.keys import with_crossings  # spares fits on numbers the import of pandas
+
+    data = with_crossings(data, [*given.absorbed, *(term for _, term in intersections(given.clusters))], comm)
+    return replace(data, clusters=given.clusters, absorbed=given.absorbed)

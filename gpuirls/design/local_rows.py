@@ -1,13 +1,16 @@
 """One rank's rows, once they are read, checked and coded."""
 
 import enum
+import math
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 from gpuirls.design.block import Block, Part
+from gpuirls.design.key_terms import FIRST_KEY, KeyTerm
 from gpuirls.design.layout import Layout
+from gpuirls.design.store import Store
 from gpuirls.errors import listing
 from gpuirls.sources.stamps import Stamps
 
@@ -60,11 +63,18 @@ class LocalRows:
     response: Response = Response.NUMBER
     design: "Design | None" = None  # the formula's encoding, for tables
     dropped: Dropped = Dropped()  # over all ranks
-    groups: "pd.Index | None" = None  # the groups' labels, by code
+    keys: "dict[str, pd.Index]" = field(default_factory=dict)  # each one's labels, by code
     classes: list[Level] | None = None  # the response's labels, by code
     shared: bool = False  # ranks have shared out files, so the rows' order is lost
     stamps: Stamps = field(default_factory=dict)  # of the caller's data, as it was read
     chunk_rows: int = 0  # in which a table was read; its stamps depend on that
+    store: Store = field(default_factory=lambda: Store(math.inf))  # of the parts, and of whatever is made from them
+    clusters: tuple[KeyTerm, ...] = ()  # the ways of clustering
+    absorbed: tuple[KeyTerm, ...] = ()
+
+    @property
+    def groups(self) -> "pd.Index | None":
+        return self.keys.get(FIRST_KEY)
 
     @property
     def rows(self) -> int:

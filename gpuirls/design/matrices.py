@@ -11,6 +11,7 @@ import numpy as np
 from gpuirls.arrays import Array, converted, from_any_memory, from_gpu_memory, is_on_gpu, on_host
 from gpuirls.design.block import VECTORS, Block
 from gpuirls.design.inputs import Input, Vector
+from gpuirls.design.key_terms import is_key
 from gpuirls.design.layout import Layout
 from gpuirls.design.local_rows import Dropped, LocalRows, Response
 from gpuirls.design.sparse import Sparse
@@ -22,7 +23,7 @@ from gpuirls.sources import stamps
 from gpuirls.sources.origin import Origin
 
 if TYPE_CHECKING:
-    import pandas as pd
+    from gpuirls.design.keys import KeyValues
 
 
 def as_array(value: TableLike, label: str) -> Array:
@@ -126,15 +127,24 @@ def as_block(
     return as_proportions(block, counts, "y"), marks | {"y": stamps.of_array(counts)}
 
 
-def _as_labels(vector: Vector, rows: int) -> "pd.Categorical":
+def as_labels(vector: Vector, rows: int) -> "KeyValues":
+    """Integers stay as they are."""
     from gpuirls.sources.labels import categorical  # spares fits on numbers the import of pandas
 
     option, value = vector
     _refuse_column_name(value, option)
-    array = np.asarray(from_any_memory(value))
+    value = from_any_memory(value)
+    if option != "y" and str(getattr(value, "dtype", "")) == "category" and len(value) == rows:
+        return categorical(value)
+    array = np.asarray(value)
     if option == "y" and array.ndim == 2 and array.shape[0] == rows and array.shape[1] > 1:
         raise refuse_columns(f"y, of shape {array.shape},", array.shape[1])
-    return categorical(_one_for_each_row(array, option, rows))
+    array = _one_for_each_row(array, option, rows)
+    return array if array.dtype.kind in "iu" else categorical(array)
+
+
+def gaps_among(labels: "KeyValues") -> np.ndarray:
+    return np.zeros(len(labels), bool) if isinstance(labels, np.ndarray) else labels.codes < 0
 
 
 def _find_gaps(block: Block, names: tuple[str, ...], labels: Mapping[str, str]) -> tuple[np.ndarray, Counter[str]]:
@@ -160,27 +170,27 @@ def _find_gaps(block: Block, names: tuple[str, ...], labels: Mapping[str, str]) 
 class _Read(NamedTuple):
     block: Block
     names: tuple[str, ...]
-    labelled: "dict[str, pd.Categorical]"  # the vectors that hold labels, not yet coded
+    labelled: "dict[str, KeyValues]"  # the vectors that hold labels, not yet coded
     dropped: Dropped
     stamps: stamps.Stamps
 
 
 def _read(given: Input, labels: Mapping[str, str], place: str) -> _Read:
-    of_labels = {"groups", "y"} if given.response == Response.CLASSES else {"groups"}
+    of_labels = {name for name in given.vectors if is_key(name) or (name == "y" and given.response == Response.CLASSES)}
     numeric = {name: vector for name, vector in given.vectors.items() if name not in of_labels}
     block, marks = as_block(given.data, numeric, given.response, place)
     names = names_of(given.data, width_of(block))
-    labelled = {name: _as_labels(vector, block.rows) for name, vector in given.vectors.items() if name in of_labels}
+    labelled = {name: as_labels(vector, block.rows) for name, vector in given.vectors.items() if name in of_labels}
     if given.missing != "drop":  # the first sweep will meet any NaN among the numbers
         for name, values in labelled.items():
-            for row in np.flatnonzero(values.codes < 0)[:1]:
+            for row in np.flatnonzero(gaps_among(values))[:1]:
                 raise DataError(f"{labels[name]} is missing in {block.origin.name(row)}.")
         return _Read(block, names, labelled, Dropped(), marks)
 
     incomplete, gaps = _find_gaps(block, names, labels)
     for name, values in labelled.items():
-        incomplete |= values.codes < 0
-        gaps += Counter({labels[name]: int((values.codes < 0).sum())})
+        incomplete |= gaps_among(values)
+        gaps += Counter({labels[name]: int(gaps_among(values).sum())})
     if incomplete.any():
         kept = np.flatnonzero(~incomplete)
         block, labelled = block.convert(on_host).take(kept), {name: values[kept] for name, values in labelled.items()}
@@ -208,27 +218,31 @@ def load_arrays(given: Input, comm: Comm) -> LocalRows:
     labels = {name: vector.option for name, vector in given.vectors.items()}
     place = f" on rank {comm.rank}" if comm.size > 1 else ""
     read = comm.together(lambda: _read(given, labels, place), "the arrays to be checked")
-    block, groups, classes = read.block, None, None
+    block, keys, classes = read.block, {}, None
     own = (_Columns(read.names, block.sparse is not None), block.rows)
     ranks, dropped = comm.share(lambda: ([own], read.dropped), "the arrays' shapes")
     columns = _agreed_columns(ranks)
-    if read.labelled:
-        from gpuirls.design import levels  # spares fits on numbers the import of pandas
+    for name, values in read.labelled.items():
+        # These spare fits on numbers the import of pandas.
+        from gpuirls.design.keys import Coder, Labels
+        from gpuirls.design.levels import in_order, plain_levels, recode
+        from gpuirls.sources.labels import categorical
 
-        found = {name: levels.merge_labels(comm, [levels.present(values)]) for name, values in read.labelled.items()}
-        if "groups" in found:
-            groups = found["groups"]
-            block = replace(block, groups=levels.recode(read.labelled["groups"], groups))
-        if "y" in found:
-            classes = levels.plain_levels(levels.in_order(found["y"], []))
-            block = replace(block, y=levels.recode(read.labelled["y"], classes).astype(float))
+        found = Labels()
+        found.add(values)
+        if is_key(name):
+            keys[name] = found.agreed(comm)
+            block = replace(block, keys=block.keys | {name: Coder(keys[name])(values)})
+        else:
+            classes = plain_levels(in_order(found.agreed(comm), []))
+            block = replace(block, y=recode(categorical(values), classes).astype(float))
     return LocalRows(
         [block] if block.rows else [],
         Layout.plain(columns.names, given.intercept, columns.sparse),
         labels,
         given.response,
         dropped=dropped,
-        groups=groups,
+        keys=keys,
         classes=classes,
         stamps=read.stamps,
     )

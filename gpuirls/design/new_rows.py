@@ -1,6 +1,6 @@
 """A table under the design of an earlier fit, for predictions and residuals."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -9,6 +9,8 @@ from gpuirls.design.block import Block
 from gpuirls.design.coding import Design
 from gpuirls.design.expressions import Expression, same_values
 from gpuirls.design.inputs import Input
+from gpuirls.design.key_terms import is_key
+from gpuirls.design.keys import KeyCoder
 from gpuirls.design.table import LARGEST_CHUNK, Table
 from gpuirls.design.tables import evaluated, narrow_enough
 from gpuirls.design.transforms import width_of_states
@@ -24,10 +26,11 @@ _CHUNK_BYTES = LARGEST_CHUNK // 2
 def _expressions(design: Design, table: Table, named: list[str]) -> list[Expression]:
     """The fit's factors, and the table's vectors. Only a vector that the user has just `named` may use new columns."""
     factors = [coding.text for product in design.products for coding in product.codings]
+    keys = [text for name, text in table.texts.items() if is_key(name)]
     fitted, everything = [*design.columns, *table.arrays], list(dict.fromkeys(design.columns + table.names))
     expressions = [
         Expression.parse(
-            text, everything if text in named else fitted, design.variables, False, design.numpy_arithmetic
+            text, everything if text in named else fitted, design.variables, text in keys, design.numpy_arithmetic
         )
         for text in dict.fromkeys([*factors, *table.texts.values()])
     ]
@@ -53,8 +56,10 @@ def _warn_of_numpy_arithmetic(design: Design, expressions: list[Expression], chu
             )
 
 
-def encode_table(design: Design, given: Input, warn: Warn) -> Iterator[tuple[Block | None, np.ndarray]]:
-    """Each chunk's complete rows, and a mask of which they are."""
+def encode_table(
+    design: Design, given: Input, coders: Mapping[str, KeyCoder], warn: Warn
+) -> Iterator[tuple[Block | None, np.ndarray]]:
+    """Each chunk's complete rows, and a mask of which they are. `coders` has one for each of the keys."""
     named = [text for text in given.texts().values() if text]
     reading = replace(given.reading, na_values=given.reading.na_values or design.na_values)
     table = Table(replace(given, reading=reading), design.columns + named, Comm(), warn)
@@ -63,10 +68,13 @@ def encode_table(design: Design, given: Input, warn: Warn) -> Iterator[tuple[Blo
     require_columns(table.names, columns)
 
     levels = {coding.text: coding.index for product in design.products for coding in product.codings if coding.levels}
+    levels |= {table.texts[name]: coder.labels for name, coder in coders.items()}
+    numbers = {name: text for name, text in table.texts.items() if name not in coders}
     wanted = Wanted(
         columns,
         _CHUNK_BYTES,
         given.chunk_rows or rows_in(_CHUNK_BYTES, len(columns)),
+        labels=frozenset(table.texts[name] for name in coders),
         texts=frozenset(design.text_columns),
         levels={own.key_column or own.text: levels[own.text] for own in expressions if own.text in levels},
     )
@@ -78,5 +86,9 @@ def encode_table(design: Design, given: Input, warn: Warn) -> Iterator[tuple[Blo
         if chunk.rows:
             chunk = evaluated(chunk, expressions, design.states, warn)[0].complete(refuse=False)[0]
             keep[np.asarray(chunk.origin.rows, np.int64) - raw.origin.rows[0]] = True
-        yield design.block(chunk, table.texts) if chunk.rows else None, keep
+        if not chunk.rows:
+            yield None, keep
+            continue
+        keys = {name: coder(chunk.columns[table.texts[name]], chunk.origin) for name, coder in coders.items()}
+        yield replace(design.block(chunk, numbers), keys=keys), keep
     warn_of_changes(given.stamps, table.stamps(), warn)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuirls.arrays import Array, current_gpu, load_cupy, on_host
+from gpuirls.arrays import Array, current_gpu, dot, load_cupy, on_host
 from gpuirls.design.block import Block
 from gpuirls.design.local_rows import LocalRows, Response
 from gpuirls.design.trials import loglikelihood_shift
@@ -31,19 +31,14 @@ def _finite(xp: ModuleType, bounds: Array) -> Array:
     return xp.where(xp.isfinite(bounds), bounds, np.pi * xp.sign(bounds))  # any number will do that data rarely has
 
 
-def _dot(first: Array, second: Array) -> float:
-    """On a GPU it avoids cuBLAS, which may not be installed."""
-    return float(first @ second if isinstance(first, np.ndarray) else (first * second).sum())
-
-
 def _run_sums(y: Array, censoring: Array | None, weights: Array | None, total_weight: Array | None) -> list[float]:
     """`Observations`' first five members."""
     if total_weight is None:
-        return [len(y), len(y), float(y.sum()), _dot(y, y), 0.0 if censoring is None else float(censoring.sum())]
+        return [len(y), len(y), float(y.sum()), dot(y, y), 0.0 if censoring is None else float(censoring.sum())]
     weight, weighted = float(total_weight.sum()), total_weight * y
-    weight_squares = weight if weights is None else _dot(total_weight, weights)
-    censored = 0.0 if censoring is None else _dot(total_weight, censoring)
-    return [weight, weight_squares, float(weighted.sum()), _dot(weighted, y), censored]
+    weight_squares = weight if weights is None else dot(total_weight, weights)
+    censored = 0.0 if censoring is None else dot(total_weight, censoring)
+    return [weight, weight_squares, float(weighted.sum()), dot(weighted, y), censored]
 
 
 def _block_sums(block: Block, has_bounds: bool) -> np.ndarray:

@@ -8,6 +8,7 @@ import numpy as np
 from gpuirls.arrays import on_host
 from gpuirls.design.block import Block, stack
 from gpuirls.design.checks import WHOLE_REPEATS, Rule, enforce, enforce_finite
+from gpuirls.design.key_terms import FIRST_KEY, KeyTerm
 from gpuirls.design.local_rows import LocalRows
 from gpuirls.ranks import Comm
 
@@ -90,6 +91,5 @@ def by_cluster(data: LocalRows, comm: Comm) -> LocalRows:
     if comm.size > 1:
         assert data.groups is not None
         block = _exchange_clusters(block, len(data.groups), comm)
-    if block is None or not block.rows:
-        return replace(data, parts=[])
-    return replace(data, parts=[replace(_sorted_by_cluster(block), freq=None, clustered=True)])
+    parts = [replace(_sorted_by_cluster(block), freq=None, clustered=True)] if block and block.rows else []
+    return replace(data, parts=parts, clusters=(KeyTerm(FIRST_KEY, (FIRST_KEY,)),))

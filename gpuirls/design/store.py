@@ -4,14 +4,18 @@ A chunk that is spilled is pickled with its arrays out of band. The small pickle
 go to the file, from which they are mapped back without a copy.
 """
 
+import contextlib
 import mmap
 import os
 import pickle
 import tempfile
+import threading
 import weakref
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
+
+import numpy as np
 
 from gpuirls.design.block import Part
 from gpuirls.errors import DataError
@@ -20,6 +24,9 @@ Loaded: TypeAlias = Any  # whatever was kept: a table's rows are stored at each 
 
 _OUT_OF_BAND_PROTOCOL = 5  # the first of pickle's that can hand over buffers
 _ARRAY_ALIGNMENT = 64  # bytes: a cache line, and the widest vector load
+_KEPT_IN_MEMORY = 1 / 4  # of the memory limit. A chunk is copied a few times on its way, and Python needs room too.
+_FIRST_ARENA = 2**20  # bytes
+_placing = threading.Lock()
 
 
 class _Scratch:
@@ -54,7 +61,14 @@ class Spilled:
 
 class Store:
     def __init__(self, room: float) -> None:
+        self.capacity = room
         self.room = room  # the bytes that may still be kept in memory
+        self._arena = np.empty(0, np.uint8)  # what is left of the last mapping that `place_for` made
+        self._arena_bytes = _FIRST_ARENA
+
+    @classmethod
+    def within(cls, memory_limit: int) -> "Store":
+        return cls(memory_limit * _KEPT_IN_MEMORY)
 
     def keep(self, items: Iterable[Part]) -> list[Part]:
         """The items in order, each as it is or as a `Spilled`."""
@@ -65,23 +79,59 @@ class Store:
                 self.room -= item.nbytes
                 parts.append(item)
                 continue
-            try:
+            with _full_disk_reported():
                 scratch = scratch or _Scratch()
                 parts.append(_spill(item, scratch))
-            except OSError as error:
-                raise DataError(
-                    f"The data exceeds the memory limit, and its scratch file could not be written: {error.strerror}. "
-                    "Point TMPDIR at a disk with more room, or raise memory_limit."
-                ) from None
         return parts
+
+    def update(self, parts: Sequence[Part], change: Callable[[Loaded], Part]) -> list[Part]:
+        """Each part after a small `change`. One that is in memory stays there, as it may be the caller's own."""
+        spilled = iter(self.keep(change(part.load()) for part in parts if isinstance(part, Spilled)))
+        return [next(spilled) if isinstance(part, Spilled) else change(part) for part in parts]
+
+    def place_for(self, array: np.ndarray) -> np.ndarray | None:
+        """A writable array of this shape in a scratch file, or None if the array itself may stay in memory."""
+        with _placing:
+            if array.nbytes <= self.room or not array.nbytes:
+                self.room -= array.nbytes
+                return None
+            size = _round_up(array.nbytes, _ARRAY_ALIGNMENT)
+            if size > len(self._arena):  # each mapping keeps a file open, so they grow
+                self._arena_bytes = max(size, self._arena_bytes * 3 // 2)
+                self._arena = _mapped(self._arena_bytes)
+            place, self._arena = self._arena[: array.nbytes], self._arena[size:]
+        return place.view(array.dtype).reshape(array.shape)
 
     def drain(self, parts: list[Part]) -> Iterator[Loaded]:
         """Yields each chunk for the last time, and takes back its room."""
         while parts:
             part = parts.pop(0)
-            if not isinstance(part, Spilled):
-                self.room += part.nbytes
+            self.release([part])
             yield part.load()
+
+    def release(self, parts: Iterable[Part]) -> None:
+        """Takes back their room. The caller's own arrays never had any."""
+        self.room = min(self.capacity, self.room + sum(part.nbytes for part in parts if not isinstance(part, Spilled)))
+
+
+@contextlib.contextmanager
+def _full_disk_reported() -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise DataError(
+            f"The data exceeds the memory limit, and its scratch file could not be written: {error.strerror}. "
+            "Point TMPDIR at a disk with more room, or raise memory_limit."
+        ) from None
+
+
+def _mapped(size: int) -> np.ndarray:
+    with _full_disk_reported():
+        scratch = _Scratch()
+        if hasattr(os, "posix_fallocate"):  # or a full disk would kill the process at some later write
+            os.posix_fallocate(scratch.file.fileno(), 0, size)
+        scratch.file.truncate(size)
+        return np.frombuffer(mmap.mmap(scratch.file.fileno(), size), np.uint8)
 
 
 def _round_up(size: int, multiple: int) -> int:

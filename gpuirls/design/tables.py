@@ -14,7 +14,8 @@ from gpuirls.design.expressions import Expression, States, Value
 from gpuirls.design.factors import Survey
 from gpuirls.design.formula import Formula, full_rank
 from gpuirls.design.inputs import Input
-from gpuirls.design.levels import merge_labels, present, recode
+from gpuirls.design.key_terms import is_key, split_formula
+from gpuirls.design.keys import Coder, Labels
 from gpuirls.design.local_rows import Dropped, LocalRows, Response
 from gpuirls.design.sizes import MOST_COLUMNS
 from gpuirls.design.store import Store
@@ -29,9 +30,7 @@ from gpuirls.sources.labels import categorical
 from gpuirls.sources.source import Wanted, rows_in
 from gpuirls.sources.spellings import Spellings
 
-# Shares of the memory limit. A chunk is copied a few times on its way, and the interpreter needs room too.
-_KEPT_IN_MEMORY = 1 / 4
-_ONE_CHUNK = 1 / 32
+_ONE_CHUNK = 1 / 32  # of the memory limit
 _WIDENING = 4  # a chunk is cut up where splines or interactions would make it more than so many times as large
 
 
@@ -56,17 +55,21 @@ class _Loader:
         self.given, self.chunk_bytes, self.warn = given, chunk_bytes, warn
         named = [text for text in given.texts().values() if text]
         self.table = Table(given, [*mentioned(given.formula, *named), *named], comm, warn)
-        formula = Formula.parse(given.formula, self.table.source.names, reserved=[*mentioned(*named), *named])
-        self.formula = replace(formula, intercept=formula.intercept and given.intercept)
+        terms, _ = split_formula(given.formula)
+        formula = Formula.parse(terms, self.table.source.names, reserved=[*mentioned(*named), *named])
+        # Absorbed effects span an intercept, so factors lose a level and columns may be centred.
+        self.formula = replace(formula, intercept=(formula.intercept and given.intercept) or bool(given.absorbed))
         self.factors = list(dict.fromkeys(text for term in formula.terms for text in term))
         self.vectors = self.table.texts | self._vectors_in_formula()  # a block's vector -> its text
+        self.keys = {name: text for name, text in self.vectors.items() if is_key(name)}
+        self.numbers = {name: text for name, text in self.vectors.items() if not is_key(name)}
         # These are levels even where they hold numbers.
         self.classes = self.vectors["y"] if given.response == Response.CLASSES else None
         self.status = given.surv.event if given.surv else None
 
         self.dropped = Dropped()
         self.surveys: dict[str, Survey] = {}
-        self.groups: list[pd.Index] = []
+        self.labels = {name: Labels() for name in self.keys}
         self.text_columns: set[str] = set()
 
     def _vectors_in_formula(self) -> dict[str, str]:
@@ -84,7 +87,7 @@ class _Loader:
 
     def resolve(self, scope: Mapping[str, object]) -> None:
         """Finds the columns that each text uses."""
-        keys = (self.vectors.get("groups"), self.classes)
+        keys = (*self.keys.values(), self.classes)
         texts = dict.fromkeys([*self.factors, *self.vectors.values()])
         self.expressions = {text: Expression.parse(text, self.table.names, scope, text in keys) for text in texts}
         self.columns = list(dict.fromkeys(name for own in self.expressions.values() for name in own.columns))
@@ -124,7 +127,7 @@ class _Loader:
     def evaluate(self, chunks: Iterable[Chunk], states: States) -> Iterator[Chunk]:
         """Each text's values, which are surveyed on the way."""
         computed = any(expression.tree for expression in self.expressions.values())
-        surveyed = {*self.factors, *(text for name, text in self.vectors.items() if name != "groups")}
+        surveyed = {*self.factors, *self.numbers.values()}
         for raw in narrow_enough(chunks, self.chunk_bytes, len(self.expressions) + width_of_states(states)):
             chunk, values = evaluated(raw, self.expressions.values(), states, self.warn)
             if computed:
@@ -133,8 +136,10 @@ class _Loader:
                 continue
             for text in (text for text in values if text in surveyed):
                 self._survey(text, values[text], chunk)
-            if "groups" in self.vectors:
-                self.groups.append(present(categorical(chunk.columns[self.vectors["groups"]])))
+            for name, text in self.keys.items():
+                if chunk.columns[text].ndim != 1:
+                    raise DataError(f"{text} must give one level for each row.")
+                self.labels[name].add(chunk.columns[text])
             yield chunk
 
     def _survey(self, text: str, value: Value, chunk: Chunk) -> None:
@@ -166,14 +171,13 @@ class _Loader:
         coding = functools.cache(lambda text, reduced: surveys[text].coding(reduced))
         spanning = [text for text in self.factors if surveys[text].spans_intercept]
         coded_terms = full_rank(self.formula, spanning)
-        labelled = {name: text for name, text in self.vectors.items() if name != "groups"}
         return Design(
             intercept=self.formula.intercept,
             products=[Product(term, [coding(*factor) for factor in factors]) for term, factors in coded_terms],
             vectors={name: text for name, text in self.vectors.items() if text not in self.table.arrays},
             meanings={
                 name: self._meaning(name, surveys[text])
-                for name, text in labelled.items()
+                for name, text in self.numbers.items()
                 if surveys[text].counts is not None
             },
             columns=[name for name in self.columns if name not in self.table.arrays],
@@ -184,13 +188,11 @@ class _Loader:
         )
 
     def encode(
-        self, chunks: Iterable[Chunk], design: Design, groups: pd.Index | None, advance: Callable[[int], None]
+        self, chunks: Iterable[Chunk], design: Design, coders: dict[str, Coder], advance: Callable[[int], None]
     ) -> Iterator[Block]:
-        vectors = {name: text for name, text in self.vectors.items() if name != "groups"}
         for chunk in narrow_enough(chunks, self.chunk_bytes, design.entries_in_a_row):
-            block = design.block(chunk, vectors)
-            if groups is not None:
-                block = replace(block, groups=recode(categorical(chunk.columns[self.vectors["groups"]]), groups))
+            keys = {name: coders[name](chunk.columns[text]) for name, text in self.keys.items()}
+            block = replace(design.block(chunk, self.numbers), keys=keys)
             advance(chunk.rows)
             yield block
 
@@ -237,7 +239,7 @@ def load_table(
         raise DataError("The ranks' tables differ in their columns, so the dot in the formula does too.")
     comm.together(lambda: loader.resolve(scope), "the columns to be found")
 
-    store, states = Store(memory_limit * _KEPT_IN_MEMORY), States()
+    store, states = Store.within(memory_limit), States()
     parts = _read_and_evaluate(loader, store, states, comm, show)
 
     surveys = comm.share(lambda: loader.surveys, "the factors' levels", loader.merge_surveys)
@@ -245,7 +247,7 @@ def load_table(
     if not surveys:
         cause = f": all {dropped.rows:,} are incomplete (gaps: {dropped.by_column})" if dropped.rows else ""
         raise DataError(f"There are no rows to fit{cause}.")
-    groups = merge_labels(comm, loader.groups) if "groups" in loader.vectors else None
+    coders = {name: Coder(loader.labels.pop(name).agreed(comm)) for name in loader.keys}
     design = comm.together(lambda: loader.design(surveys, sorted(set(text_columns)), states), "the design")
     _check_width(design, check_size)
 
@@ -257,7 +259,7 @@ def load_table(
 
     total_rows = sum(part.rows for part in parts)
     with progress.percent(show, "Encoding") as bar:
-        encoded = loader.encode(store.drain(parts), design, groups, lambda rows: bar.update(100 * rows / total_rows))
+        encoded = loader.encode(store.drain(parts), design, coders, lambda rows: bar.update(100 * rows / total_rows))
         blocks = comm.together(lambda: store.keep(encoded), "the data to be encoded")
     return LocalRows(
         blocks,
@@ -266,9 +268,10 @@ def load_table(
         given.response,
         design,
         dropped,
-        groups,
+        {name: coder.labels for name, coder in coders.items()},
         classes=design.meanings["y"].levels if loader.classes else None,
         shared=loader.table.size > 1,
         stamps=loader.table.stamps(),
         chunk_rows=loader.chunk_rows,
+        store=store,
     )

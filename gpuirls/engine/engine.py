@@ -20,6 +20,7 @@ from gpuirls.design.block import Block, Part
 from gpuirls.design.checks import Rule, enforce, enforce_finite
 from gpuirls.design.dependence import Dependence
 from gpuirls.design.local_rows import LocalRows
+from gpuirls.engine.piece import Piece
 from gpuirls.options import Options
 from gpuirls.ranks import Comm, Merge, Message, Skipping, add, attempt, unwrap
 from gpuirls_kernels.histogram import Binning
@@ -50,6 +51,7 @@ class Local:
     context: Any = None  # what cannot be sent between ranks, such as a user's function
     rules: list[Rule] = field(default_factory=list)
     samples: dict[int, Backend] = field(default_factory=dict)
+    pieces: dict[int, list[Piece]] = field(default_factory=dict)  # of a panel, by the place of each device that has any
 
     def backend_of(self, row_set: int) -> Backend:
         return self.backend if row_set == ALL_ROWS else self.samples[row_set]
@@ -96,6 +98,7 @@ class Engine:
         self.backend = local.backend
         self.labels = local.data.labels  # how to name each vector that was given, such as "y" or "offset"
         self.classes = local.data.classes or []
+        self.data = local.data  # its description is the same on every rank, and its parts are this one's
         self.row_set = ALL_ROWS
         self.resume: np.ndarray | None = None  # a checkpoint's coefficients
 
@@ -124,6 +127,10 @@ class Engine:
     def each(self, work: Callable[..., Message], *args: object, combine: Merge = add, divide: bool = True) -> Message:
         """Combines `work(context, device, block, *args)` over every block of every rank."""
         return self.call(_each, self.row_set, work, args, combine, divide, combine=Skipping(combine))
+
+    def each_without_columns(self, work: Callable[..., Message], *args: object) -> Message:
+        """`each`, on the same blocks, for work that does not read X. That spares an engine that must compute X."""
+        return self.each(work, *args)
 
     def sweep(self, request: Request[OwnSums]) -> Sums[OwnSums]:
         """Checking the data costs no pass of its own: the rows are searched only when a sweep has met something."""

@@ -6,13 +6,10 @@ from typing import Any, TypedDict, Unpack
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gpuirls.design.inputs import Vector
 from gpuirls.design.layout import Layout
 from gpuirls.engine.engine import Engine
-from gpuirls.errors import ConvergenceWarning, DataError, RankWarning, SeparationWarning, choice, listing
+from gpuirls.errors import ConvergenceWarning, DataError, RankWarning, SeparationWarning, listing
 from gpuirls.inference.covariance import Covariance, Symmetric
-from gpuirls.inference.sandwich import KINDS
-from gpuirls.options import PerRow
 from gpuirls.results.fit import Fit
 from gpuirls.results.values import Inner, RowFamily
 from gpuirls.solvers.factor import TRUSTED_INFLATION, Factor, Sandwich
@@ -46,14 +43,6 @@ def refuse(options: Mapping[str, object], model: str, *names: str) -> None:
     for name in names:
         if options.get(name) is not None:
             raise DataError(f"{name}= does not apply to {model}.")
-
-
-def covariance_vectors(cov: str, groups: PerRow) -> dict[str, Vector]:
-    """Checks `cov`, and gives the vectors that it needs loaded."""
-    is_clustered = choice("cov", cov, KINDS) == "cluster"
-    if is_clustered != (groups is not None):
-        raise DataError("cov='cluster' and groups= go together: give both, or neither.")
-    return {"groups": Vector("groups", groups)}
 
 
 def given_start(engine: Engine, predictors: int = 1) -> np.ndarray | None:
@@ -96,30 +85,37 @@ def criteria(llf: float | None, parameters: float, nobs: float) -> Criteria:
     return {"llf": llf, "aic": 2 * parameters - 2 * llf, "bic": parameters * np.log(nobs) - 2 * llf}
 
 
+def separation_by(names: list[str]) -> SeparationWarning:
+    return SeparationWarning(
+        f"Separation by {listing(names)}: some responses are predicted perfectly, so these coefficients have no "
+        "finite estimate. Merge or drop the columns, or add a penalty with alpha=."
+    )
+
+
+def unconverged(outcome: Outcome, iterations: int, lost: list[str]) -> str:
+    """`lost` names the columns that the last weights left without information."""
+    columns = f" ({listing(lost)})" if outcome == Outcome.SINGULAR else ""
+    return f"The fit did not converge in {iterations} iterations: {outcome.value}{columns}."
+
+
 def explain(engine: Engine, solution: Solution, allowed: np.ndarray, names: tuple[str, ...]) -> None:
     """Warns of aliased columns, and of whatever makes the solution doubtful."""
 
-    def named(mask: np.ndarray) -> str:
+    def named(mask: np.ndarray) -> list[str]:
         """A model's own parameters, which follow the coefficients, have no names."""
-        return listing(name for name, chosen in zip(names, mask, strict=False) if chosen)
+        return [name for name, chosen in zip(names, mask, strict=False) if chosen]
 
     outcome, factor = solution.outcome, solution.factor
     if not allowed.all():
-        engine.warn(RankWarning(f"Aliased with earlier columns, and so not estimated: {named(~allowed)}."))
+        engine.warn(RankWarning(f"Aliased with earlier columns, and so not estimated: {listing(named(~allowed))}."))
     if outcome == Outcome.SEPARATED and solution.direction is not None:
         involved = solution.direction != 0
         intercepts = slice(0, len(names) if engine.basis.layout.intercept else 0, engine.basis.size)
         if np.count_nonzero(involved) > np.count_nonzero(involved[intercepts]):
             involved[intercepts] = False  # an intercept only places the boundary, and dropping it is no cure
-        text = (
-            f"Separation by {named(involved)}: some responses are predicted perfectly, so these "
-            "coefficients have no finite estimate. Merge or drop the columns, or add a penalty with alpha=."
-        )
-        engine.warn(SeparationWarning(text))
+        engine.warn(separation_by(named(involved)))
     elif outcome != Outcome.CONVERGED:
-        columns = f" ({named(allowed & ~factor.keep)})" if outcome == Outcome.SINGULAR else ""
-        text = f"The fit did not converge in {solution.iterations} iterations: {outcome.value}{columns}."
-        engine.warn(ConvergenceWarning(text))
+        engine.warn(ConvergenceWarning(unconverged(outcome, solution.iterations, named(allowed & ~factor.keep))))
     elif not factor.by_qr and factor.inflation > _DOUBTFUL_INFLATION:
         digits = int(_DIGITS - np.log10(factor.inflation))
         engine.warn(RankWarning(f"The columns are nearly aliased, so the standard errors have about {digits} digits."))
@@ -161,7 +157,7 @@ def report(
         inverse_gram = _inverse_gram(hat, column_scales)
         known = estimated & solution.factor.keep[:size]
         if isinstance(cov, Sandwich | np.ndarray):
-            covariance = Covariance(_given_covariance(cov, column_scales, hat.by_qr), 1.0, basis.shift, known)
+            covariance = Covariance(given_covariance(cov, column_scales, hat.by_qr), 1.0, basis.shift, known)
         else:
             covariance = Covariance(inverse_gram, cov, basis.shift, known)
 
@@ -173,9 +169,13 @@ def report(
         df_resid=nobs - int(estimated.sum()),
         converged=solution.outcome == Outcome.CONVERGED,
         n_iter=solution.iterations,
-        _inner=Inner(basis.layout, covariance, inverse_gram, student, family),
+        _inner=Inner(basis.layout, covariance, inverse_gram, student, family, cluster_df=cluster_df(cov)),
         **statistics,
     )
+
+
+def cluster_df(cov: Sandwich | np.ndarray | float | None) -> int | None:
+    return cov.df if isinstance(cov, Sandwich) else None
 
 
 def _inverse_gram(factor: Factor, column_scales: np.ndarray) -> Symmetric:
@@ -185,7 +185,7 @@ def _inverse_gram(factor: Factor, column_scales: np.ndarray) -> Symmetric:
     return Symmetric(meat=_unscaled(factor.inverse, column_scales))
 
 
-def _given_covariance(cov: Sandwich | np.ndarray, column_scales: np.ndarray, ill_conditioned: bool) -> Symmetric:
+def given_covariance(cov: Sandwich | np.ndarray, column_scales: np.ndarray, ill_conditioned: bool) -> Symmetric:
     if not isinstance(cov, Sandwich):
         return Symmetric(meat=_unscaled(cov, column_scales))
     if ill_conditioned:

@@ -14,9 +14,10 @@ import numpy as np
 from gpuirls import progress, resources
 from gpuirls.backends import Node, open_backend
 from gpuirls.backends.basis import Basis
+from gpuirls.backends.threads import parallel
 from gpuirls.comm import connect
 from gpuirls.design.checks import Rule
-from gpuirls.design.inputs import Input, Vector
+from gpuirls.design.inputs import Input, KeyOptions, Vector
 from gpuirls.design.loading import load
 from gpuirls.design.local_rows import LocalRows, Response
 from gpuirls.design.observations import Observations, observe
@@ -50,6 +51,7 @@ class Model:
     standardize: bool = True  # whether the solver's basis shifts and scales the columns
     calls_user: bool = False  # with arrays of the device's own kind
     surv: Surv | None = None
+    keys: KeyOptions = KeyOptions()
 
 
 @dataclass(frozen=True)
@@ -80,10 +82,8 @@ def run(describe: Callable[[], Model], x: TableLike, y: PerRow, given: Common) -
         observations=done.observations,
         dependence=done.record.dependence,
     )
-    if (shift := done.loglikelihood_shift) and fit.llf is not None:
-        fit = replace(fit, llf=fit.llf + shift, aic=fit.aic - 2 * shift, bic=fit.bic - 2 * shift)
     return replace(
-        fit,
+        fit._with_loglikelihood_shifted(done.loglikelihood_shift),
         model=done.model.name,
         settings=done.model.settings,
         formula=source.formula,
@@ -102,7 +102,7 @@ def execute(describe: Callable[[], Model], x: TableLike, y: PerRow, given: Commo
 
     def check() -> tuple[Model, Options, Input]:
         model, options = describe(), Options.parse(given)
-        return model, options, Input.of((x, y), given, options, model.vectors, model.response, model.surv)
+        return model, options, Input.of((x, y), given, options, model.vectors, model.response, model.surv, model.keys)
 
     with connected(given) as comm, resources.serial_blas:
         model, options, source = comm.together(check, "the options to be checked")
@@ -120,6 +120,8 @@ def execute(describe: Callable[[], Model], x: TableLike, y: PerRow, given: Commo
         if model.arrange:
             data = model.arrange(data, comm)
             rows = _require_rows(data, comm)
+        if data.absorbed:
+            data = _sorted_panel(data, comm, model.rules, node.threads)
 
         basis = Basis.fitted(data, comm) if model.standardize else Basis.centred_at(data.layout)
         backend, topology = open_backend(data, basis, options, comm, node, model.calls_user)
@@ -165,6 +167,12 @@ def _require_rows(data: LocalRows, comm: Comm) -> int:
     if not (rows := comm.share(lambda: data.rows, "the number of rows")):
         raise DataError("There are no rows to fit" + (": all are incomplete." if data.dropped.rows else "."))
     return rows
+
+
+def _sorted_panel(data: LocalRows, comm: Comm, rules: list[Rule], threads: int) -> LocalRows:
+    from gpuirls.design.panel import sorted_panel  # spares other fits its import
+
+    return sorted_panel(data, comm, rules, functools.partial(parallel, threads=threads), threads)
 
 
 def _observe(model: Model, data: LocalRows, comm: Comm) -> tuple[Observations | None, float]:

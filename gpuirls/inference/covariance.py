@@ -89,7 +89,7 @@ class Covariance:
 
     def _blocks(self) -> list[slice]:
         width = len(self.shift)
-        return [slice(start, start + width) for start in range(0, len(self.known), width)]
+        return [slice(start, start + width) for start in range(0, len(self.known), width or 1)]
 
     def _uncentre(self, matrix: np.ndarray) -> None:
         """Multiplies by T from the left, in place. A block's intercept is its first row."""

@@ -7,20 +7,21 @@ its leverage h. M is formed in the coordinates that whiten the Gram, where it ke
 """
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from gpuirls.arrays import on_host
-from gpuirls.backends.dense import lines
 from gpuirls.backends.protocol import Device, TermsFunction
 from gpuirls.backends.request import Gram
-from gpuirls.design.block import Block, run_bounds
+from gpuirls.design.block import Block
 from gpuirls.engine.engine import Engine
-from gpuirls.errors import DataError
+from gpuirls.errors import DataError, choice
+from gpuirls.inference.clusters import cluster_meat
+from gpuirls.options import PerRow
 from gpuirls.solvers import leverage
 from gpuirls.solvers.factor import Factor, Sandwich
 from gpuirls.solvers.qr import RowTerms, whitened_lines
-from gpuirls_kernels.portable.design import Combinations
 from gpuirls_kernels.rows import generic
 
 KINDS = ("model", "HC0", "HC1", "HC2", "HC3", "cluster")
@@ -28,16 +29,51 @@ _LEVERAGE_POWERS = {"HC2": 1, "HC3": 2}
 _NEARLY_ONE = 1e-8  # a leverage this close to one leaves only rounding in the residual
 
 
+class Errors(NamedTuple):
+    """The kind of standard errors."""
+
+    kind: str = "model"
+    small_sample: bool = False
+
+    @classmethod
+    def of(cls, cov: str, groups: PerRow, small_sample: bool | None, absorbs: bool = False) -> "Errors":
+        is_clustered = choice("cov", cov, KINDS) == "cluster"
+        if is_clustered != (groups is not None):
+            raise DataError("cov='cluster' and groups= go together: give both, or neither.")
+        if not isinstance(small_sample, bool | np.bool_ | None):
+            raise DataError(f"small_sample must be True or False, not {small_sample!r}.")
+        if small_sample and not is_clustered:
+            raise DataError("small_sample=True goes with cov='cluster'. For unclustered rows, cov='HC1' is its like.")
+        return cls(cov, is_clustered and (absorbs if small_sample is None else bool(small_sample)))
+
+    @property
+    def settings(self) -> dict[str, str | bool]:
+        return {"cov": self.kind, "small_sample": True} if self.small_sample else {"cov": self.kind}
+
+
+def degrees_of_freedom_gain(nobs: float, parameters: int) -> float:
+    return nobs / (nobs - parameters) if nobs > parameters else np.nan
+
+
 def sandwich(
-    engine: Engine, kind: str, terms: TermsFunction, bread: Factor, nobs: float, hat: Factor | None = None
+    engine: Engine,
+    errors: Errors,
+    terms: TermsFunction,
+    bread: Factor,
+    nobs: float,
+    hat: Factor | None = None,
+    absorbed: int = 0,
 ) -> Sandwich:
-    """`hat` gives the leverages, where the bread is not the Gram of the weights in `terms`."""
-    root, gain = bread.full_root, 1.0
+    """HC1 has the factor N / (N - K), and small samples have fixest's (N - 1) / (N - K).
+
+    K counts the bread's coefficients, and `absorbed` ones. `hat` gives the leverages, where the bread is not the Gram
+    of the weights in `terms`.
+    """
+    root, kind, gain, df = bread.full_root, errors.kind, 1.0, None
     if kind == "cluster":
-        meat, groups = cluster_meat(engine, terms, root)
-        if groups < 2:
-            raise DataError("cov='cluster' needs at least two groups.")
-        gain = groups / (groups - 1)
+        meat, fewest_clusters = cluster_meat(engine, terms, root, one_factor=errors.small_sample)
+        if errors.small_sample:
+            gain, df = degrees_of_freedom_gain(nobs, bread.rank + absorbed) * (nobs - 1) / nobs, fewest_clusters - 1
     elif kind not in _LEVERAGE_POWERS and isinstance(terms, RowTerms) and not bread.by_qr:
         meat = root.T @ _meat_by_sweep(engine, terms) @ root
     else:
@@ -46,9 +82,9 @@ def sandwich(
             engine.warn(UserWarning(f"{kind} is undefined, because {alone:,} rows have leverage 1. HC1 is not."))
             gain = np.nan
     if kind == "HC1":
-        gain = nobs / (nobs - bread.rank) if nobs > bread.rank else np.nan
+        gain = degrees_of_freedom_gain(nobs, bread.rank + absorbed)
     engine.log("sandwich")
-    return Sandwich(root, gain * meat)
+    return Sandwich(root, gain * meat, df)
 
 
 def _meat_by_sweep(engine: Engine, terms: RowTerms) -> np.ndarray:
@@ -79,37 +115,3 @@ def _row_meat(
             weight = weight / xp.maximum(1 - leverages, _NEARLY_ONE) ** power
         meat += (white.T * weight) @ white
     return on_host(meat), alone
-
-
-def cluster_meat(engine: Engine, terms: TermsFunction, root: np.ndarray) -> tuple[np.ndarray, int]:
-    """Also the number of groups. Only the scores of groups that span several blocks have to travel."""
-    blocks_of_group = np.bincount(np.concatenate(engine.each(_groups_present)))
-    meat, split_scores = engine.each(_block_cluster_meat, terms, root, np.flatnonzero(blocks_of_group > 1))
-    return meat + split_scores.T @ split_scores, int(np.count_nonzero(blocks_of_group))
-
-
-def _groups_present(context: object, device: Device, block: Block) -> list[np.ndarray]:
-    assert block.groups is not None
-    return [np.unique(block.groups[block.observed()])]
-
-
-def _block_cluster_meat(
-    context: object, device: Device, block: Block, terms: TermsFunction, root: np.ndarray, split: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The meat of the groups that lie wholly in this block, and its share of the `split` groups' scores."""
-    assert block.groups is not None
-    order = np.flatnonzero(block.observed())
-    order = order[np.argsort(block.groups[order], kind="stable")]
-    bounds, members = run_bounds(block.groups[order]), device.put(order)
-    groups = block.groups[order[bounds[:-1]]]
-    score, _ = terms(context, device, block)
-
-    whitener, is_split = device.put(root), np.isin(groups, split)
-    meat, split_scores = device.xp.zeros((root.shape[1], root.shape[1])), np.zeros((len(split), root.shape[1]))
-    for own, totals in lines(device, block, Combinations(device.put(bounds), members, score[members])):
-        white, shared = totals @ whitener, is_split[own]
-        if shared.any():
-            split_scores[np.searchsorted(split, groups[own][shared])] = on_host(white[device.put(shared)])
-            white = white[device.put(~shared)]
-        meat += white.T @ white
-    return on_host(meat), split_scores

@@ -15,13 +15,14 @@ from gpuirls.backends.request import Gram, Sums
 from gpuirls.design.banded import Banded
 from gpuirls.design.block import Block
 from gpuirls.design.checks import require_rows
+from gpuirls.design.inputs import KeyOptions
 from gpuirls.engine.engine import Engine
 from gpuirls.errors import DataError, choice
 from gpuirls.fitting.exact_fit import warn_if_exact
-from gpuirls.fitting.report import covariance_vectors, given_start, report, residual_df
+from gpuirls.fitting.report import given_start, report, residual_df
 from gpuirls.fitting.run import Model, run
 from gpuirls.fitting.weighting import Weighting
-from gpuirls.inference.sandwich import sandwich
+from gpuirls.inference.sandwich import Errors, sandwich
 from gpuirls.option_docs import with_common_options
 from gpuirls.options import Common, PerRow, TableLike
 from gpuirls.results.fit import Fit
@@ -43,6 +44,7 @@ def irls(
     decomposition: str = "rows",
     cov: str = "model",
     groups: PerRow = None,
+    small_sample: bool | None = None,
     scale: float | None = 1.0,
     solver: str = "auto",
     **options: Unpack[Common],
@@ -67,8 +69,11 @@ def irls(
         How ranks share the work under a banded matrix: by runs of rows, or by blocks of the Gram.
     cov : {"model", "HC0", "HC1", "HC2", "HC3", "cluster"}, default "model"
         The kind of standard errors. A banded matrix takes only "model".
-    groups : array or str, optional
-        Each row's cluster, for cov="cluster".
+    groups : array, str or list, optional
+        Each row's cluster, for cov="cluster". A list of arrays or columns gives multiway clusters.
+    small_sample : bool, optional
+        Whether clustered errors get fixest's factor (N - 1) / (N - K), and tests use t with one degree of freedom
+        fewer than there are clusters.
     scale : float or None, default 1
         The model's covariance is this times the inverse of X'WX. None estimates it from the working residuals.
     solver : {"auto", "cholesky", "qr"}, default "auto"
@@ -97,14 +102,15 @@ def irls(
     def describe() -> Model:
         if not callable(reweight):
             raise DataError("irls needs reweight=, a function of (eta, y) that returns (working_response, weights).")
-        settings = {"cov": cov, "solver": choice("solver", solver, ("auto", "cholesky", "qr"))}
+        errors = Errors.of(cov, groups, small_sample)
+        settings = errors.settings | {"solver": choice("solver", solver, ("auto", "cholesky", "qr"))}
         weighting.refuse_sandwich(cov)
         coupling = Coupling(functools.partial(_weigh_banded, reweight))
         return Model(
             "irls",
             {**settings, **weighting.settings},
-            lambda engine: _fit(engine, weighting, cov, scale, solver),
-            vectors=covariance_vectors(cov, groups),
+            lambda engine: _fit(engine, weighting, errors, scale, solver),
+            keys=KeyOptions(groups),
             context=coupling if weighting.banded else reweight,
             calls_user=not weighting.banded,
             arrange=functools.partial(weighting.arrange, coupling=coupling),
@@ -113,7 +119,7 @@ def irls(
     return run(describe, X, y, weighting.for_loading(options))
 
 
-def _fit(engine: Engine, weighting: Weighting, cov: str, scale: float | None, solver: str) -> Fit:
+def _fit(engine: Engine, weighting: Weighting, errors: Errors, scale: float | None, solver: str) -> Fit:
     problem = BandedProblem(engine, weighting.decomposition) if weighting.banded else _UserProblem(engine, solver)
     require_rows(problem.count)
     start = given_start(engine)
@@ -123,12 +129,12 @@ def _fit(engine: Engine, weighting: Weighting, cov: str, scale: float | None, so
     solution = loop.irls(problem, point, engine.options.tol, engine.options.max_iter)
 
     squares = solution.point.sums.squares
-    if scale is None or cov != "model":  # the standard errors then rest on the residuals
+    if scale is None or errors.kind != "model":  # the standard errors then rest on the residuals
         warn_if_exact(problem, solution, squares)
     scale = squares / residual_df(problem, solution) if scale is None else float(scale)
-    if cov == "model":
+    if errors.kind == "model":
         return report(problem, solution, scale, scale=scale)
-    robust = sandwich(engine, cov, problem.terms(solution.beta), solution.factor, problem.count)
+    robust = sandwich(engine, errors, problem.terms(solution.beta), solution.factor, problem.count)
     return report(problem, solution, robust, scale=scale)
 
 

@@ -12,7 +12,7 @@ from gpuirls.errors import number
 from gpuirls.fitting.exact_fit import warn_if_exact
 from gpuirls.fitting.report import given_start, report
 from gpuirls.fitting.run import Model, run
-from gpuirls.inference.sandwich import sandwich
+from gpuirls.inference.sandwich import Errors, sandwich
 from gpuirls.models.quantile import fit_quantile, minimize_checks
 from gpuirls.option_docs import with_common_options
 from gpuirls.options import Common, PerRow, TableLike
@@ -109,7 +109,7 @@ def _fit(engine: Engine, p: float) -> Fit:
     # Below 2 the curvature is unbounded at zero, so the bread averages it over a neighbourhood that shrinks as n^(-1/3).
     bread = problem.auxiliary(power(), Power(p, count ** (-1 / 3) if p < 2 else _NO_SMOOTHING, unit))
     factor = bread.factorize(bread.evaluate(solution.beta, Gram.EXACT))
-    cov = sandwich(engine, "HC1", problem.terms(solution.beta), factor, count)
+    cov = sandwich(engine, Errors("HC1"), problem.terms(solution.beta), factor, count)
     return report(problem, replace(solution, factor=factor), cov, student=True, objective=objective)
 
 

@@ -12,12 +12,13 @@ from gpuirls.design.banded import Banded
 from gpuirls.engine.engine import Engine
 from gpuirls.errors import DataError, RankWarning
 from gpuirls.fitting.exact_fit import warn_if_exact
-from gpuirls.fitting.report import report, residual_df
+from gpuirls.fitting.report import refuse, report, residual_df
 from gpuirls.fitting.run import Model, run
 from gpuirls.fitting.weighting import Weighting
+from gpuirls.inference.sandwich import Errors
 from gpuirls.models.glm.families import Family
 from gpuirls.models.glm.penalties import NO_PENALTY, Penalties
-from gpuirls.models.glm.plan import Plan
+from gpuirls.models.glm.plan import ABSORBED_EFFECTS, Absorbing, Plan
 from gpuirls.option_docs import with_common_options
 from gpuirls.options import Common, PerRow, TableLike
 from gpuirls.results.fit import Fit
@@ -38,8 +39,11 @@ def wls(
     penalty_factors: dict[str, float] | ArrayLike | None = None,
     folds: int | None = None,
     seed: int = 0,
+    absorb: PerRow = None,
+    drop_singletons: bool = False,
     cov: str = "model",
     groups: PerRow = None,
+    small_sample: bool | None = None,
     solver: str = "auto",
     **options: Unpack[Common],
 ) -> Fit:
@@ -70,10 +74,18 @@ def wls(
         Chooses among the values of `alpha` by cross-validation with this many folds.
     seed : int, default 0
         For dealing rows to the folds.
+    absorb : str, array or list, optional
+        Factors whose effects are fitted but not listed, as are those after a formula's `|`. Each is a column, an array
+        or an interaction such as "a:b", and may have millions of levels. `Fit.effects` gives their effects.
+    drop_singletons : bool, default False
+        Whether to leave out the rows that are alone in a level of an absorbed factor.
     cov : {"model", "HC0", "HC1", "HC2", "HC3", "cluster"}, default "model"
         The kind of standard errors. A banded matrix takes only "model".
-    groups : array or str, optional
-        Each row's cluster, for cov="cluster".
+    groups : array, str or list, optional
+        Each row's cluster, for cov="cluster". A list of arrays or columns gives multiway clusters.
+    small_sample : bool, optional
+        Whether clustered errors get fixest's factor (N - 1) / (N - K), and tests use t with one degree of freedom
+        fewer than there are clusters. It is the default with absorbed effects.
     solver : {"auto", "cholesky", "qr", "lbfgs"}, default "auto"
         The default uses Cholesky, and changes to QR where that would lose digits.
 
@@ -98,8 +110,19 @@ def wls(
 
     def describe() -> Model:
         penalties = Penalties.of(alpha, l1_ratio, standardize, penalty_factors, folds)
-        plan = Plan(Family("gaussian", "identity"), cov, solver, penalties)
-        model = plan.model("wls", groups, seed)
+        absorbing = Absorbing.of(X, absorb, drop_singletons, options)
+        if absorbing:
+            refuse({"alpha": alpha, "transform": transform}, ABSORBED_EFFECTS, "alpha", "transform")
+            if weighting.banded:
+                raise DataError(f"Banded weights and decomposition='columns' do not apply to {ABSORBED_EFFECTS}.")
+        plan = Plan(
+            Family("gaussian", "identity"),
+            Errors.of(cov, groups, small_sample, absorbs=bool(absorbing)),
+            solver,
+            penalties,
+            absorbing=absorbing,
+        )
+        model = plan.model("wls", groups, absorb, seed)
         settings = {name: value for name, value in model.settings.items() if name not in ("family", "link")}
         model = replace(model, settings=settings | weighting.settings)
         weighting.refuse_sandwich(cov)
@@ -138,7 +161,7 @@ def _fit_diagonal(engine: Engine, plan: Plan, solve_singular: bool) -> Fit:
         return fit
     del engine.record.warnings[earlier_warnings:]  # they are of the fit that is now discarded
     engine.warn(RankWarning("The columns are dependent, so this is one of many equally good solutions."))
-    return replace(plan, cov="model", penalties=NO_PENALTY).fit(engine)
+    return replace(plan, errors=Errors(), penalties=NO_PENALTY).fit(engine)
 
 
 def _fit_transformed(engine: Engine, plan: Plan) -> Fit:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
+from gpuirls.errors import DataError
 from gpuirls.inference.significance import TestResult
 from gpuirls.options import PerRow, TableLike
 from gpuirls.results import diagnostics, hypotheses, plots, prediction, storage
@@ -166,6 +167,30 @@ class Fit(FitValues):
         columns = {"estimate": self.params, "std_error": self.bse, "statistic": self.tvalues, "p_value": self.pvalues}
         return pd.DataFrame(columns | {"lower": lower, "upper": upper}, index=pd.Index(self.names, name="term"))
 
+    def effects(self) -> "dict[str, pd.Series]":
+        """The absorbed effects, on the scale of the linear predictor.
+
+        A row's effects add up to the same whatever the normalization. Here, the factor with the most levels holds the
+        intercept. Each other factor's first level is zero, in each set of levels that the largest factor connects.
+
+        Returns
+        -------
+        dict of pandas.Series
+            For each factor, its effects by level, in sorted order. A separated level has an infinite effect, and any
+            other whose rows were all dropped has NaN. Each series states its rule in `attrs["normalization"]`.
+
+        Examples
+        --------
+        >>> import gpuirls
+        >>> data = {"y": [1, 4, 3, 8, 7, 9], "x": [0, 1, 0, 2, 1, 1], "shop": list("aabbcc"), "year": [1, 2] * 3}
+        >>> effects = gpuirls.glm("y ~ x | shop + year", data).effects()
+        >>> effects["year"].round(2).to_dict()
+        {1: 0.0, 2: 1.83}
+        """
+        if self._inner.effects is None:
+            raise DataError("This fit has no absorbed effects. Name them after a | in the formula, or in absorb=.")
+        return self._inner.effects.by_name()
+
     def summary(self) -> str:
         """The model, its coefficient table and its statistics.
 
@@ -212,7 +237,8 @@ class Fit(FitValues):
             In place of the fit's offset. It is needed for new rows if the fit's was an array.
         **options
             `q`, the probabilities for "quantile" (0.5 by default); `time`, the times for "survival"; `model`, the
-            function of a loaded `nls` fit; and the options that say how to read a text file, such as `delimiter`.
+            function of a loaded `nls` fit; `absorb`, these rows' levels, if the fit's were arrays; and the options that
+            say how to read a text file, such as `delimiter`.
 
         Returns
         -------
@@ -280,7 +306,7 @@ class Fit(FitValues):
         kind : {"response", "pearson", "deviance"}, optional
             The default is "deviance" for `glm`, as in R, and "response" for the other models.
         **vectors
-            `weights` and `offset` in place of the fit's, and the options that say how to read a text file.
+            `weights`, `offset` and `absorb` in place of the fit's, and the options that say how to read a text file.
 
         Returns
         -------

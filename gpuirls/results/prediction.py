@@ -52,6 +52,7 @@ def intervals(fit: FitValues, data: TableLike, alpha: float, offset: PerRow, opt
     """`INTERVAL_COLUMNS`. The limits are eta +- z sqrt(x' V x) through the inverse link, so they stay in range."""
     if fit._is_multinomial or fit.model in ("rcm", "aft"):
         raise DataError("Limits for the mean are given where it depends on one linear predictor alone.")
+    fit._inner.refuse_effects("predict_interval")
     critical_value = fit._reference.critical_value(alpha)
     fit._inner.require_covariance()  # before any data is read
     mean_at_zero = _MEAN_AT_ZERO.get(fit.settings.get("link", "identity"))

@@ -3,9 +3,11 @@
 import functools
 from collections.abc import Callable
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 import scipy  # it loads scipy.special, which is slow, only when that is used
+from numpy.typing import ArrayLike
 
 from gpuirls import resources
 from gpuirls.backends.basis import Basis
@@ -17,6 +19,9 @@ from gpuirls.errors import DataError
 from gpuirls.results import survival
 from gpuirls.results.values import FitValues, RowFamily
 from gpuirls_kernels.rows import glm, robust
+
+if TYPE_CHECKING:
+    from gpuirls.results.effects import Effects
 
 _LEAST_SQUARES = RowFamily("gaussian", 0.0)  # gives the residuals of a model that has no family
 _MODELS_WITH_LEVERAGE = ("glm", "wls", "rlm")
@@ -32,7 +37,7 @@ def has_leverage(fit: FitValues) -> bool:
 class Rows:
     """One block of complete rows, under a fit that has a linear predictor."""
 
-    def __init__(self, fit: FitValues, block: Block) -> None:
+    def __init__(self, fit: FitValues, block: Block, refuses_unseen: bool = False) -> None:
         assert fit._inner.layout is not None
         self.fit = fit
         self.block = block
@@ -41,6 +46,33 @@ class Rows:
         self._family = fit._inner.family or _LEAST_SQUARES
         self._link = "logit" if fit.model == "rcm" else fit.settings.get("link", "identity")
         self._cpu = Cpu(Basis.centred_at(self._layout), resources.threads([resources.cores()]))
+        self._limits: np.ndarray | None = None  # of eta, where it has no finite value, and zero elsewhere
+        self._unconnected = 0
+        if fit._inner.effects:
+            self._absorb(fit._inner.effects, refuses_unseen)
+
+    def _absorb(self, effects: "Effects", refuses_unseen: bool) -> None:
+        """The effects join the offset."""
+        block, levels = self.block, effects.levels_of(self.block.keys)
+        for factor, own in zip(effects.factors, levels, strict=True):
+            if refuses_unseen and own.min() < 0:
+                where = block.origin.name(int(own.argmin()))
+                raise DataError(f"The combination of {factor.term.name} in {where} is not one of the fit's levels.")
+        of_slopes = [predictor(self._cpu, replace(block, offset=None), each.params) for each in effects.directions]
+        total, limits = effects.total(levels), effects.limits(levels, of_slopes, self._family.name == "binomial")
+        # A singleton has no effects, even where dropping it has left one of its levels separated.
+        is_unknown = np.isnan(total) & ((limits == 0) | bool(self.fit.details["singleton_rows"]))
+        self._limits, self._unconnected = np.where(is_unknown, np.nan, limits), effects.count_unconnected(levels)
+        offset = np.where(self._limits == 0, total, 0.0)
+        self.block = replace(block, offset=offset if block.offset is None else offset + block.offset)
+        self._params = np.append(0.0, self._params)
+
+    def _in_the_limit(self, values: np.ndarray, at_lowest: ArrayLike, at_highest: ArrayLike) -> np.ndarray:
+        if self._limits is None:
+            return values
+        return np.select(
+            [self._limits == 0, self._limits < 0, self._limits > 0], [values, at_lowest, at_highest], np.nan
+        )
 
     @functools.cached_property
     def eta(self) -> np.ndarray:
@@ -48,12 +80,12 @@ class Rows:
         width = len(self._layout.names)
         if not self.fit._is_multinomial:
             # In rcm, the categories' probabilities come before the columns' coefficients.
-            return predictor(self._cpu, self.block, self._params[-width:])
+            return self._in_the_limit(predictor(self._cpu, self.block, self._params[-width:]), -np.inf, np.inf)
         by_class = [predictor(self._cpu, self.block, params) for params in self._params.reshape(-1, width)]
         return np.column_stack([np.zeros(self.block.rows), *by_class])
 
     def mean(self) -> np.ndarray:
-        return self.mean_at(self.eta)
+        return self._in_the_limit(self.mean_at(self.eta), 0.0, 1.0 if self._family.name == "binomial" else np.inf)
 
     def mean_at(self, eta: np.ndarray) -> np.ndarray:
         if self.fit._is_multinomial:
@@ -71,6 +103,7 @@ class Rows:
     def leverage(self) -> np.ndarray:
         """h = w x' (X'WX)^-1 x, for the working weight w."""
         inverse_gram = self.fit._inner.inverse_gram
+        self.fit._inner.refuse_effects("leverage")
         if inverse_gram is None or not has_leverage(self.fit):
             raise DataError("Leverage is defined for glm, wls and rlm fits that have standard errors.")
         return self._working_weights() * self._on_centred_rows(inverse_gram.quadratic_forms)
@@ -79,7 +112,12 @@ class Rows:
         if kind == "response":
             return self.block.y - self.mean()
         row = glm.residual(self._family.name, self._link, pearson=kind != "deviance")
-        return self._cpu.values(self.block, Request(row, self._params, glm.Shape(self._family.shape)))
+        values = self._cpu.values(self.block, Request(row, self._params, glm.Shape(self._family.shape)))
+        if self._limits is None:
+            return values
+        gap = self.block.y - self.mean()
+        perfect_or_impossible = np.where(gap == 0, 0.0, gap * np.inf)
+        return self._in_the_limit(values, perfect_or_impossible, perfect_or_impossible)
 
     def robust_weights(self) -> np.ndarray:
         """psi(u) / u, for the residual u in units of the scale."""
@@ -91,7 +129,7 @@ class Rows:
         """The rows that break a dependence that held among the fitted columns."""
         dependence = self.fit._inner.dependence
         if dependence is None:
-            return 0
+            return self._unconnected
         without_offset = replace(self.block, offset=None)
         mixed = predictor(self._cpu, without_offset, dependence.mix)
         magnitude = predictor(self._cpu, without_offset, np.abs(dependence.mix))

@@ -1,7 +1,7 @@
 """Saving and loading fits. The keys written here are the format: never rename one without a migration.
 
-A saved fit has four sections. `fit` holds the public attributes and `inference` the hidden ones. The columns are in
-`design` if the fit was made from a formula, and in `matrix` if it was not.
+A saved fit has five sections. `fit` holds the public attributes and `inference` the hidden ones. The columns are in
+`design` if the fit was made from a formula, and in `matrix` if it was not. `effects` holds any absorbed ones.
 """
 
 import os
@@ -12,6 +12,7 @@ import numpy as np
 
 from gpuirls import archive
 from gpuirls.design.dependence import Dependence
+from gpuirls.design.key_terms import KeyTerm
 from gpuirls.design.layout import Layout
 from gpuirls.design.observations import Observations
 from gpuirls.engine.engine import Stage
@@ -19,7 +20,10 @@ from gpuirls.inference.covariance import Covariance, Symmetric
 from gpuirls.results.values import FitValues, Inner, RowFamily
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from gpuirls.design.coding import Design, Product
+    from gpuirls.results.effects import Effects
 
 Document: TypeAlias = dict[str, Any]  # JSON, whose values may also be arrays
 FitType = TypeVar("FitType", bound=FitValues)
@@ -68,6 +72,7 @@ def write(fit: FitValues, path: str | os.PathLike[str]) -> None:
         "inference": _inference_document(inner),
         "design": _design_document(inner.design) if inner.design else None,
         "matrix": _matrix_document(inner.layout) if inner.layout and not inner.design else None,
+        "effects": _effects_document(inner.effects) if inner.effects else None,
     }
     archive.write(path, "fit", content)
 
@@ -81,6 +86,7 @@ def _inference_document(inner: Inner) -> Document:
         "covariance": _covariance_document(inner.covariance, inner.inverse_gram) if inner.covariance else None,
         "inverse_gram": inner.inverse_gram._asdict() if inner.inverse_gram else None,
         "student": inner.student,
+        "cluster_df": inner.cluster_df,
         "family": inner.family,
         "vectors": inner.vectors,
         "observations": inner.observations._asdict() if inner.observations else None,
@@ -111,12 +117,28 @@ def _matrix_document(layout: Layout) -> Document:
     return {"names": names, "intercept": layout.intercept, "sparse": not layout.columns}
 
 
+def _effects_document(effects: "Effects") -> Document:
+    from gpuirls.design.levels import plain_levels  # it loads pandas, which a fit from arrays never needs
+
+    def plain(labels: "pd.Index") -> np.ndarray | list:
+        is_array = isinstance(labels.dtype, np.dtype) and labels.dtype.kind != "O"
+        return labels.to_numpy() if is_array else plain_levels(labels.tolist())
+
+    return {
+        "factors": [_attributes(factor, ("term", "effects", "cells", "sets")) for factor in effects.factors],
+        "labels": {key: plain(labels) for key, labels in effects.labels.items()},
+        **_attributes(effects, ("largest", "directions", "is_rank_exact")),
+    }
+
+
 def read(path: str | os.PathLike[str], fit_type: type[FitType]) -> FitType:
     with archive.reading(path, "fit") as content:
         if content["version"] < 2:
             _migrate_format_1_to_2(content)
         if content["version"] < 3:
             _migrate_format_2_to_3(content)
+        if content["version"] < 4:
+            _migrate_format_3_to_4(content)
         public = content["fit"]
         fit = fit_type(
             **_entries(public, _FIT_KEYS),
@@ -148,9 +170,30 @@ def _read_inner(content: Document) -> Inner:
         student=inference["student"],
         family=RowFamily(*inference["family"]) if inference["family"] else None,
         design=design,
+        cluster_df=inference["cluster_df"],
+        effects=_read_effects(content["effects"]) if content["effects"] else None,
         vectors=inference["vectors"],
         observations=Observations(**inference["observations"]) if inference["observations"] else None,
         dependence=None if inference["dependence"] is None else Dependence(inference["dependence"]),
+    )
+
+
+def _read_effects(document: Document) -> "Effects":
+    import pandas as pd  # slow to import, and other fits from arrays have no need of it or of the rest
+
+    from gpuirls.results.effects import AbsorbedFactor, ConnectedSets, Direction, Effects
+
+    def factor(own: Document) -> AbsorbedFactor:
+        name, columns = own["term"]
+        return AbsorbedFactor(
+            KeyTerm(name, tuple(columns)), own["effects"], own["cells"], own["sets"] and ConnectedSets(*own["sets"])
+        )
+
+    return Effects(
+        factors=[factor(own) for own in document["factors"]],
+        labels={key: pd.Index(labels) for key, labels in document["labels"].items()},
+        directions=[Direction(*direction) for direction in document["directions"]],
+        **_entries(document, ("largest", "is_rank_exact")),
     )
 
 
@@ -187,7 +230,10 @@ def _check_sizes(fit: FitValues) -> None:
         return array.ndim == 1 and len(array) in lengths and array.dtype == np.float64
 
     size, layout, covariance = len(fit.names), fit._inner.layout, fit._inner.covariance
-    columns = len(layout.names) if layout else size
+    effects = fit._inner.effects
+    columns = len(layout.names) - bool(effects) if layout else size
+    if effects and not all(is_vector(direction.params, size + 1) for direction in effects.directions):
+        raise ValueError("its separation does not match its columns")
     # Before format 3, a multinomial's covariance was un-centred, with a shift of zero for every coefficient.
     if not is_vector(fit.params, size) or (covariance and not is_vector(covariance.shift, columns, size)):
         raise ValueError("its coefficients do not match their names")
@@ -207,6 +253,11 @@ def _migrate_format_2_to_3(content: Document) -> None:
     inference |= {"observations": None, "dependence": None}
     if content["design"]:
         content["design"] |= {"na_values": (), "numpy_arithmetic": True}
+
+
+def _migrate_format_3_to_4(content: Document) -> None:
+    """Format 3 had no absorbed effects and no `small_sample`."""
+    content["effects"] = content["inference"]["cluster_df"] = None
 
 
 def _matrices_of_format_2(inference: Document) -> Document:

@@ -27,8 +27,9 @@ _TITLES = {
     "rcm": "Random-clumped multinomial",
     "mle": "Maximum likelihood",
 }
-_SETTINGS_NOT_IN_TITLE = ("cov", "solver", "theta", "corr_param")
+_SETTINGS_NOT_IN_TITLE = ("cov", "small_sample", "drop_singletons", "solver", "theta", "corr_param")
 _VECTOR_TITLES = {"offset": "Offset", "weights": "Weights", "freq": "Frequency weights"}
+_DROPPED_ROWS = {"separated_rows": "separated", "singleton_rows": "singleton"}  # among the details
 _MODELS_WITH_DISPERSION = ("glm", "gee", "wls")  # whose `scale` is a variance
 _MODELS_WITHOUT_SCALE = ("rcm", "mle", "lp", "quantile", "sparse_recovery")
 
@@ -92,7 +93,7 @@ def _table(fit: FitValues) -> Table:
         header = ["", "Estimate"]
         columns = [names, _format_aligned(fit.params)]
     else:
-        letter = "t" if fit._inner.student else "z"
+        letter = "t" if fit._reference.student else "z"
         header = ["", "Estimate", "Std. Error", f"{letter} value", f"Pr(>|{letter}|)", ""]
         numbers = _format_aligned(np.concatenate([fit.params, fit.bse]))
         columns = [
@@ -125,6 +126,9 @@ def _heading(fit: FitValues) -> Iterator[str]:
     for name, title in _VECTOR_TITLES.items():
         if name in vectors:
             yield f"{title}: {vectors[name] or 'an array'}"
+    if effects := fit._inner.effects:
+        sizes = (f"{each.term.name} ({np.isfinite(each.effects).sum():,} levels)" for each in effects.factors)
+        yield f"Absorbed: {', '.join(sizes)}"
     if design and design.meanings.get("y") and not fit._is_multinomial:
         levels, values = design.meanings["y"]
         yield "Response: " + ", ".join(f"{level} = {value:g}" for level, value in zip(levels, values, strict=True))
@@ -140,6 +144,7 @@ def _statistics(fit: FitValues) -> list[dict[str, Shown | None]]:
     scale = None if fit.model in _MODELS_WITHOUT_SCALE else fit.scale
     details = {name: fit.details[name] for name in fit.details if np.isscalar(fit.details[name])}
     details.pop("approximate", None)  # the heading says it
+    details = {name: value for name, value in details.items() if name not in _DROPPED_ROWS}
     return [
         {scale_title: scale, "Theta": fit.theta, "Objective": fit.objective},
         {"Correlation": None if isinstance(fit.corr_param, np.ndarray) else fit.corr_param},
@@ -156,10 +161,15 @@ def _footing(fit: FitValues) -> Iterator[str]:
     if fit._inner.covariance is None:
         yield "No standard errors: the usual ones do not hold for this fit, or need a Gram that was not formed."
     elif fit.settings.get("cov", "model") != "model":
-        yield f"Standard errors: {fit.settings['cov']}"
+        df = fit._inner.cluster_df
+        adjusted = "" if df is None else f", adjusted for small samples, with t on {df:,} df"
+        yield f"Standard errors: {fit.settings['cov']}{adjusted}"
     if fit.nobs > 0:  # it is NaN for an mle that returns one total
-        dropped = f" ({fit.n_dropped:,} incomplete rows dropped)" if fit.n_dropped else ""
-        yield f"Observations: {_format(fit.nobs)}{dropped}   Residual df: {_format(fit.df_resid)}"
+        counts = {"incomplete": fit.n_dropped} | {kind: fit.details.get(name) for name, kind in _DROPPED_ROWS.items()}
+        kinds = ", ".join(f"{_format(count)} {kind}" for kind, count in counts.items() if count)
+        dropped = f" ({kinds} rows dropped)" if kinds else ""
+        bound = "at least " if fit._inner.effects and not fit._inner.effects.is_rank_exact else ""
+        yield f"Observations: {_format(fit.nobs)}{dropped}   Residual df: {bound}{_format(fit.df_resid)}"
     for group in _statistics(fit):
         entries = [f"{title}: {_format(value)}" for title, value in group.items() if value is not None]
         if entries:

@@ -2,8 +2,8 @@
 
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,6 +19,7 @@ from gpuirls.inference.significance import Reference
 
 if TYPE_CHECKING:
     from gpuirls.design.coding import Design
+    from gpuirls.results.effects import Effects
 
 CurveFunction: TypeAlias = Callable[..., ArrayLike]  # the user's model(x, params) or jac(x, params), in nls
 
@@ -45,11 +46,20 @@ class Inner:
     vectors: dict[str, str | None] = field(default_factory=dict)  # a block's field -> its column, or None for an array
     observations: Observations | None = None
     dependence: Dependence | None = None  # among the columns, if some are aliased
+    cluster_df: int | None = None  # of t and F, in place of the usual laws, under `small_sample`
+    effects: "Effects | None" = None  # absorbed ones. They hold the layout's intercept, so the coefficients do not.
     source: Input | None = None  # the data that was fitted; never saved
     curve: CurveFunction | None = None  # never saved
 
     def __getstate__(self) -> dict[str, object]:
         return self.__dict__ | {"source": None, "curve": None}
+
+    def refuse_effects(self, method: str) -> None:
+        if self.effects:
+            raise DataError(
+                f"{method} needs the covariance of the absorbed effects, which is not formed. For one factor, write it "
+                "as a term, such as C(shop)."
+            )
 
     def require_covariance(self) -> Covariance:
         if self.covariance is None:
@@ -123,7 +133,14 @@ class FitValues:
 
     @property
     def _reference(self) -> Reference:
+        if self._inner.cluster_df is not None:
+            return Reference(True, self._inner.cluster_df)
         return Reference(self._inner.student, self.df_resid)
+
+    def _with_loglikelihood_shifted(self, shift: float) -> Self:
+        if not shift or self.llf is None or self.aic is None or self.bic is None:
+            return self
+        return replace(self, llf=self.llf + shift, aic=self.aic - 2 * shift, bic=self.bic - 2 * shift)
 
     @property
     def _is_multinomial(self) -> bool:

@@ -89,9 +89,10 @@ class Sandwich(NamedTuple):
 
     root: np.ndarray
     meat: np.ndarray
+    df: int | None = None  # of the t law that tests use, where the number of clusters sets that
 
     def times(self, gain: float) -> "Sandwich":
-        return Sandwich(self.root, gain * self.meat)
+        return self._replace(meat=gain * self.meat)
 
 
 def cholesky(

@@ -22,6 +22,7 @@ class Outcome(enum.Enum):
     SINGULAR = "the weights vanish on every row that informs some coefficients"
     SEPARATED = "some coefficients go to infinity"
     NO_SCALE = "the scale goes to zero, as the data fit a plane exactly, so the likelihood has no maximum"
+    UNSOLVED = "the absorbed effects could not be solved for, as their levels are too weakly connected"
     PAUSED = "paused"
 
 

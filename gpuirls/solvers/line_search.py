@@ -1,5 +1,6 @@
 """Step control: a step is shortened until it stays in the model's domain and improves the fit."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -22,10 +23,16 @@ _ROW_NOISE = 1e-13  # for each row, where the fit is nearly exact and the loss i
 _NEARLY_EXACT = 1e-6  # in the residuals' squares
 
 
-def advance(problem: Problem, point: Point, step: np.ndarray, gram: Gram) -> Point | None:
-    """The next point, or None if no length of step will do."""
+def step_lengths() -> Iterator[float]:
     length = 1.0
     for trials in range(_MOST_TRIALS):
+        yield length
+        length *= 0.5 if trials < _HALVINGS else 0.1
+
+
+def advance(problem: Problem, point: Point, step: np.ndarray, gram: Gram) -> Point | None:
+    """The next point, or None if no length of step will do."""
+    for trials, length in enumerate(step_lengths()):
         beta = point.beta + length * step
         if trials and (beta == point.beta).all():
             break
@@ -35,7 +42,6 @@ def advance(problem: Problem, point: Point, step: np.ndarray, gram: Gram) -> Poi
                 return trial
             if (with_gram := problem.evaluate(beta, gram)).valid:
                 return replace(with_gram, drift=max(with_gram.drift, trial.drift))
-        length *= 0.5 if trials < _HALVINGS else 0.1
     return None
 
 
@@ -44,10 +50,13 @@ def _improves(point: Point, trial: Point, step: np.ndarray, trials: int) -> bool
     overshot = step @ trial.sums.score < -OVERSHOOT * slope
     if point.loss is None or trial.loss is None:
         return not overshot or trials >= _TRIALS_WITHOUT_A_LOSS
-    noise = _LOSS_NOISE * (abs(point.loss) + min(1.0, point.residual_squares))
-    if point.residual_squares < _NEARLY_EXACT:
-        noise += _ROW_NOISE * point.sums.count
+    noise = loss_noise(point.loss, point.residual_squares, point.sums.count)
     return is_acceptable(fall=point.loss - trial.loss, promised=slope, noise=noise, overshot=bool(overshot))
+
+
+def loss_noise(loss: float, residual_squares: float, count: float) -> float:
+    noise = _LOSS_NOISE * (abs(loss) + min(1.0, residual_squares))
+    return noise + _ROW_NOISE * count if residual_squares < _NEARLY_EXACT else noise
 
 
 def is_acceptable(fall: float, promised: float, noise: float, overshot: bool) -> bool:

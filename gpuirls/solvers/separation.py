@@ -7,7 +7,7 @@ import numpy as np
 
 from gpuirls.solvers.problem import Problem
 
-_VANISHED_GAIN = 1e-9  # of a row's mean weight
+VANISHED_GAIN = 1e-9  # of a row's mean weight
 _LONG_STEP = 1e-3  # in the solver's basis. A step to a finite optimum that gains so little is far shorter.
 _NEGLIGIBLE = 1e-6  # of the step's largest entry: a coefficient that moves less is only still converging
 _MOST_TRIED = 20  # columns that are taken out in turn, at a sweep each
@@ -17,7 +17,7 @@ _NO_HARM = 1e-15  # of the gain, which is rounding
 def separating_direction(problem: Problem, step: np.ndarray, decrement: float) -> np.ndarray | None:
     """`step`, if it is such a direction, cut down to no more columns than it takes."""
     facts = problem.facts
-    if not (facts.separation and decrement < _VANISHED_GAIN * facts.mean_weight):
+    if not (facts.separation and decrement < VANISHED_GAIN * facts.mean_weight):
         return None
     sizes = np.abs(step)
     if not (sizes.max() > _LONG_STEP and _separates(problem, step)):

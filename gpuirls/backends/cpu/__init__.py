@@ -91,6 +91,16 @@ class CpuBackend:
         with resources.serial_blas.lifted(self.threads):
             return work(self.device)
 
+    def memories(self) -> list[int | None]:
+        return [None] * self.threads
+
+    def side_by_side(self, work: Callable[[int, Device], T], places: Sequence[int]) -> list[T]:
+        def on_one_thread(place: int) -> T:
+            with np.errstate(all="ignore"):  # as on the calling thread
+                return work(place, Cpu(self.basis, 1))
+
+        return parallel(on_one_thread, places, self.threads)
+
     def inverse_root(self, gram: np.ndarray) -> np.ndarray | None:
         if len(gram) < _THREADED_SYSTEM:
             return host_inverse_root(gram)

@@ -9,12 +9,14 @@ import numpy as np
 
 from gpuirls.backends.basis import Basis
 from gpuirls.backends.cpu.joint import JointSweep
+from gpuirls.backends.cpu.levels import CpuLevels
 from gpuirls.backends.cpu.single import SingleSweep
 from gpuirls.backends.cpu.sweep import Sweep
 from gpuirls.backends.histogram import empty_histogram, merge_histograms
 from gpuirls.backends.request import Request, Sums
 from gpuirls.backends.threads import parallel, useful_threads
 from gpuirls.design.block import Block
+from gpuirls.design.store import Store
 from gpuirls_kernels import cpu
 from gpuirls_kernels.code import Code, Kernel
 from gpuirls_kernels.cpu import selection
@@ -33,13 +35,22 @@ class Cpu:
         self._sweeps: dict[tuple[object, ...], Sweep] = {}
 
     def begin(self, request: Request[Any]) -> Sweep:
+        return self._sweep_for(request).begin(request)
+
+    def _sweep_for(self, request: Request[Any]) -> Sweep:
         kind = request.gram, request.columns, request.beta.shape, request.entries
         if kind not in self._sweeps:
             self._sweeps[kind] = (JointSweep if request.joint else SingleSweep)(self.basis, request, self.threads)
-        return self._sweeps[kind].begin(request)
+        return self._sweeps[kind]
 
     def put(self, array: np.ndarray) -> np.ndarray:
         return np.ascontiguousarray(array)
+
+    def place(self, block: Block) -> Block:
+        return block
+
+    def levels(self, store: Store | None, bounds: np.ndarray, shared: np.ndarray) -> CpuLevels:
+        return CpuLevels(self, store, bounds, shared)
 
     def with_basis(self, basis: Basis) -> "Cpu":
         return Cpu(basis, self.threads)
@@ -55,6 +66,10 @@ class Cpu:
     def terms(self, block: Block, request: Request[Any]) -> tuple[np.ndarray, np.ndarray]:
         outputs = self.store(block, request, Outputs(score=np.empty(block.rows), curvature=np.empty(block.rows)))
         return outputs.score, outputs.curvature
+
+    def terms_and_sums(self, block: Block, request: Request[OwnSums]) -> tuple[np.ndarray, np.ndarray, Sums[OwnSums]]:
+        score, curvature = self.terms(block, request)
+        return score, curvature, request.unpack(self._sweep_for(request).packed(), self.basis)
 
     def values(self, block: Block, request: Request[Any]) -> np.ndarray:
         return self.store(block, request, Outputs(value=np.empty(block.rows))).value

@@ -12,12 +12,13 @@ from gpuirls import resources
 from gpuirls.arrays import Array
 from gpuirls.backends.basis import Basis
 from gpuirls.backends.cuda import runtime
-from gpuirls.backends.cuda.shard import Chunk, Shard
+from gpuirls.backends.cuda.shard import Chunk, Shard, too_little_memory
 from gpuirls.backends.cuda.shares import deal
 from gpuirls.backends.cuda.tuning import wide_method
 from gpuirls.backends.histogram import empty_histogram, merge_histograms
 from gpuirls.backends.protocol import Device, GramCosts, combined, host_inverse_root
 from gpuirls.backends.request import Request
+from gpuirls.backends.threads import parallel
 from gpuirls.comm import nccl
 from gpuirls.design.block import Block, Part
 from gpuirls.ranks import Comm, Merge, Message, add
@@ -143,6 +144,22 @@ class CudaBackend:
     def alone(self, work: Callable[[Device], T]) -> T:
         with runtime.faults_reported(self.name), self.shards[0].gpu:
             return work(self.shards[0].sweeper)
+
+    def memories(self) -> list[int | None]:
+        return [shard.budget for shard in self.shards]
+
+    def side_by_side(self, work: Callable[[int, Device], T], places: Sequence[int]) -> list[T]:
+        """Such work waits for its results, so each GPU has a thread of the host."""
+
+        def on_gpu(place: int) -> T:
+            shard = self.shards[place]
+            with runtime.faults_reported(self.name), np.errstate(all="ignore"), shard.gpu:
+                try:
+                    return work(place, shard.sweeper)
+                except runtime.out_of_memory():
+                    raise too_little_memory(shard.gpu.index, self.setup.basis) from None
+
+        return parallel(on_gpu, places, len(self.shards))
 
     def inverse_root(self, gram: np.ndarray) -> np.ndarray | None:
         if len(gram) < LARGE_SYSTEM:

@@ -66,7 +66,7 @@ class Shard:
         self._plan(budget, most_joined=budget)
 
     def _plan(self, budget: int, most_joined: int) -> None:
-        self._budget, self._most_joined = budget, most_joined
+        self.budget, self._most_joined = budget, most_joined
         self._slots: list[_Slot] = []
         self.sweeper = Sweeper(self.gpu, self._basis, self._method)
         self.sweeper.scratch_bytes = min(Sweeper.scratch_bytes, budget // _SCRATCHES_A_BUDGET)
@@ -94,11 +94,11 @@ class Shard:
         """
         self.gpu.copy_stream.synchronize()
         self.gpu.stream.synchronize()
-        if self._budget < _SMALLEST_BUDGET:
+        if self.budget < _SMALLEST_BUDGET:
             raise too_little_memory(self.gpu.index, self._basis)
         largest = max((sum(share.nbytes for share in chunk.shares) for chunk in self.chunks), default=0)
         largest = min(largest, self._most_joined)  # one cluster may be larger
-        self._plan(self._budget if largest > self._piece_bytes else self._budget // 2, largest // _JOIN_FALL)
+        self._plan(self.budget if largest > self._piece_bytes else self.budget // 2, largest // _JOIN_FALL)
         self.gpu.xp.get_default_memory_pool().free_all_blocks()
 
     @contextlib.contextmanager

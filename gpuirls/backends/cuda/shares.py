@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gpuirls.arrays import Array, is_on_gpu
-from gpuirls.design.block import VECTORS, Block, Part
+from gpuirls.design.block import VECTORS, Block, Part, stacked_keys
 from gpuirls.design.sparse import ColumnIndex, Sparse
 from gpuirls.sources.origin import joined_origin
 
@@ -94,9 +94,8 @@ def joined(blocks: Sequence[Block], send: Callable[[list[Array]], Array], sparse
         if getattr(first, name) is not None
     }
     if len(blocks) > 1:
-        groups = None if first.groups is None else np.concatenate([np.asarray(block.groups) for block in blocks])
         origin = joined_origin([(block.origin, block.rows) for block in blocks])
-        first = replace(first, groups=groups, trials=None, origin=origin)
+        first = replace(first, keys=stacked_keys(blocks), trials=None, origin=origin)
     return replace(first, **sent, sparse=sparse and sparse.convert(lambda array: send([array])), notes={})
 
 

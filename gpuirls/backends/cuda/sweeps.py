@@ -9,11 +9,14 @@ from gpuirls.arrays import Array
 from gpuirls.backends.arguments import matrix_of, precision, sparse_rows_of, vectors_of
 from gpuirls.backends.basis import Basis
 from gpuirls.backends.cuda.joint import add_jointly, lines_a_row
+from gpuirls.backends.cuda.levels import CudaLevels
 from gpuirls.backends.cuda.runtime import Gpu
+from gpuirls.backends.cuda.shares import indexed, joined
 from gpuirls.backends.cuda.workspace import Workspace
 from gpuirls.backends.dense import lines
 from gpuirls.backends.request import Gram, Request, Sums
 from gpuirls.design.block import Block
+from gpuirls.design.store import Store
 from gpuirls_kernels.arguments import Matrix, is_column_major, triangle
 from gpuirls_kernels.code import Code, Kernel
 from gpuirls_kernels.cuda import PANEL, THREADS, WARP, WARPS, GramMethod, fused, narrow, selection, staged, sums, tiled
@@ -43,6 +46,12 @@ class Sweeper:
     def put(self, array: np.ndarray) -> Array:
         return self.gpu.put(array)
 
+    def place(self, block: Block) -> Block:
+        return joined([block], lambda arrays: self.put(arrays[0]), indexed([block]))
+
+    def levels(self, store: Store | None, bounds: np.ndarray, shared: np.ndarray) -> CudaLevels:
+        return CudaLevels(self, store, bounds, shared)
+
     def with_basis(self, basis: Basis) -> "Sweeper":
         other = Sweeper(self.gpu, basis, self.wide_method)
         other.scratch_bytes = self.scratch_bytes
@@ -61,6 +70,11 @@ class Sweeper:
         score, curvature = self.xp.empty(block.rows), self.xp.empty(block.rows)
         self._row_terms(self._as_requested(block), score, curvature)
         return score, curvature
+
+    def terms_and_sums(self, block: Block, request: Request[OwnSums]) -> tuple[Array, Array, Sums[OwnSums]]:
+        packed, score, curvature = self.begin(request), self.xp.empty(block.rows), self.xp.empty(block.rows)
+        self._space.merge(self._row_terms(self._as_requested(block), score, curvature), self._total.scalars)
+        return score, curvature, request.unpack(packed.get(), self.basis)
 
     def values(self, block: Block, request: Request[Any]) -> Array:
         self.prepare(request)

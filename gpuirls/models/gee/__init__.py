@@ -20,7 +20,7 @@ from gpuirls.errors import DataError, choice
 from gpuirls.fitting.exact_fit import warn_if_exact
 from gpuirls.fitting.report import given_start, report
 from gpuirls.fitting.run import Model, run
-from gpuirls.inference.sandwich import sandwich
+from gpuirls.inference.sandwich import Errors, sandwich
 from gpuirls.models.gee.correlations import (
     Autoregressive,
     Exchangeable,
@@ -210,5 +210,5 @@ def _covariance(problem: Equations[Parameter], solution: Solution) -> Sandwich |
     """Liang and Zeger's sandwich is the clustered one without its factor G / (G - 1)."""
     if problem.clusters < 2:
         return np.full((problem.basis.size, problem.basis.size), np.nan)
-    clustered = sandwich(problem.engine, "cluster", problem.terms(solution.beta), solution.factor, nobs=0)
+    clustered = sandwich(problem.engine, Errors("cluster"), problem.terms(solution.beta), solution.factor, nobs=0)
     return clustered.times(1 - 1 / problem.clusters)

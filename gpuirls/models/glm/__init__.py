@@ -7,9 +7,10 @@ from numpy.typing import ArrayLike
 from gpuirls.errors import choice
 from gpuirls.fitting.report import refuse
 from gpuirls.fitting.run import Model, run
+from gpuirls.inference.sandwich import Errors
 from gpuirls.models.glm.families import DEFAULT_LINKS, Family
 from gpuirls.models.glm.penalties import Penalties
-from gpuirls.models.glm.plan import Plan
+from gpuirls.models.glm.plan import Absorbing, Plan
 from gpuirls.models.glm.sketch import Sketching
 from gpuirls.option_docs import with_common_options
 from gpuirls.options import Common, PerRow, TableLike
@@ -25,8 +26,11 @@ def glm(
     link: str | None = None,
     power: float | None = None,
     theta: float | None = None,
+    absorb: PerRow = None,
+    drop_singletons: bool = False,
     cov: str = "model",
     groups: PerRow = None,
+    small_sample: bool | None = None,
     alpha: ArrayLike | str = 0.0,
     l1_ratio: float = 0.0,
     standardize: bool = True,
@@ -56,10 +60,18 @@ def glm(
         The Tweedie family's variance power, which that family requires.
     theta : float, optional
         The negative binomial's shape. By default it is estimated.
+    absorb : str, array or list, optional
+        Factors whose effects are fitted but not listed, as are those after a formula's `|`. Each is a column, an array
+        or an interaction such as "a:b", and may have millions of levels. `Fit.effects` gives their effects.
+    drop_singletons : bool, default False
+        Whether to leave out the rows that are alone in a level of an absorbed factor.
     cov : {"model", "HC0", "HC1", "HC2", "HC3", "cluster"}, default "model"
         The kind of standard errors.
-    groups : array or str, optional
-        Each row's cluster, for cov="cluster".
+    groups : array, str or list, optional
+        Each row's cluster, for cov="cluster". A list of arrays or columns gives multiway clusters.
+    small_sample : bool, optional
+        Whether clustered errors get fixest's factor (N - 1) / (N - K), and tests use t with one degree of freedom
+        fewer than there are clusters. It is the default with absorbed effects.
     alpha : float, sequence of float or "auto", default 0
         The elastic net's strength, or a path of them, which "auto" chooses. A penalized fit has no standard errors.
     l1_ratio : float, default 0
@@ -104,13 +116,15 @@ def glm(
         if solver != "sketch":
             sketch_options = {"sampling": sampling, "sample_size": sample_size, "refine": refine}
             refuse(sketch_options, f"solver={solver!r}", *sketch_options)
+        absorbing = Absorbing.of(X, absorb, drop_singletons, options)
         plan = Plan(
             family=None if is_multinomial else Family.of(family, link, power, theta),
-            cov=cov,
+            errors=Errors.of(cov, groups, small_sample, absorbs=bool(absorbing)),
             solver=solver,
             penalties=Penalties.of(alpha, l1_ratio, standardize, penalty_factors, folds),
             sketching=Sketching.of(sampling, sample_size, refine, seed) if solver == "sketch" else None,
+            absorbing=absorbing,
         )
-        return plan.model("glm", groups, seed)
+        return plan.model("glm", groups, absorb, seed)
 
     return run(describe, X, y, options)

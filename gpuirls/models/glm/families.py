@@ -93,6 +93,11 @@ class Family:
         return LINKS[self.link].vanishes and (self.link == "log") != (self.kernel == "binomial")
 
     @property
+    def can_separate(self) -> bool:
+        """Whether a response can lie at an end of the mean's range, which the link reaches only at infinity."""
+        return LINKS[self.link].vanishes and FAMILIES[self.kernel].closed and self.kernel != "gaussian"
+
+    @property
     def fixed_dispersion(self) -> bool:
         return self.name in _FIXED_DISPERSION
 

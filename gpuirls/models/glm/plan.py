@@ -6,12 +6,14 @@ from dataclasses import asdict, dataclass
 import numpy as np
 
 from gpuirls.design.draws import with_uniform_draws
+from gpuirls.design.inputs import KeyOptions, absorbs, formula_of
 from gpuirls.design.local_rows import Response
 from gpuirls.design.sizes import check_size, gram_fits
 from gpuirls.engine.engine import Engine
 from gpuirls.errors import DataError, choice, whole
-from gpuirls.fitting.report import covariance_vectors, given_start
+from gpuirls.fitting.report import given_start, refuse
 from gpuirls.fitting.run import Model
+from gpuirls.inference.sandwich import Errors
 from gpuirls.models.glm.families import Family
 from gpuirls.models.glm.least_squares import LeastSquares
 from gpuirls.models.glm.multinomial import Multinomial
@@ -22,37 +24,57 @@ from gpuirls.models.glm.scoring import Scoring
 from gpuirls.models.glm.sketch import Influences, Sketching, sample_estimate
 from gpuirls.models.glm.strategy import Start, score_sweeps, solve
 from gpuirls.models.glm.theta import estimate_theta
-from gpuirls.options import PerRow
+from gpuirls.options import Common, PerRow
 from gpuirls.results.fit import Fit
 from gpuirls.solvers.problem import Qr
 from gpuirls.solvers.sampling import Approximation
+
+ABSORBED_EFFECTS = "a fit with absorbed effects"  # in the refusal of an option
+
+
+@dataclass(frozen=True)
+class Absorbing:
+    drop_singletons: bool
+
+    @classmethod
+    def of(cls, first_argument: object, absorb: PerRow, drop_singletons: bool, options: Common) -> "Absorbing | None":
+        if not isinstance(drop_singletons, bool | np.bool_):
+            raise DataError(f"drop_singletons must be True or False, not {drop_singletons!r}.")
+        if absorbs(formula_of(first_argument, options), absorb):
+            refuse(options, ABSORBED_EFFECTS, "start", "checkpoint")
+            return cls(bool(drop_singletons))
+        if drop_singletons:
+            raise DataError("drop_singletons=True goes with absorbed effects: give absorb=, or a | in the formula.")
+        return None
 
 
 @dataclass(frozen=True)
 class Plan:
     family: Family | None  # None for the multinomial
-    cov: str
+    errors: Errors
     solver: str
     penalties: Penalties | None = None
     sketching: Sketching | None = None
+    absorbing: Absorbing | None = None
 
-    def model(self, name: str, groups: PerRow, seed: int) -> Model:
-        family, penalties, vectors = self.family, self.penalties, covariance_vectors(self.cov, groups)
+    def model(self, name: str, groups: PerRow, absorb: PerRow, seed: int) -> Model:
+        family, penalties = self.family, self.penalties
         self._check()
         is_random = bool(self.sketching or (penalties and penalties.folds))
         settings = {
             **(family.settings if family else {"family": "multinomial"}),
-            "cov": self.cov,
+            **self.errors.settings,
             "solver": self.solver,
             **(penalties.settings if penalties else {}),
             **(asdict(self.sketching) if self.sketching else {}),
+            **({"drop_singletons": True} if self.absorbing and self.absorbing.drop_singletons else {}),
             **({"seed": whole("seed", seed, 0)} if is_random else {}),
         }
         return Model(
             name,
             settings,
             self.fit,
-            vectors,
+            keys=KeyOptions(groups, absorb, may_absorb=True),
             response=family.response if family else Response.CLASSES,
             rules=[family.rule] if family else [],
             context=Influences() if self.sketching else None,
@@ -62,15 +84,31 @@ class Plan:
 
     def _check(self) -> None:
         family, penalties = self.family, self.penalties
+        if self.absorbing:
+            self._check_absorbing()
         unpenalized_solvers = ["qr", "sketch"] if family else ["qr"]
         choice("solver", self.solver, ["auto", "cholesky", "lbfgs", *([] if penalties else unpenalized_solvers)])
         approximate = self.sketching and not self.sketching.refine
-        if self.cov != "model" and (penalties or approximate or not family):
-            raise DataError(f"cov={self.cov!r} is not offered for a penalized, approximate or multinomial fit.")
+        if self.errors.kind != "model" and (penalties or approximate or not family):
+            raise DataError(f"cov={self.errors.kind!r} is not offered for a penalized, approximate or multinomial fit.")
         if family and family.free_theta and (penalties or approximate):
             raise DataError("A penalized or approximate negative binomial fit needs theta=.")
 
+    def _check_absorbing(self) -> None:
+        unfit = {
+            "family='multinomial'": not self.family,
+            "A penalty (alpha=)": self.penalties,
+            f"solver={self.solver!r}": self.solver not in ("auto", "cholesky"),
+            f"cov={self.errors.kind!r}": self.errors.kind in ("HC2", "HC3"),
+        }
+        for option in (option for option, is_given in unfit.items() if is_given):
+            raise DataError(f"{option} does not apply to {ABSORBED_EFFECTS}.")
+
     def fit(self, engine: Engine) -> Fit:
+        if self.absorbing and self.family:
+            from gpuirls.models.glm.absorbed import fit_absorbed  # spares other fits the import of its solvers
+
+            return fit_absorbed(engine, self.family, self.errors, self.absorbing.drop_singletons)
         problem = self._problem(engine)
         if self.penalties or self.solver == "lbfgs":
             from gpuirls.models.glm import penalized  # spares other fits the import of its solvers
@@ -102,5 +140,5 @@ class Plan:
             start = score_sweeps(problem, near) or start
         solution = solve(problem, start, shortcuts=self.solver == "auto")
         if problem.family.free_theta:
-            return report_glm(*estimate_theta(problem, solution), self.cov, free_theta=True)
-        return report_glm(problem, solution, self.cov)
+            return report_glm(*estimate_theta(problem, solution), self.errors, free_theta=True)
+        return report_glm(problem, solution, self.errors)

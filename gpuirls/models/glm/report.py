@@ -5,11 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from gpuirls.backends.request import Gram
+from gpuirls.engine.engine import Engine
 from gpuirls.errors import ConvergenceWarning
 from gpuirls.fitting.exact_fit import warn_if_exact
-from gpuirls.fitting.report import criteria, report, residual_df
+from gpuirls.fitting.report import Statistics, criteria, report, residual_df
 from gpuirls.inference.covariance import Symmetric
-from gpuirls.inference.sandwich import sandwich
+from gpuirls.inference.sandwich import Errors, sandwich
 from gpuirls.models.glm.multinomial import Multinomial
 from gpuirls.models.glm.scoring import Scoring
 from gpuirls.models.glm.sketch import Sampled
@@ -19,7 +20,11 @@ from gpuirls.solvers.irls import Outcome, Solution
 
 
 def report_glm(
-    problem: Scoring, solution: Solution, cov: str, free_theta: bool = False, sampling_cov: np.ndarray | None = None
+    problem: Scoring,
+    solution: Solution,
+    errors: Errors,
+    free_theta: bool = False,
+    sampling_cov: np.ndarray | None = None,
 ) -> Fit:
     engine, family, response, sums = problem.engine, problem.family, problem.response, solution.point.sums
     scale = 1.0 if family.fixed_dispersion else sums.squares / residual_df(problem, solution)
@@ -29,24 +34,29 @@ def report_glm(
     covariance: Sandwich | np.ndarray | float = scale
     if sampling_cov is not None:
         covariance = scale * solution.factor.inverse + sampling_cov
-    elif cov != "model":
-        covariance = sandwich(engine, cov, problem.terms(solution.beta), solution.factor, response.nobs)
+    elif errors.kind != "model":
+        covariance = sandwich(engine, errors, problem.terms(solution.beta), solution.factor, response.nobs)
 
-    deviance = problem.deviance(sums.loss)
-    llf = family.loglikelihood(deviance, response.likelihood_constant, response.weight, response.nobs)
-    parameters = problem.rank() + (free_theta or not family.fixed_dispersion)
+    statistics = glm_statistics(problem, sums.loss, problem.rank(), scale, free_theta)
     fit = report(
-        problem,
-        solution,
-        covariance,
-        student=not family.fixed_dispersion,
-        family=family.for_rows,
+        problem, solution, covariance, student=not family.fixed_dispersion, family=family.for_rows, **statistics
+    )
+    return with_theta_checked(engine, fit)
+
+
+def glm_statistics(problem: Scoring, loss: float, rank: int, scale: float, free_theta: bool) -> Statistics:
+    family, response, deviance = problem.family, problem.response, problem.deviance(loss)
+    llf = family.loglikelihood(deviance, response.likelihood_constant, response.weight, response.nobs)
+    return Statistics(
         scale=scale,
         deviance=deviance,
         null_deviance=problem.null_deviance(),
         theta=family.shape if family.name == "negative_binomial" else None,
-        **criteria(llf, parameters, response.nobs),
+        **criteria(llf, rank + (free_theta or not family.fixed_dispersion), response.nobs),
     )
+
+
+def with_theta_checked(engine: Engine, fit: Fit) -> Fit:
     if fit.theta == np.inf and fit.converged:
         text = "theta goes to infinity: the counts are not overdispersed. This is the Poisson fit."
         engine.warn(ConvergenceWarning(text))
@@ -57,7 +67,7 @@ def report_glm(
 def report_sampled(problem: Scoring, found: Sampled) -> Fit:
     """The statistics are those of all the rows at the sampled estimate, and its standard errors include the sampling."""
     solution = replace(found.solution, point=problem.evaluate(found.solution.beta, Gram.NONE))
-    fit, scale = report_glm(problem, solution, "model", sampling_cov=found.cov), problem.basis.scale
+    fit, scale = report_glm(problem, solution, Errors(), sampling_cov=found.cov), problem.basis.scale
     sampling = replace(fit._inner.require_covariance(), centred=Symmetric(meat=found.cov * scale * scale[:, None]))
     sampling_error = np.sqrt(sampling.matrix().diagonal())
     return replace(fit, details={"approximate": True, "sample_size": found.size, "sampling_error": sampling_error})

@@ -31,16 +31,14 @@ _NULL_ITERATIONS = 100
 
 
 def _facts(family: Family, response: ResponseSummary, qr: Qr) -> Facts:
-    mean_can_vanish = LINKS[family.link].vanishes
-    can_separate = mean_can_vanish and FAMILIES[family.kernel].closed and family.kernel != "gaussian"
     return Facts(
         linear=family.is_least_squares,
         monotone=family.is_least_squares,
         newton=family.is_canonical,
-        eta_unit=float(mean_can_vanish),
+        eta_unit=float(LINKS[family.link].vanishes),
         mean_weight=response.weight / response.nobs,
         qr=qr,
-        separation=glm.separation(family.kernel) if can_separate else None,
+        separation=glm.separation(family.kernel) if family.can_separate else None,
     )
 
 

@@ -1,6 +1,8 @@
 """Estimating the negative binomial's theta."""
 
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from typing import TypeAlias
 
 import numpy as np
 
@@ -8,6 +10,7 @@ from gpuirls.backends.request import Request
 from gpuirls.models.glm.response import summarize_response
 from gpuirls.models.glm.scoring import Scoring
 from gpuirls.models.glm.strategy import Start, solve
+from gpuirls.options import Options
 from gpuirls.solvers.irls import Outcome, Solution
 from gpuirls_kernels.rows import glm
 
@@ -19,40 +22,62 @@ _LARGEST_LOG_THETA = 25.0  # beyond it the family is Poisson's to within roundin
 _STANDARD_ERRORS, _LARGE_THETA = 10, 100
 
 
+ThetaSums: TypeAlias = Callable[[float], glm.ThetaSums]  # at some log theta, and at the coefficients as they stand
+
+
+def first_log_theta(poisson: Scoring, squares: float, sums_at: ThetaSums) -> float | None:
+    """By moments: the variance is mean * (1 + mean / theta). None if the counts are not overdispersed."""
+    mean = poisson.response.mean
+    if not (mean > 0 and sums_at(0.0).overdispersion > 0):
+        return None
+    return np.log(mean / max(squares / poisson.weight - 1, _LEAST_EXCESS))
+
+
+class ThetaSearch:
+    """Alternates theta and the coefficients, as MASS does. The two are orthogonal, so it is quick."""
+
+    def __init__(self, options: Options, log_theta: float) -> None:
+        self._options, self._log_theta, self.settled = options, log_theta, False
+
+    def turns(self, sums_at: ThetaSums) -> Iterator[float]:
+        """The caller fits the coefficients at each theta."""
+        for turn in range(self._options.max_iter):
+            before, resolution = self._log_theta, self._maximize(sums_at)
+            yield float(np.exp(self._log_theta))
+            if turn and abs(self._log_theta - before) <= resolution:
+                self.settled = True
+                return
+
+    def _maximize(self, sums_at: ThetaSums) -> float:
+        """By Newton's method. Gives the change in log theta that no longer matters."""
+        for _ in range(_MOST_STEPS):
+            score, curvature, _ = sums_at(self._log_theta)
+            step = score / curvature if curvature > 0 else np.sign(score) * _LONGEST_STEP
+            step = np.clip(step, -_LONGEST_STEP, _LONGEST_STEP)
+            self._log_theta = min(self._log_theta + step, _LARGEST_LOG_THETA)
+            yardstick = max(1, _STANDARD_ERRORS / np.sqrt(abs(curvature)), np.exp(self._log_theta) / _LARGE_THETA)
+            resolution = self._options.tol * yardstick
+            if abs(step) <= resolution:
+                break
+        return resolution
+
+
 def estimate_theta(problem: Scoring, solution: Solution) -> tuple[Scoring, Solution]:
-    """From a Poisson fit, alternates theta and the coefficients, as MASS does. The two are orthogonal, so it is quick."""
-    engine, family, mean = problem.engine, problem.family, problem.response.mean
-    if not (mean > 0 and _theta_sums(problem, solution.beta, log_theta=0.0).overdispersion > 0):
+    """From a Poisson fit."""
+    engine, family = problem.engine, problem.family
+
+    def theta_sums(log_theta: float) -> glm.ThetaSums:
+        return engine.sweep(Request(glm.theta(family.link), solution.beta, glm.LogTheta(log_theta))).own
+
+    log_theta = first_log_theta(problem, solution.point.sums.squares, theta_sums)
+    if log_theta is None:
         problem.family = replace(family, shape=np.inf)
         return problem, solution
-
-    # By moments: the variance is mean * (1 + mean / theta).
-    excess = solution.point.sums.squares / problem.weight - 1
-    log_theta, outcome = np.log(mean / max(excess, _LEAST_EXCESS)), Outcome.EXHAUSTED
-    for turn in range(engine.options.max_iter):
-        before, (log_theta, resolution) = log_theta, _best_log_theta(problem, solution.beta, log_theta)
-        family = replace(family, shape=float(np.exp(log_theta)))
-        problem = Scoring(engine, family, summarize_response(engine, family), problem.facts.qr, aliased=problem.aliased)
+    search = ThetaSearch(engine.options, log_theta)
+    for turn, theta in enumerate(search.turns(theta_sums)):
+        own = replace(family, shape=theta)
+        problem = Scoring(engine, own, summarize_response(engine, own), problem.facts.qr, aliased=problem.aliased)
         solution = solve(problem, Start(solution.beta), shortcuts=False).after(solution.iterations)
-        if turn and (abs(log_theta - before) <= resolution or solution.outcome != Outcome.CONVERGED):
-            outcome = solution.outcome
-            break
-    return problem, replace(solution, outcome=outcome)
-
-
-def _theta_sums(problem: Scoring, beta: np.ndarray, log_theta: float) -> glm.ThetaSums:
-    return problem.engine.sweep(Request(glm.theta(problem.family.link), beta, glm.LogTheta(log_theta))).own
-
-
-def _best_log_theta(problem: Scoring, beta: np.ndarray, log_theta: float) -> tuple[float, float]:
-    """By Newton's method, at fixed coefficients. Also the change in it that no longer matters."""
-    for _ in range(_MOST_STEPS):
-        score, curvature, _ = _theta_sums(problem, beta, log_theta)
-        step = score / curvature if curvature > 0 else np.sign(score) * _LONGEST_STEP
-        step = np.clip(step, -_LONGEST_STEP, _LONGEST_STEP)
-        log_theta = min(log_theta + step, _LARGEST_LOG_THETA)
-        yardstick = max(1, _STANDARD_ERRORS / np.sqrt(abs(curvature)), np.exp(log_theta) / _LARGE_THETA)
-        resolution = problem.engine.options.tol * yardstick
-        if abs(step) <= resolution:
-            break
-    return log_theta, resolution
+        if turn and solution.outcome != Outcome.CONVERGED:
+            return problem, solution
+    return problem, solution if search.settled else replace(solution, outcome=Outcome.EXHAUSTED)

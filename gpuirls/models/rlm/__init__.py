@@ -8,12 +8,13 @@ from numpy.typing import ArrayLike
 
 from gpuirls.backends.request import Gram
 from gpuirls.design.checks import WHOLE_REPEATS
+from gpuirls.design.inputs import KeyOptions
 from gpuirls.engine.engine import Engine
 from gpuirls.errors import choice
 from gpuirls.fitting.exact_fit import rounding_of_eta
-from gpuirls.fitting.report import covariance_vectors, given_start, report, residual_df
+from gpuirls.fitting.report import given_start, report, residual_df
 from gpuirls.fitting.run import Model, run
-from gpuirls.inference.sandwich import sandwich
+from gpuirls.inference.sandwich import Errors, sandwich
 from gpuirls.models.rlm.norm import Norm, huber_dispersion
 from gpuirls.models.rlm.reweighting import Reweighting, accelerated
 from gpuirls.option_docs import with_common_options
@@ -38,6 +39,7 @@ def rlm(
     scale: str | float = "mad",
     cov: str = "model",
     groups: PerRow = None,
+    small_sample: bool | None = None,
     solver: str = "auto",
     **options: Unpack[Common],
 ) -> Fit:
@@ -58,8 +60,11 @@ def rlm(
         How the residuals' scale is estimated in each iteration, or its fixed value.
     cov : {"model", "HC0", "HC1", "HC2", "HC3", "cluster"}, default "model"
         The kind of standard errors. "model" is Huber's H1.
-    groups : array or str, optional
-        Each row's cluster, for cov="cluster".
+    groups : array, str or list, optional
+        Each row's cluster, for cov="cluster". A list of arrays or columns gives multiway clusters.
+    small_sample : bool, optional
+        Whether clustered errors get fixest's factor (N - 1) / (N - K), and tests use t with one degree of freedom
+        fewer than there are clusters.
     solver : {"auto", "cholesky", "qr"}, default "auto"
         The default reuses one Gram where it can. The others are plain IRLS, with a Gram in every iteration.
 
@@ -77,15 +82,20 @@ def rlm(
     """
 
     def describe() -> Model:
-        chosen = Norm.of(norm, tuning, scale)
-        settings = chosen.settings | {"cov": cov, "solver": choice("solver", solver, ("auto", "cholesky", "qr"))}
-        vectors = covariance_vectors(cov, groups)
-        return Model("rlm", settings, lambda engine: _fit(engine, chosen, cov, solver), vectors, rules=[WHOLE_REPEATS])
+        chosen, errors = Norm.of(norm, tuning, scale), Errors.of(cov, groups, small_sample)
+        settings = chosen.settings | errors.settings | {"solver": choice("solver", solver, ("auto", "cholesky", "qr"))}
+        return Model(
+            "rlm",
+            settings,
+            lambda engine: _fit(engine, chosen, errors, solver),
+            rules=[WHOLE_REPEATS],
+            keys=KeyOptions(groups),
+        )
 
     return run(describe, X, y, options)
 
 
-def _fit(engine: Engine, norm: Norm, cov: str, solver: str) -> Fit:
+def _fit(engine: Engine, norm: Norm, errors: Errors, solver: str) -> Fit:
     linear, ordinary = least_squares(engine, Qr.for_solver(solver), polish=False)
     if "freq" in engine.labels and norm.estimates_scale:  # a median needs whole repeats
         engine.check_rules()
@@ -103,22 +113,22 @@ def _fit(engine: Engine, norm: Norm, cov: str, solver: str) -> Fit:
             max(engine.options.max_iter - solution.iterations, 0),
         )
         solution = irls(problem, point, engine.options.tol, budget).after(solution.iterations)
-    return _report(problem, solution, ordinary.factor, cov)
+    return _report(problem, solution, ordinary.factor, errors)
 
 
-def _covariance(problem: Reweighting, solution: Solution, least_squares: Factor, cov: str) -> Sandwich | float:
+def _covariance(problem: Reweighting, solution: Solution, least_squares: Factor, errors: Errors) -> Sandwich | float:
     sums, beta = solution.point.sums, solution.point.beta
     bread = problem.auxiliary(robust.bread(problem.norm.name), problem.parameters)
-    if cov == "model":
+    if errors.kind == "model":
         slope_squares = bread.evaluate(beta, Gram.NONE).sums.own.psi_slope_squares
         return huber_dispersion(sums.squares, sums.own.psi_slope, slope_squares, sums.count, least_squares.rank)
     factor = bread.factorize(bread.evaluate(beta, Gram.EXACT))
-    hat = problem.factorize(problem.evaluate(beta, Gram.EXACT)) if cov in ("HC2", "HC3") else None
-    return sandwich(problem.engine, cov, problem.terms(beta), factor, sums.count, hat)
+    hat = problem.factorize(problem.evaluate(beta, Gram.EXACT)) if errors.kind in ("HC2", "HC3") else None
+    return sandwich(problem.engine, errors, problem.terms(beta), factor, sums.count, hat)
 
 
-def _report(problem: Reweighting, solution: Solution, least_squares: Factor, cov: str) -> Fit:
-    covariance, beta, scale = _covariance(problem, solution, least_squares, cov), solution.point.beta, problem.scale
+def _report(problem: Reweighting, solution: Solution, least_squares: Factor, errors: Errors) -> Fit:
+    covariance, beta, scale = _covariance(problem, solution, least_squares, errors), solution.point.beta, problem.scale
     if problem.norm.estimates_scale and scale <= rounding_of_eta(problem.basis, beta):
         text = (
             "The scale is zero but for rounding: half of the rows or more lie exactly on the fit. The coefficients "

@@ -13,6 +13,7 @@ from gpuirls_kernels.cuda import (
     GramMethod,
     fused,
     joint,
+    levels,
     narrow,
     selection,
     sparse,
@@ -21,6 +22,7 @@ from gpuirls_kernels.cuda import (
     tiled,
 )
 from gpuirls_kernels.portable import clumped, clusters, compensated, design
+from gpuirls_kernels.portable.levels import add_effects
 from gpuirls_kernels.rows import glm, multinomial, robust
 
 LOGIT = glm.fit("binomial", "logit")
@@ -38,6 +40,7 @@ def kernels(capability: Capability) -> list[Code[Kernel]]:
         *(staged.predict(), staged.terms(LOGIT), staged.values(robust.residual_size()), staged.score()),
         *(joint.predict(), joint.terms(multinomial.fit()), joint.scores(), joint.grams()),
         *(sums.merge(), sums.pack(), sparse.segment_sums(), sparse.merge(), selection.histogram()),
+        *(levels.run_sums(), add_effects(True), add_effects(False)),
         *(design.combine(), clusters.square(), clumped.terms(), compensated.residuals(), compensated.score()),
     ]
 

@@ -1,5 +1,6 @@
 """Row functions that belong to no one model."""
 
+import math
 from typing import Any, NamedTuple
 
 from gpuirls_kernels.arguments import read, write
@@ -17,6 +18,9 @@ from gpuirls_kernels.rows import (
     Terms,
     only_curvature,
 )
+
+_DIFFERENCE = 1e-5  # about the cube root of the rounding, where a central difference is best
+_LEAST_CURVATURE = 0.1  # of the expected one
 
 
 class Target(NamedTuple):
@@ -83,6 +87,28 @@ def score_only(model: Code[Row[Parameters, Any]]) -> Row[Parameters, Nothing]:
 
     def terms(eta: float, observation: Observation, parameters: Parameters) -> Terms[Nothing]:
         return Terms(terms_of(eta, observation, parameters).score, 0.0, 0.0, 0.0, Nothing())
+
+    return Row(terms, full.parameters, Nothing, full.y_is_bound)
+
+
+@factory
+def observed_curvature(model: Code[Row[Parameters, Any]], eta_unit: float) -> Row[Parameters, Nothing]:
+    """Newton's method in place of Fisher scoring: the curvature is a central difference of the score.
+
+    Where that is not well above zero, a share of the model's own curvature stands in. `eta_unit` is zero if eta has
+    units, so that the difference must be in proportion to it.
+    """
+    full = model.build()
+    terms_of = full.terms
+
+    def terms(eta: float, observation: Observation, parameters: Parameters) -> Terms[Nothing]:
+        own, reach = terms_of(eta, observation, parameters), _DIFFERENCE * (abs(eta) + eta_unit)
+        fall = (
+            terms_of(eta - reach, observation, parameters).score - terms_of(eta + reach, observation, parameters).score
+        )
+        observed, least = fall / (2.0 * reach), _LEAST_CURVATURE * own.curvature
+        usable = (observed > least) & (observed < math.inf)
+        return Terms(own.score, observed if usable else least, own.loss, own.squares, Nothing())
 
     return Row(terms, full.parameters, Nothing, full.y_is_bound)
 

@@ -1,0 +1,129 @@
+"""The meat of a cluster-robust covariance: the sum, over the clusters, of each one's total score times itself.
+
+With several ways of clustering, the rows that share two clusters would count twice (Cameron, Gelbach and Miller, 2011):
+
+    M = M_a + M_b - M_ab
+
+where the clusters of `ab` are the intersections. Each term has its own factor G / (G - 1), for its G clusters.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from gpuirls.arrays import on_host
+from gpuirls.backends.dense import lines
+from gpuirls.backends.protocol import Device, TermsFunction
+from gpuirls.design.block import Block, order_by, run_bounds
+from gpuirls.design.key_terms import intersections
+from gpuirls.engine.engine import Engine
+from gpuirls.errors import DataError
+from gpuirls_kernels.portable.design import Combinations
+
+_ROUNDING = 1e-12  # of the terms' size: an eigenvalue of their sum that is no more negative is zero
+_REPAIRED = (
+    "The multiway covariance gave some coefficient, or combination of them, a negative variance. Its negative "
+    "eigenvalues were set to zero, as Cameron, Gelbach and Miller advise. One way may have too few clusters."
+)
+
+
+class Meat(NamedTuple):
+    matrix: np.ndarray
+    fewest_clusters: int  # of any way
+
+
+def cluster_meat(engine: Engine, terms: TermsFunction, root: np.ndarray, one_factor: bool) -> Meat:
+    """In the coordinates of `root`. With `one_factor`, every term has the G / (G - 1) of the way with fewest clusters."""
+    found = [(sign, _one_way(engine, terms, root, way.key)) for sign, way in intersections(engine.data.clusters)]
+    fewest = min(own.fewest_clusters for _, own in found)
+    if fewest < 2:
+        raise DataError("cov='cluster' needs at least two groups" + ("." if len(found) == 1 else " in each way."))
+    meat, size = np.zeros((root.shape[1], root.shape[1])), 0.0
+    for sign, (matrix, clusters) in found:
+        counted = fewest if one_factor else clusters
+        meat += sign * counted / (counted - 1) * matrix
+        size += matrix.trace()
+    if len(found) > 1 and meat.size and np.isfinite(size) and np.linalg.eigvalsh(meat)[0] < -_ROUNDING * size:
+        engine.warn(UserWarning(_REPAIRED))
+        meat = _without_negative_variances(engine, root, meat)
+    return Meat(meat, fewest)
+
+
+def _without_negative_variances(engine: Engine, root: np.ndarray, meat: np.ndarray) -> np.ndarray:
+    """Eigenvalues depend on the coordinates, so these are of the covariance that the user sees."""
+    seen = np.column_stack([engine.basis.to_user(column) for column in root.T])
+    in_use = root.any(axis=1)
+    seen = seen[in_use]
+    variances, axes = np.linalg.eigh(seen @ meat @ seen.T)
+    lacking = np.linalg.solve(seen, axes * np.sqrt(np.maximum(-variances, 0.0)))
+    return meat + lacking @ lacking.T
+
+
+@dataclass
+class _SplitScores:
+    """The scores of the clusters that span several blocks. A block gives only its own, and a sum holds them all."""
+
+    count: int
+    places: np.ndarray | slice  # among those clusters
+    scores: np.ndarray
+
+    def __add__(self, other: "_SplitScores") -> "_SplitScores":
+        total = self
+        if not isinstance(self.places, slice):
+            total = _SplitScores(self.count, slice(None), np.zeros((self.count, self.scores.shape[1])))
+            total.scores[self.places] = self.scores
+        total.scores[other.places] += other.scores
+        return total
+
+
+def _one_way(engine: Engine, terms: TermsFunction, root: np.ndarray, key: str) -> Meat:
+    """With no factor. Only the scores of clusters that span several blocks have to travel."""
+    blocks_of_cluster = np.bincount(np.concatenate(engine.each_without_columns(_clusters_present, key)))
+    is_split = blocks_of_cluster > 1
+    places = np.where(is_split, np.cumsum(is_split) - 1, -1).astype(np.int32)
+    meat, split = engine.each(_block_meat, terms, root, key, places, int(is_split.sum()))
+    return Meat(meat + split.scores.T @ split.scores, int(np.count_nonzero(blocks_of_cluster)))
+
+
+class _Clusters(NamedTuple):
+    codes: np.ndarray
+    bounds: np.ndarray  # of each one's `members`
+    members: np.ndarray  # the rows whose weight is not zero
+
+
+def _clusters_of(block: Block, key: str) -> _Clusters:
+    codes, members = block.keys[key], order_by(block.keys[key])
+    if block.weights is not None or block.freq is not None:
+        members = members[block.observed()[members]]
+    in_order = codes[members]
+    bounds = run_bounds(in_order)
+    return _Clusters(in_order[bounds[:-1]], bounds, members)
+
+
+def _clusters_present(context: object, device: Device, block: Block, key: str) -> list[np.ndarray]:
+    codes = np.sort(block.keys[key][block.observed()])
+    return [codes[run_bounds(codes)[:-1]]]
+
+
+def _block_meat(
+    context: object,
+    device: Device,
+    block: Block,
+    terms: TermsFunction,
+    root: np.ndarray,
+    key: str,
+    places: np.ndarray,
+    split_count: int,
+) -> tuple[np.ndarray, _SplitScores]:
+    """The meat of the clusters that lie wholly in this block, and its share of the others' scores."""
+    clusters, (score, _) = _clusters_of(block, key), terms(context, device, block)
+    members, whitener, own_places = device.put(clusters.members), device.put(root), places[clusters.codes]
+    meat, split = device.xp.zeros((root.shape[1], root.shape[1])), [np.zeros((0, root.shape[1]))]
+    for own, totals in lines(device, block, Combinations(device.put(clusters.bounds), members, score[members])):
+        white, shared = totals @ whitener, own_places[own] >= 0
+        if shared.any():
+            split.append(on_host(white[device.put(shared)]))
+            white = white[device.put(~shared)]
+        meat += white.T @ white
+    return on_host(meat), _SplitScores(split_count, own_places[own_places >= 0], np.concatenate(split))

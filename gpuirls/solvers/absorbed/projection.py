@@ -1,0 +1,207 @@
+"""Weighted least squares of the pieces' target on the slopes and the effects, by Frisch, Waugh and Lovell's theorem.
+
+The effects are taken out of the target and of each column of X, and the slopes are solved for on what is left. The
+columns' effects are kept from one problem to the next, so once the weights have settled they cost no more steps.
+The target is column 0, in the place of the intercept.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from gpuirls.arrays import Array, dot, on_host
+from gpuirls.backends import dense
+from gpuirls.backends.basis import Basis
+from gpuirls.backends.request import Gram
+from gpuirls.design.block import Block
+from gpuirls.engine.panel import DemeanedRows, Panel, least_squares_terms
+from gpuirls.engine.piece import Piece
+from gpuirls.solvers.absorbed.conjugate import Progress, conjugate_gradients
+from gpuirls.solvers.absorbed.laplacian import SharedSystem
+from gpuirls.solvers.aliasing import ALIAS_TOLERANCE
+from gpuirls.solvers.factor import Factor, cholesky, from_triangle
+from gpuirls.solvers.qr import weighted_triangle
+from gpuirls_kernels.portable.design import Combinations
+
+EXACT = 1e-9  # of what is left of a column: an error that no standard error shows
+_ROUNDING = 1e-13  # of a column's length, below which its effects cannot be resolved
+_ABSORBED = 1e-9  # a column that keeps less of its centred length lies in the span of the effects and earlier columns
+_WORKING_FLOOR = 1e-3  # of that, for a column to be lost under later weights
+_CANCELLATION = 1e-6  # squares that have fallen by more than this are measured again, on the rows
+_WORST_LEVEL = 100  # times the allowed error, in any one level's mean residual
+_MOST_ROUNDS = 4
+
+
+class Weighing(NamedTuple):
+    """The sums of the weights that the pieces hold."""
+
+    by_level: np.ndarray
+    total: float
+
+
+class Accuracy(NamedTuple):
+    share: float  # of the answer, that its error may be
+    enough: float  # an error of this size in each row's fitted value does not matter
+
+
+class Coefficients(NamedTuple):
+    """But for the largest factor's effects, which stay with their rows."""
+
+    beta: np.ndarray  # in the solver's basis, with zero for the intercept
+    shared: np.ndarray
+
+    def plus(self, length: float, step: "Coefficients") -> "Coefficients":
+        return Coefficients(self.beta + length * step.beta, self.shared + length * step.shared)
+
+
+class Projected(NamedTuple):
+    """The fitted values are in the pieces' `step`, and the groups' effects in their `effects_step`."""
+
+    coefficients: Coefficients
+    factor: Factor  # of the Gram of what the effects leave of X
+    explained: float  # the fitted values' weighted squares, which is Newton's decrement
+    converged: bool
+
+
+class Projection:
+    def __init__(self, panel: Panel, has_sparse_columns: bool) -> None:
+        self._panel, self._system, self._basis = panel, SharedSystem(panel), panel.engine.basis
+        self.effects = panel.zeros(self._basis.size)  # the shared factors' part of each column
+        self.allowed = np.arange(self._basis.size) > 0  # the columns that are not aliased
+        self._mean_squares: np.ndarray | None = None  # of the columns, under the first weights
+        self._is_delicate = False  # some column is nearly aliased, so rough answers would be useless
+        self._by_group_sums = has_sparse_columns and not panel.factors.shared
+
+    def solve(self, weighing: Weighing, accuracy: Accuracy) -> Projected:
+        """The first problem settles which columns are aliased."""
+        is_first = self._mean_squares is None
+        self._system.reweigh(weighing.by_level)
+        self.effects[:, 0] = 0.0
+        for _ in range(_MOST_ROUNDS):
+            was_delicate = self._is_delicate
+            gram, cancelled, converged = self._reduced_gram(weighing, accuracy)
+            floor = self._floor(weighing) * (1.0 if is_first else _WORKING_FLOOR)
+            # A column that has shrunk to its floor needs no more digits.
+            informed = self.allowed & (cancelled | (gram.diagonal() > floor**2))
+            factor = cholesky(gram, informed, floor, self._panel.engine.backend.inverse_root)
+            is_doubtful = factor.is_doubtful(informed) or factor.inflation * accuracy.share**2 > _CANCELLATION**0.5
+            self._is_delicate |= is_doubtful or bool(cancelled.any())
+            if not converged or (was_delicate == self._is_delicate and not cancelled.any()):
+                break
+        if factor.is_doubtful(informed):
+            triangle = weighted_triangle(DemeanedRows(self._panel, self.effects), least_squares_terms)
+            factor = from_triangle(triangle, informed, floor)
+        if is_first:
+            self._is_delicate &= factor.inflation * accuracy.share**2 > _CANCELLATION**0.5
+            self.allowed = factor.keep
+
+        beta = factor.solve(gram[:, 0])
+        shared = self.effects[:, 0] - self.effects @ beta
+        _, explained = self._panel.by_level(_fit_groups, shared, beta)
+        return Projected(Coefficients(beta, shared), factor, explained, converged)
+
+    def _lengths(self, weighing: Weighing) -> np.ndarray:
+        assert self._mean_squares is not None
+        return np.sqrt(self._mean_squares * weighing.total)
+
+    def _floor(self, weighing: Weighing) -> np.ndarray:
+        """Data are rounded in proportion to their uncentred size."""
+        shift = np.abs(self._basis.scaled_shift) * np.sqrt(weighing.total)
+        return _ABSORBED * self._lengths(weighing) + ALIAS_TOLERANCE * shift
+
+    def _reduced_gram(self, weighing: Weighing, accuracy: Accuracy) -> tuple[np.ndarray, np.ndarray, bool]:
+        """The Gram of what the effects leave of the columns, a mask of those that it has too few digits for, and
+        whether the effects were found.
+
+        A pass gives the Gram G and the levels' sums R at the effects so far. After a change C that leaves the sums at
+        R*, the Gram is  G - C'R - R*'C.
+        """
+        if self._by_group_sums and not self._is_delicate:
+            whole, between = self._panel.each(_grams_by_group_sums)
+            gram, before, converged = whole - between, whole.diagonal(), True
+        else:
+            sums, (gram, whole) = self._panel.by_level(_demeaned_gram, self.effects, self._mean_squares is None)
+            before, converged = gram.diagonal().copy(), True
+        if self._mean_squares is None:
+            self._mean_squares = whole.diagonal() / weighing.total
+        if self._panel.factors.shared:
+            change, left, converged = conjugate_gradients(
+                self._system, sums, self._goal(sums, before, weighing, accuracy)
+            )
+            self.effects += change
+            gram = gram - change.T @ sums - left.T @ change
+            gram = (gram + gram.T) / 2
+        measurable = before > (_ROUNDING * self._lengths(weighing)) ** 2 / _CANCELLATION
+        return gram, self.allowed & measurable & (gram.diagonal() < _CANCELLATION * before), converged
+
+    def _goal(self, sums: np.ndarray, squares: np.ndarray, weighing: Weighing, accuracy: Accuracy) -> "_Goal":
+        floors = np.where(self.allowed, (_ROUNDING * self._lengths(weighing)) ** 2, np.inf)
+        floors[0] = accuracy.enough**2 * weighing.total
+        shares = self._system.level_shares
+        worst_level = _WORST_LEVEL * max(accuracy.enough, accuracy.share * np.abs(sums[:, 0] * shares).max())
+        share = _ROUNDING if self._is_delicate else accuracy.share
+        return _Goal(share, accuracy.share, squares, floors, shares, worst_level)
+
+
+@dataclass(frozen=True)
+class _Goal:
+    """When the effects of each column are near enough. Each test is of the residual, and never of a change."""
+
+    column_share: float  # of what is left of a column
+    target_share: float  # of what the effects explain of the target
+    squares: np.ndarray  # of the columns, at the start
+    floors: np.ndarray
+    level_shares: np.ndarray
+    worst_level: float  # a level of little weight hides in a sum of squares
+
+    def __call__(self, progress: Progress) -> np.ndarray:
+        remaining = np.maximum(self.squares - progress.gained, _CANCELLATION**2 * self.squares)
+        allowed = self.column_share**2 * remaining
+        allowed[0] = self.target_share**2 * progress.gained[0]
+        solved = progress.left <= np.maximum(allowed, self.floors)
+        solved[0] = solved[0] and np.abs(progress.residuals[:, 0] * self.level_shares).max() <= self.worst_level
+        return solved
+
+
+def _gram_of_lines(piece: Piece, lines: Array) -> np.ndarray:
+    size = piece.device.basis.size
+    plain = piece.device.with_basis(Basis.plain(size))
+    return dense.sums_of_terms(plain, Block(lines[:, :size]), None, piece.weights.get(), Gram.EXACT).known_gram
+
+
+def _demeaned_gram(piece: Piece, effects: Array, sums: Array, with_whole: bool) -> tuple[np.ndarray, np.ndarray | None]:
+    lines = piece.columns()
+    whole = _gram_of_lines(piece, lines) if with_whole else None
+    piece.demean(effects, lines, sums)
+    return _gram_of_lines(piece, lines), whole
+
+
+def group_totals(piece: Piece, weights: Array) -> Array:
+    """Each group's weighted sum of the design's rows."""
+    by_group = Combinations(piece.levels.bounds.get(), None, weights)
+    return piece.device.xp.concatenate([totals for _, totals in dense.lines(piece.device, piece.block(), by_group)])
+
+
+def _grams_by_group_sums(piece: Piece) -> tuple[np.ndarray, np.ndarray]:
+    """With one factor, sparse columns can stay sparse: the Gram within the groups is the whole less that between them."""
+    weights, target = piece.weights.get(), piece.target.get()
+    sums = dense.sums_of_terms(piece.device, piece.block(), weights * target, weights, Gram.EXACT)
+    whole, totals = sums.known_gram, group_totals(piece, weights)
+    whole[0], whole[:, 0], totals[:, 0] = sums.score, sums.score, piece.levels.group_sums(weights, target)
+    whole[0, 0] = dot(weights * target, target)
+    return whole, on_host((totals.T * piece.shares.get()) @ totals)
+
+
+def _fit_groups(piece: Piece, shared: Array, sums: Array, beta: np.ndarray) -> float:
+    """Each group's effect is its mean of what the rest leaves of the target."""
+    levels, weights, target = piece.levels, piece.weights.get(), piece.target.get()
+    fitted = dense.predictor(piece.device, replace(piece.block(), offset=None), beta)
+    levels.add_effects(levels.shared_codes, shared, fitted)
+    effects = levels.group_sums(weights, target - fitted) * piece.shares.get()
+    levels.add_effects(levels.group_codes, effects, fitted)
+    if piece.has_idle_rows:
+        fitted *= piece.counts() > 0
+    piece.step.set(fitted)
+    piece.effects_step.set(effects)
+    return dot(weights * fitted, fitted)
