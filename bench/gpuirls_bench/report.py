@@ -13,7 +13,18 @@ if TYPE_CHECKING:
 Row: TypeAlias = dict[str, Any]  # by heading: text, a number, a truth or None. Its type differs from column to column.
 Draw: TypeAlias = Callable[["Axes", list[Row]], None]
 
-_PACKAGES = ("numpy", "scipy", "numba", "glum", "scikit-learn", "statsmodels", "lifelines", "mpi4py", "numba-cuda")
+_PACKAGES = (
+    "numpy",
+    "scipy",
+    "numba",
+    "glum",
+    "scikit-learn",
+    "statsmodels",
+    "lifelines",
+    "pyfixest",
+    "mpi4py",
+    "numba-cuda",
+)
 _MARKERS = "os^"
 _GROUPS_PER_MARKER = 4  # Matplotlib's ten colours repeat, so a marker tells later groups from earlier ones
 
