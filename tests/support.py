@@ -86,6 +86,8 @@ MODELS = {
     "negative-binomial": _model("glm", "count ~ a + b", family="negative_binomial"),
     "hc3": _model("glm", "y ~ a + shop", cov="HC3", freq_weights="f"),
     "cluster": _model("glm", "y ~ a + shop", cov="cluster", groups="cluster"),
+    "two-way": _model("glm", "y ~ a", cov="cluster", groups=["cluster", "visit"], small_sample=True),
+    "absorbed": _model("glm", "cost ~ a + b | cluster + shop:visit", family="gamma", link="log", weights="w"),
     "qr": _model("glm", "y ~ b + I(b**2) + I(b**3)", solver="qr"),
     "splines": _model("glm", "y ~ scale(a) + bs(b, df=5)"),
     "multinomial": _model("glm", "kind ~ a + shop", family="multinomial"),

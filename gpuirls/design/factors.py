@@ -2,7 +2,7 @@
 
 import datetime
 import unicodedata
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -80,14 +80,14 @@ class Survey:
             self, counts=counts, declared=declared[:_MOST_DECLARATIONS], first_word=self.first_word or other.first_word
         )
 
-    def limited(self, is_response: bool) -> "Survey":
+    def limited(self, is_response: bool, advice: Callable[[], str]) -> "Survey":
         if self.counts is None or len(self.counts) <= MOST_LEVELS:
             return self
         if is_response:
             raise DataError(f"{self.text} has at least {len(self.counts):,} classes. Is it a continuous response?")
         raise DataError(
             f"{self.text} has more than {MOST_LEVELS:,} levels, and each would be a column. If it is an id, leave "
-            "it out or use it as groups=; if it holds numbers, convert it."
+            "it out or use it as groups=; if it holds numbers, convert it." + advice()
         )
 
     def refuse_stray_word(self) -> None:

@@ -170,6 +170,15 @@ class Formula:
             warnings=tuple(warnings),
         )
 
+    def absorbing(self, term: tuple[str, ...], absorbed: str | None) -> str:
+        """A sentence with this formula, where the factors of `term` have joined those that are `absorbed`."""
+        others = [":".join(own) for own in self.terms if own != term] + [self.offset] * bool(self.offset)
+        keys = ":".join(re.sub(r"^(?:C|factor|as\.factor)\(([\w.]+|`[^`]*`)\)$", r"\1", text) for text in term)
+        written = (
+            f"{self.response} ~ {' + '.join(map(str, others)) or 1} | {' + '.join(filter(None, [absorbed, keys]))}"
+        )
+        return f" glm and wls absorb a factor of any size that follows a |, as in {written!r}."
+
 
 class CodedFactor(NamedTuple):
     text: str

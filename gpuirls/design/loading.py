@@ -1,8 +1,11 @@
 """From what the user gave to one rank's blocks, by way of a formula or straight from arrays."""
 
+import enum
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
+from gpuirls.design.elimination import Elimination
 from gpuirls.design.inputs import Input
 from gpuirls.design.key_terms import intersections
 from gpuirls.design.local_rows import LocalRows
@@ -13,16 +16,30 @@ from gpuirls.errors import Warn
 from gpuirls.options import Options
 from gpuirls.ranks import Comm
 
+if TYPE_CHECKING:
+    from gpuirls.design.coding import Design
+
 _USUAL_MEMORY_LIMIT = 3 / 4  # of the rank's share of its node
 
 
+class GramNeed(enum.Enum):
+    NONE = enum.auto()
+    WHOLE = enum.auto()
+    UNLESS_ELIMINATED = enum.auto()  # a large factor's part of it can be left out
+
+
 def load(
-    given: Input, options: Options, comm: Comm, memory: int, scope: Mapping[str, object], needs_gram: bool, warn: Warn
+    given: Input, options: Options, comm: Comm, memory: int, scope: Mapping[str, object], gram: GramNeed, warn: Warn
 ) -> LocalRows:
     """`scope` holds the caller's variables, which a formula may mention."""
 
-    def check_columns(columns: int, cause: str = "") -> None:
-        comm.together(lambda: check_size(columns, needs_gram, memory, cause), "the model's size to be checked")
+    def check_columns(columns: int, cause: str = "", advice: str = "", design: "Design | None" = None) -> None:
+        if gram is GramNeed.UNLESS_ELIMINATED and Elimination.of(design):
+            return
+        comm.together(
+            lambda: check_size(columns, gram is not GramNeed.NONE, memory, cause, advice),
+            "the model's size to be checked",
+        )
 
     limit = options.memory_limit or int(memory * _USUAL_MEMORY_LIMIT)
     if given.formula is None:

@@ -71,6 +71,7 @@ class LocalRows:
     store: Store = field(default_factory=lambda: Store(math.inf))  # of the parts, and of whatever is made from them
     clusters: tuple[KeyTerm, ...] = ()  # the ways of clustering
     absorbed: tuple[KeyTerm, ...] = ()
+    advice: str = ""  # in case the design is too wide
 
     @property
     def groups(self) -> "pd.Index | None":

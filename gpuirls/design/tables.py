@@ -4,6 +4,7 @@ import functools
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import replace
+from typing import TypeAlias
 
 import pandas as pd
 
@@ -34,6 +35,9 @@ _ONE_CHUNK = 1 / 32  # of the memory limit
 _WIDENING = 4  # a chunk is cut up where splines or interactions would make it more than so many times as large
 
 
+CheckSize: TypeAlias = Callable[[int, str, str, Design], None]  # takes the columns, the cause and the advice
+
+
 def evaluated(
     chunk: Chunk, expressions: Iterable[Expression], states: States, warn: Warn
 ) -> tuple[Chunk, dict[str, Value]]:
@@ -55,7 +59,7 @@ class _Loader:
         self.given, self.chunk_bytes, self.warn = given, chunk_bytes, warn
         named = [text for text in given.texts().values() if text]
         self.table = Table(given, [*mentioned(given.formula, *named), *named], comm, warn)
-        terms, _ = split_formula(given.formula)
+        terms, self.absorbed = split_formula(given.formula)
         formula = Formula.parse(terms, self.table.source.names, reserved=[*mentioned(*named), *named])
         # Absorbed effects span an intercept, so factors lose a level and columns may be centred.
         self.formula = replace(formula, intercept=(formula.intercept and given.intercept) or bool(given.absorbed))
@@ -151,11 +155,16 @@ class _Loader:
             column = categorical(column)
         asked = value.labels is not None or text in (self.status, *self.given.reading.text_columns)
         survey = Survey.of(text, replace(value, values=column), chunk.origin, asked, is_column=expression.tree is None)
-        self.surveys[text] = add(self.surveys.get(text), survey).limited(is_response=text == self.classes)
+        self.surveys[text] = self._limited(add(self.surveys.get(text), survey))
+
+    def _limited(self, survey: Survey) -> Survey:
+        return survey.limited(
+            survey.text == self.classes, lambda: self.formula.absorbing((survey.text,), self.absorbed)
+        )
 
     def merge_surveys(self, first: dict[str, Survey], second: dict[str, Survey]) -> dict[str, Survey]:
         merged = {text: add(first.get(text), second.get(text)) for text in first | second}
-        return {text: survey.limited(is_response=text == self.classes) for text, survey in merged.items()}
+        return {text: self._limited(survey) for text, survey in merged.items()}
 
     def _meaning(self, name: str, survey: Survey) -> Meaning:
         if name == "y" and self.classes:
@@ -214,13 +223,17 @@ def _read_and_evaluate(loader: _Loader, store: Store, states: States, comm: Comm
         return comm.together(lambda: store.keep(loader.evaluate(chunks, states)), "the data to be read")
 
 
-def _check_width(design: Design, check_size: Callable[[int, str], None]) -> None:
+def _checked_width(loader: _Loader, design: Design, check_size: CheckSize) -> str:
+    """Gives the advice for a refusal."""
     columns = design.intercept + sum(product.size for product in design.products)
     largest = max(design.products, key=lambda product: product.size, default=None)
-    cause = f", {largest.size:,} of them from {largest.term}" if largest else ""
-    check_size(columns, cause)
+    cause, advice = f", {largest.size:,} of them from {largest.term}" if largest else "", ""
+    if largest and all(coding.levels for coding in largest.codings):
+        advice = loader.formula.absorbing(tuple(coding.text for coding in largest.codings), loader.absorbed)
+    check_size(columns, cause, advice, design)
     if columns > MOST_COLUMNS:
-        raise DataError(f"The model has {columns:,} columns{cause}, and a formula may give {MOST_COLUMNS:,}.")
+        raise DataError(f"The model has {columns:,} columns{cause}, and a formula may give {MOST_COLUMNS:,}.{advice}")
+    return advice
 
 
 def load_table(
@@ -229,7 +242,7 @@ def load_table(
     show_progress: bool,
     comm: Comm,
     scope: Mapping[str, object],
-    check_size: Callable[[int, str], None],
+    check_size: CheckSize,
     warn: Warn,
 ) -> LocalRows:
     """`scope` holds the caller's variables, which a formula may mention."""
@@ -249,7 +262,7 @@ def load_table(
         raise DataError(f"There are no rows to fit{cause}.")
     coders = {name: Coder(loader.labels.pop(name).agreed(comm)) for name in loader.keys}
     design = comm.together(lambda: loader.design(surveys, sorted(set(text_columns)), states), "the design")
-    _check_width(design, check_size)
+    advice = _checked_width(loader, design, check_size)
 
     spellings = comm.merge(loader.spellings, add, "the codes' spellings")
     if comm.leads:
@@ -274,4 +287,5 @@ def load_table(
         stamps=loader.table.stamps(),
         chunk_rows=loader.chunk_rows,
         store=store,
+        advice=advice,
     )

@@ -1,13 +1,14 @@
 """What every model does: agree on the options, load the rows, open the devices, solve and report."""
 
 import contextlib
+import copy
 import functools
 import hashlib
 from collections import ChainMap
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -17,8 +18,9 @@ from gpuirls.backends.basis import Basis
 from gpuirls.backends.threads import parallel
 from gpuirls.comm import connect
 from gpuirls.design.checks import Rule
+from gpuirls.design.elimination import Elimination
 from gpuirls.design.inputs import Input, KeyOptions, Vector
-from gpuirls.design.loading import load
+from gpuirls.design.loading import GramNeed, load
 from gpuirls.design.local_rows import LocalRows, Response
 from gpuirls.design.observations import Observations, observe
 from gpuirls.design.surv import Surv
@@ -52,6 +54,14 @@ class Model:
     calls_user: bool = False  # with arrays of the device's own kind
     surv: Surv | None = None
     keys: KeyOptions = KeyOptions()
+    # Is tried before `solve` if the design has a large factor, and takes the `elimination` too. It may give None.
+    eliminating: Callable[..., Message] | None = None
+
+    @property
+    def gram_need(self) -> GramNeed:
+        if not self.needs_gram:
+            return GramNeed.NONE
+        return GramNeed.UNLESS_ELIMINATED if self.eliminating else GramNeed.WHOLE
 
 
 @dataclass(frozen=True)
@@ -111,28 +121,55 @@ def execute(describe: Callable[[], Model], x: TableLike, y: PerRow, given: Commo
             agree(comm, identity | _shared_options(options))
 
         node = Node.of(comm)
-        data = load(source, options, comm, node.memory, scope, model.needs_gram, record.warnings.append)
+        data = load(source, options, comm, node.memory, scope, model.gram_need, record.warnings.append)
         record.warnings = comm.share(lambda: record.warnings, "the readers' warnings")
-        rows = _require_rows(data, comm)
+        _require_rows(data, comm)
         observations, shift = _observe(model, data, comm)
         checkpointing = _checkpointing(identity, data, comm) if options.checkpoint else None
-        as_given = replace(data, parts=[])
-        if model.arrange:
-            data = model.arrange(data, comm)
-            rows = _require_rows(data, comm)
-        if data.absorbed:
-            data = _sorted_panel(data, comm, model.rules, node.threads)
+        as_given, setting = replace(data, parts=[]), _Setting(comm, node, options, checkpointing)
 
-        basis = Basis.fitted(data, comm) if model.standardize else Basis.centred_at(data.layout)
-        backend, topology = open_backend(data, basis, options, comm, node, model.calls_user)
-        local = Local(comm, data, backend, model.context, model.rules)
-        engine = Engine(local, basis, options, rows, node.memory, record)
-        result, record = engine.lead(lambda engine: _solve(model, engine, checkpointing))
+        solved = None
+        if (
+            model.eliminating
+            and options.start is None
+            and not options.checkpoint
+            and (elimination := Elimination.of(data.design))
+        ):
+            eliminating = replace(model, solve=functools.partial(model.eliminating, elimination=elimination))
+            solved = _solve_on_devices(eliminating, elimination.arrange(data, comm), setting, copy.deepcopy(record))
+        if solved is None or solved.result is None:
+            data = model.arrange(data, comm) if model.arrange else data
+            solved = _solve_on_devices(model, data, setting, record)
 
-    say = warn_once()
+    say, (result, record, device, topology) = warn_once(), solved
     for warning in [data.dropped.warning(), *record.warnings] if data.dropped.rows else record.warnings:
         say(warning)
-    return Executed(result, model, source, as_given, backend.name, topology, record, observations, shift)
+    return Executed(result, model, source, as_given, device, topology, record, observations, shift)
+
+
+class _Setting(NamedTuple):
+    comm: Comm
+    node: Node
+    options: Options
+    checkpointing: Checkpointing | None
+
+
+class _Solved(NamedTuple):
+    result: Message
+    record: Record
+    device: str
+    topology: str
+
+
+def _solve_on_devices(model: Model, data: LocalRows, setting: _Setting, record: Record) -> _Solved:
+    comm, node, options, checkpointing = setting
+    rows = _require_rows(data, comm)
+    if data.absorbed:
+        data = _sorted_panel(data, comm, model.rules, node.threads)
+    basis = Basis.fitted(data, comm) if model.standardize else Basis.centred_at(data.layout)
+    backend, topology = open_backend(data, basis, options, comm, node, model.calls_user)
+    engine = Engine(Local(comm, data, backend, model.context, model.rules), basis, options, rows, node.memory, record)
+    return _Solved(*engine.lead(lambda engine: _solve(model, engine, checkpointing)), backend.name, topology)
 
 
 @contextlib.contextmanager

@@ -53,19 +53,26 @@ def _merged_forests(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return _unite(first, np.arange(len(second), dtype=np.int32), second)
 
 
-def _linked_by_groups(pieces: list[Piece], largest: str, key: str, levels: int) -> np.ndarray:
-    parents = np.arange(levels, dtype=np.int32)
-    for groups, codes in _live_keys(pieces, largest, key):
-        # A group's last row is linked to itself.
-        _unite(parents, codes[:-1], np.where(groups[1:] == groups[:-1], codes[1:], codes[:-1]))
+def _forest(edges: Iterator[tuple[np.ndarray, np.ndarray]], live: np.ndarray) -> np.ndarray:
+    """Each level's parent. Most panels are one set long before their last piece, so that is looked for now and then."""
+    parents = np.arange(len(live), dtype=np.int32)
+    for count, (first, second) in enumerate(edges, 1):
+        _unite(parents, first, second)
+        if count.bit_count() == 1 and _count_sets(parents, live) == 1:
+            break
     return parents
 
 
-def _linked_by_rows(pieces: list[Piece], first: str, second: str, first_levels: int, levels: int) -> np.ndarray:
-    parents = np.arange(levels, dtype=np.int32)
-    for one, other in _live_keys(pieces, first, second):
-        _unite(parents, one, other + np.int32(first_levels))
-    return parents
+def _linked_by_groups(pieces: list[Piece], largest: str, key: str, live: np.ndarray) -> np.ndarray:
+    """Each row is linked to the next of its group or, if it is the last, to itself."""
+    rows = _live_keys(pieces, largest, key)
+    return _forest(
+        ((codes[:-1], np.where(groups[1:] == groups[:-1], codes[1:], codes[:-1])) for groups, codes in rows), live
+    )
+
+
+def _linked_by_rows(pieces: list[Piece], first: str, second: str, first_levels: int, live: np.ndarray) -> np.ndarray:
+    return _forest(((one, other + np.int32(first_levels)) for one, other in _live_keys(pieces, first, second)), live)
 
 
 def _sets_of_groups(piece: Piece, key: str, roots: np.ndarray) -> list[np.ndarray]:
@@ -87,7 +94,7 @@ def absorbed_rank(panel: Panel, live_groups: int, live: np.ndarray, nobs: float)
     live_by_factor = [live[factors.places(index)] for index in range(len(factors.shared))]
     losses, sets = [], []
     for key, own in zip(factors.shared, live_by_factor, strict=True):
-        roots = panel.each_device(_linked_by_groups, factors.largest, key, len(own), combine=_merged_forests)
+        roots = panel.each_device(_linked_by_groups, factors.largest, key, own, combine=_merged_forests)
         cpu.load(graphs.flatten())(len(roots), roots)
         losses.append(_count_sets(roots, own))
         is_split = losses[-1] > 1
@@ -101,7 +108,7 @@ def absorbed_rank(panel: Panel, live_groups: int, live: np.ndarray, nobs: float)
         return AbsorbedRank(live_groups + _shared_rank(panel), True, sets)
     for first, second in itertools.combinations(range(len(factors.shared)), 2):
         both = np.concatenate([live_by_factor[first], live_by_factor[second]])
-        pair = factors.shared[first], factors.shared[second], len(live_by_factor[first]), len(both)
+        pair = factors.shared[first], factors.shared[second], len(live_by_factor[first]), both
         parents = panel.each_device(_linked_by_rows, *pair, combine=_merged_forests)
         losses[second] = max(losses[second], _count_sets(parents, both))
     return AbsorbedRank(live_groups + int(live.sum()) - sum(losses), False, sets)

@@ -9,25 +9,33 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg
+
+from gpuirls import resources
+from gpuirls.errors import DataError
 
 NO_VARIANCE = 1e-12  # of the largest eigenvalue or singular value: below it, a direction is rounding
 
 
 class Symmetric(NamedTuple):
-    """The matrix M = root @ meat @ root.T, where an absent part is the identity.
+    """The matrix M = root @ meat @ root.T + diag(diagonal), where an absent root or meat is the identity.
 
     A well-conditioned matrix is held whole, as `meat`. An ill-conditioned one is held in factors, because their product
-    has the square of the root's condition number.
+    has the square of the root's condition number. So is one with a large factor, whose levels make the diagonal.
     """
 
     root: np.ndarray | None = None
     meat: np.ndarray | None = None
+    diagonal: np.ndarray | None = (
+        None  # it needs a root, and is zero for an intercept and for any column that is centred
+    )
 
     def quadratic_forms(self, rows: np.ndarray) -> np.ndarray:
         """x' M x for each row x."""
         outer = rows if self.root is None else rows @ self.root
         inner = outer if self.meat is None else outer @ self.meat
-        return np.maximum(np.einsum("ij,ij->i", inner, outer), 0.0)
+        own = 0.0 if self.diagonal is None else np.square(rows) @ self.diagonal
+        return np.maximum(np.einsum("ij,ij->i", inner, outer) + own, 0.0)
 
 
 @dataclass(frozen=True)
@@ -43,9 +51,23 @@ class Covariance:
         """The variance of x' b for each row x, which is given as x - shift."""
         return self.gain * self.centred.quadratic_forms(centred_rows)
 
+    def diagonal(self) -> np.ndarray:
+        """V's, which a fit with a large factor has without V."""
+        root, meat, diagonal = self.centred
+        if root is None or diagonal is None:
+            return self.matrix().diagonal()
+        root = root.copy()
+        self._uncentre(root)
+        return self.gain * (np.einsum("ij,ij->i", root @ meat, root) + diagonal)
+
     def matrix(self) -> np.ndarray:
         """V, as a new array. Rows and columns are NaN where there is no standard error."""
-        root, meat = self.centred
+        root, meat, diagonal = self.centred
+        if diagonal is not None and (size := np.dtype(float).itemsize * len(diagonal) ** 2) > resources.memory() / 2:
+            raise DataError(
+                f"The covariance of {len(diagonal):,} coefficients would take {resources.format_bytes(size)}. bse, "
+                "wald_test and predict_interval do not need it whole."
+            )
         if root is None:
             assert meat is not None
             cov = self.gain * meat
@@ -56,6 +78,8 @@ class Covariance:
             self._uncentre(root)
             left = root * self.gain if meat is None else root @ (self.gain * meat)
             cov = left @ root.T
+            if diagonal is not None:
+                cov[np.diag_indices(len(cov))] += self.gain * diagonal
         cov[~self.known] = np.nan
         cov[:, ~self.known] = np.nan
         return cov
@@ -78,7 +102,11 @@ class Covariance:
         for block in self._blocks():
             centred[:, block] -= np.outer(combinations[:, block.start], self.shift)
 
-        root, meat = self.centred
+        root, meat, diagonal = self.centred
+        if root is not None and diagonal is not None:
+            used = centred.any(axis=0)
+            own = centred[:, used] * np.sqrt(diagonal[used])
+            return np.hstack([centred @ root, own]), self.gain * scipy.linalg.block_diag(meat, np.eye(own.shape[1]))
         if root is not None:
             return centred @ root, self.gain * (np.eye(root.shape[1]) if meat is None else meat)
         assert meat is not None

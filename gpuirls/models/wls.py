@@ -145,7 +145,11 @@ def _coupled_model(model: Model, plan: Plan, weighting: Weighting) -> Model:
 
     coupling = Coupling(_weigh)
     return replace(
-        model, solve=solve, context=coupling, arrange=functools.partial(weighting.arrange, coupling=coupling)
+        model,
+        solve=solve,
+        eliminating=None,
+        context=coupling,
+        arrange=functools.partial(weighting.arrange, coupling=coupling),
     )
 
 

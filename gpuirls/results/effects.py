@@ -91,13 +91,13 @@ class Effects:
             for factor, index in zip(self.factors, self.indexes, strict=True)
         ]
 
-    def count_unconnected(self, levels: list[np.ndarray]) -> int:
-        """The rows that pair levels of different sets, whose sum of effects depends on the normalization."""
+    def unconnected(self, levels: list[np.ndarray]) -> np.ndarray:
+        """A mask of the rows that pair levels of different sets, whose sum of effects depends on the normalization."""
         groups, apart = levels[self.largest], np.zeros(len(levels[0]), bool)
         for factor, own in zip(self.factors, levels, strict=True):
             if factor.sets:
                 apart |= factor.sets.of_groups[groups] != factor.sets.of_levels[own]
-        return int((apart & np.isfinite(self.total(levels))).sum())
+        return apart
 
     def total(self, levels: list[np.ndarray]) -> np.ndarray:
         return sum(self.values(levels), np.zeros(len(levels[0])))

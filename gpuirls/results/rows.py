@@ -62,7 +62,8 @@ class Rows:
         total, limits = effects.total(levels), effects.limits(levels, of_slopes, self._family.name == "binomial")
         # A singleton has no effects, even where dropping it has left one of its levels separated.
         is_unknown = np.isnan(total) & ((limits == 0) | bool(self.fit.details["singleton_rows"]))
-        self._limits, self._unconnected = np.where(is_unknown, np.nan, limits), effects.count_unconnected(levels)
+        self._limits = np.where(is_unknown, np.nan, limits)
+        self._unconnected = int((effects.unconnected(levels) & (self._limits == 0)).sum())
         offset = np.where(self._limits == 0, total, 0.0)
         self.block = replace(block, offset=offset if block.offset is None else offset + block.offset)
         self._params = np.append(0.0, self._params)

@@ -256,7 +256,7 @@ def _migrate_format_2_to_3(content: Document) -> None:
 
 
 def _migrate_format_3_to_4(content: Document) -> None:
-    """Format 3 had no absorbed effects and no `small_sample`."""
+    """Format 3 had no absorbed effects, no `small_sample`, and no `diagonal` in its matrices."""
     content["effects"] = content["inference"]["cluster_df"] = None
 
 

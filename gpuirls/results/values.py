@@ -118,7 +118,7 @@ class FitValues:
         covariance = self._inner.covariance
         if covariance is None:
             return _read_only(np.full(len(self.names), np.nan))
-        return _read_only(np.sqrt(np.maximum(covariance.matrix().diagonal(), 0.0)))
+        return _read_only(np.sqrt(np.maximum(covariance.diagonal(), 0.0)))
 
     @functools.cached_property
     def tvalues(self) -> np.ndarray:

@@ -9,7 +9,7 @@ from gpuirls.solvers.problem import Problem
 
 VANISHED_GAIN = 1e-9  # of a row's mean weight
 _LONG_STEP = 1e-3  # in the solver's basis. A step to a finite optimum that gains so little is far shorter.
-_NEGLIGIBLE = 1e-6  # of the step's largest entry: a coefficient that moves less is only still converging
+NEGLIGIBLE = 1e-6  # of the step's largest entry: a coefficient that moves less is only still converging
 _MOST_TRIED = 20  # columns that are taken out in turn, at a sweep each
 _NO_HARM = 1e-15  # of the gain, which is rounding
 
@@ -22,7 +22,7 @@ def separating_direction(problem: Problem, step: np.ndarray, decrement: float) -
     sizes = np.abs(step)
     if not (sizes.max() > _LONG_STEP and _separates(problem, step)):
         return None
-    direction = np.where(sizes > _NEGLIGIBLE * sizes.max(), step, 0.0)
+    direction = np.where(sizes > NEGLIGIBLE * sizes.max(), step, 0.0)
     for column in np.argsort(sizes)[-_MOST_TRIED:]:
         without = direction * (np.arange(len(step)) != column)
         if direction[column] and _separates(problem, without):

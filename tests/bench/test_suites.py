@@ -5,6 +5,7 @@ import json
 import pytest
 
 from gpuirls.cli import main
+from gpuirls_bench import fixest
 
 
 @pytest.fixture
@@ -36,6 +37,15 @@ def test_the_multinomial_races_hold_every_solver_to_one_answer(bench):
     assert all(row["error"] < 1e-8 and row["peer"].startswith("scikit-learn") for row in race["rows"])
     assert all(len(contest["rows"]) == 4 for contest in contests)
     assert all(row["error"] < 1e-4 for contest in contests for row in contest["rows"])
+
+
+def test_the_panel_race_holds_pyfixest_to_our_slopes(bench, monkeypatch):
+    first_peer = fixest.installed()[:1]  # each costs a process and its imports
+    monkeypatch.setattr(fixest, "installed", lambda: first_peer)
+    contest, verdict, scaling = bench("panel", "--shrink", 1000, "--only", "Poisson, poorly", "--only", "scaling")
+    assert [row["contender"] for row in contest["rows"]] == ["gpuirls", "pyfixest LSMR"]
+    assert all(row["error"] < 1e-6 for row in contest["rows"]) and verdict["rows"][0]["over pyfixest"] > 0
+    assert [row["rows"] for row in scaling["rows"]] == [400, 4000, 40_000] * 2
 
 
 def test_the_papers_tables(bench):

@@ -32,6 +32,8 @@ def run(tmp_path, monkeypatch, capfd):
     [
         ("poisson-factors", "--family poisson --weights w --freq-weights f --offset exposure"),
         ("cluster", "--cov cluster --groups cluster"),
+        ("two-way", "--cov cluster --groups cluster --groups visit --small-sample"),
+        ("absorbed", "--family gamma --link log --weights w"),
         ("multinomial", "--family multinomial"),
         ("cross-validated", "--model wls --alpha 0.3,0.03,0.003 --l1-ratio 0.5 --folds 3"),
         ("sampled", "--family binomial --solver sketch --sample-size 150 --no-refine"),

@@ -6,6 +6,7 @@ import hashlib
 import os
 import struct
 import subprocess
+import threading
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -16,6 +17,7 @@ from gpuirls_kernels import cache
 from .ptx import translate
 
 HERE = Path(__file__).parent
+ONE_AT_A_TIME = threading.Lock()  # runtime.c keeps a launch's state in globals
 
 
 class KernelFault(Exception):
@@ -53,9 +55,10 @@ class Launch:
         accesses, used = np.zeros((trace, 3), np.uint64), ctypes.c_uint64(trace)
         pointers = [ctypes.c_void_p(array.ctypes.data) for array in (words, spans, accesses)]
         count = ctypes.c_uint64(len(spans))
-        fault = library(self.ptx).launch(
-            self.blocks, self.threads, *pointers[:2], count, pointers[2], ctypes.byref(used)
-        )
+        with ONE_AT_A_TIME:
+            fault = library(self.ptx).launch(
+                self.blocks, self.threads, *pointers[:2], count, pointers[2], ctypes.byref(used)
+            )
         if fault:
             raise KernelFault(fault.decode())
         return accesses[: used.value].astype(np.int64)

@@ -29,7 +29,7 @@ while folder := input():
 """
 
 
-@pytest.mark.parametrize("name", [name for name in MODELS if name != "recovery"])
+@pytest.mark.parametrize("name", [name for name in MODELS if name not in ("recovery", "absorbed")])
 def test_every_model_resumes_to_its_answer(name, tmp_path):
     first, second = (MODELS[name](DATA, checkpoint=tmp_path / "state") for _ in range(2))
     same_fit(second, first, 1e-6 if name in ("mle", "owl-qn") else 2e-8)

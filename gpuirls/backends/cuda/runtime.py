@@ -4,6 +4,7 @@ import contextlib
 import functools
 import hashlib
 import importlib.util
+import threading
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import NamedTuple
@@ -20,6 +21,7 @@ from gpuirls_kernels.cuda import Capability, catalog
 _FULL_FP64 = ((6, 0), (7, 0), (8, 0), (9, 0), (10, 0))  # the datacentre chips. Others have only a few FP64 units.
 _NOT_READY = 600  # cudaErrorNotReady
 _NULL = np.uint64(0)
+_loading = threading.Lock()  # or one GPU's thread could rewrite a file while another's reads it
 
 
 def count() -> int:
@@ -145,8 +147,9 @@ class Gpu:
         function((blocks,), (cuda.THREADS,), tuple(values))
 
     def _load(self, code: Code[Kernel]) -> _Loaded:
-        binary = cuda.build(code, self.capability)
-        function = self.xp.RawModule(path=_written(binary)).get_function(binary.entry)
+        with _loading:
+            binary = cuda.build(code, self.capability)
+            function = self.xp.RawModule(path=_written(binary)).get_function(binary.entry)
         scalars: dict[str, Callable[[Array], object]] = {"i8": np.int64, "f8": np.float64}
         self._kernels[code] = _Loaded(function, [scalars.get(kind, _as_pointer) for kind in binary.kinds])
         return self._kernels[code]

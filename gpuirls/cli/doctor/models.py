@@ -57,6 +57,9 @@ def trials(rows: int) -> dict[str, Trial]:
     models: dict[str, Callable[..., gpuirls.Fit | np.ndarray]] = {
         "logistic": logistic,
         "Poisson with factors": partial(glm, "count ~ a + C(shop) + C(day)", table, family="poisson", weights="w"),
+        "absorbed effects": partial(
+            glm, "count ~ a | shop + day", table, family="poisson", cov="cluster", groups="shop"
+        ),
         "multinomial": partial(glm, x, np.digitize(y, [-0.5, 0.5]), family="multinomial"),
         "lasso": partial(logistic, alpha=0.02, l1_ratio=1.0),
         "sketch": partial(logistic, solver="sketch", sample_size=rows // 2),

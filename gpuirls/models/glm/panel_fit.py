@@ -1,4 +1,4 @@
-"""A GLM on a sorted panel, from its rows to its solution: prune, solve, and begin again if rows prove separated."""
+"""A GLM on a sorted panel, from its rows to its solution: prune, solve, and go on without any rows prove separated."""
 
 import math
 from dataclasses import dataclass, replace
@@ -46,8 +46,9 @@ def _likelihood(scoring: Scoring) -> Likelihood:
 
 def fit_panel(panel: Panel, family: Family, drops_separated: bool, drops_singletons: bool) -> PanelFit:
     pruning = Pruning(_highest(family) if drops_separated else None, drops_singletons)
-    limits, pruned, iterations = panel.zeros(), Pruned(), 0
+    limits, pruned = panel.zeros(), Pruned()
     certificates: list[Certificate] = []
+    newton, is_warm = None, False
     while True:
         limits, more = prune(panel, pruning, limits)
         pruned = Pruned(pruned.separated + more.separated, pruned.singletons + more.singletons)
@@ -58,15 +59,24 @@ def fit_panel(panel: Panel, family: Family, drops_separated: bool, drops_singlet
             )
         panel.engine.log("prune")
         scoring = _scoring(panel, family)
-        newton = Newton(panel, _likelihood(scoring), drops_separated, iterations)
-        newton.start(float(np.nan_to_num(scoring.flat_start()[0])), scoring.opening)
+        if newton and is_warm:
+            newton.carry_on(_likelihood(scoring))
+        else:
+            newton = Newton(panel, _likelihood(scoring), drops_separated, newton.iterations if newton else 0)
+            newton.start(float(np.nan_to_num(scoring.flat_start()[0])), scoring.opening)
         solution = newton.solve()
         if family.free_theta and not solution.certificate:
             scoring, solution = _with_free_theta(scoring, newton, solution)
-        if solution.certificate is None:
+
+        # A slope that has become aliased must be zero, which takes a new start.
+        has_stray_slope = bool(solution.coefficients.beta[~newton.projection.allowed].any())
+        if solution.certificate is None and not has_stray_slope:
             return PanelFit(scoring, newton, solution, limits, pruned, certificates)
-        certificates.append(solution.certificate)
-        pruned, iterations = pruned._replace(separated=pruned.separated + solution.certificate.rows), newton.iterations
+        is_warm = not has_stray_slope
+        if certificate := solution.certificate:
+            certificates.append(certificate)
+            pruned = pruned._replace(separated=pruned.separated + certificate.rows)
+            is_warm &= not certificate.coefficients.beta.any()
 
 
 def _with_free_theta(scoring: Scoring, newton: Newton, solution: AbsorbedSolution) -> tuple[Scoring, AbsorbedSolution]:

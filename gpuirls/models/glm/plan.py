@@ -6,6 +6,7 @@ from dataclasses import asdict, dataclass
 import numpy as np
 
 from gpuirls.design.draws import with_uniform_draws
+from gpuirls.design.elimination import Elimination
 from gpuirls.design.inputs import KeyOptions, absorbs, formula_of
 from gpuirls.design.local_rows import Response
 from gpuirls.design.sizes import check_size, gram_fits
@@ -29,6 +30,7 @@ from gpuirls.results.fit import Fit
 from gpuirls.solvers.problem import Qr
 from gpuirls.solvers.sampling import Approximation
 
+_NEED_LEVERAGES = ("HC2", "HC3")
 ABSORBED_EFFECTS = "a fit with absorbed effects"  # in the refusal of an option
 
 
@@ -75,6 +77,7 @@ class Plan:
             settings,
             self.fit,
             keys=KeyOptions(groups, absorb, may_absorb=True),
+            eliminating=self._fit_eliminated if self._can_eliminate else None,
             response=family.response if family else Response.CLASSES,
             rules=[family.rule] if family else [],
             context=Influences() if self.sketching else None,
@@ -99,7 +102,7 @@ class Plan:
             "family='multinomial'": not self.family,
             "A penalty (alpha=)": self.penalties,
             f"solver={self.solver!r}": self.solver not in ("auto", "cholesky"),
-            f"cov={self.errors.kind!r}": self.errors.kind in ("HC2", "HC3"),
+            f"cov={self.errors.kind!r}": self.errors.kind in _NEED_LEVERAGES,
         }
         for option in (option for option, is_given in unfit.items() if is_given):
             raise DataError(f"{option} does not apply to {ABSORBED_EFFECTS}.")
@@ -116,13 +119,24 @@ class Plan:
         if self.penalties or (self.solver == "lbfgs" and not gram_fits(problem.size, engine.memory)):
             return penalized.fit_penalized(problem, self.penalties or NO_PENALTY, self.solver)
         cause = "" if self.family else f", for the {len(engine.classes):,} classes of its response"
-        check_size(problem.size, needs_gram=True, memory=engine.memory, cause=cause)
+        check_size(problem.size, needs_gram=True, memory=engine.memory, cause=cause, advice=engine.data.advice)
 
         given = given_start(engine, problem.facts.predictors)
         beta = penalized.quasi_newton_start(problem) if self.solver == "lbfgs" else given
         if isinstance(problem, Multinomial):
             return report_multinomial(problem, solve(problem, Start(beta), shortcuts=self.solver == "auto"))
         return self._fit_family(problem, beta)
+
+    @property
+    def _can_eliminate(self) -> bool:
+        is_plain = self.solver == "auto" and not (self.penalties or self.absorbing)
+        return is_plain and self.family is not None and self.errors.kind not in _NEED_LEVERAGES
+
+    def _fit_eliminated(self, engine: Engine, elimination: Elimination) -> Fit | None:
+        from gpuirls.models.glm.eliminated import fit_eliminated  # spares other fits the import of its solvers
+
+        assert self.family is not None
+        return fit_eliminated(engine, elimination, self.family, self.errors)
 
     def _problem(self, engine: Engine) -> Scoring | Multinomial:
         qr = Qr.for_solver(self.solver)

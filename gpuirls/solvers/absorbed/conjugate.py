@@ -63,7 +63,10 @@ def conjugate_gradients(system: System, residuals: np.ndarray, is_solved: Callab
             history = []
         steepest, before = system.preconditioned(residuals), left
         left = _inner(residuals, steepest)
-        directions *= np.divide(left, before, out=np.zeros(len(left)), where=active & bool(history))
+        # Polak and Ribiere's form, which allows a preconditioner that is itself an iteration.
+        directions *= np.divide(
+            -lengths * _inner(steepest, products), before, out=np.zeros(len(left)), where=active & bool(history)
+        )
         directions += steepest
         history.append(left)
         active &= ~is_solved(Progress(residuals, left, gained))

@@ -11,12 +11,15 @@ from gpuirls.arrays import Array, on_host
 from gpuirls.design.block import run_bounds
 from gpuirls.engine.panel import Panel
 from gpuirls.engine.piece import Piece
+from gpuirls.solvers.absorbed.conjugate import conjugate_gradients
 from gpuirls_kernels import cpu
 from gpuirls_kernels.cpu import graphs
 from gpuirls_kernels.cpu.graphs import Edges, Lists, Star, Triangle
 
 _FEW_LEVELS = 32  # conjugate gradients are done with these in as many steps, however they are linked
 _USUAL_FILL = 8  # entries of the factor, for each edge
+_ROWS_AN_EDGE = 20  # with more, a step on the graph costs a small part of a pass
+_ON_THE_GRAPH = 3e-2  # the share of such a solution that may be error
 _LOST_PIVOT = 1e-13  # of its level's weight. It would only magnify rounding.
 
 
@@ -36,8 +39,8 @@ def _edges_among(piece: Piece, key: str, levels: int) -> list[Edges]:
     return [Edges(*(array[: found[0]].copy() for array in edges))]
 
 
-class ApproximateFactor:
-    """Of one factor's Laplacian. Levels with few neighbours are eliminated first, which keeps it small."""
+class Laplacian:
+    """One factor's, with an approximate factor. Levels with few neighbours come first, which keeps that small."""
 
     def __init__(self, panel: Panel, key: str, level_weights: np.ndarray) -> None:
         import scipy.sparse  # slow to load, and most fits never need it
@@ -65,11 +68,31 @@ class ApproximateFactor:
             room = int(factor.starts[-1])
         factor.pivots[factor.pivots < _LOST_PIVOT * level_weights[self._order]] = 0.0
         self._factor, self._place = factor, place
+        links = scipy.sparse.csr_array((graph.data, (place[graph.row], place[graph.col])), shape=graph.shape)
+        links = links + links.T
+        self._laplacian = (scipy.sparse.diags_array(links.sum(axis=1)) - links).tocsr()
+        self._is_small = _ROWS_AN_EDGE * graph.nnz < panel.engine.rows
+
+    def product(self, directions: np.ndarray) -> np.ndarray:
+        return self._laplacian @ directions
+
+    def preconditioned(self, residuals: np.ndarray) -> np.ndarray:
+        solved = np.array(residuals, order="C")
+        cpu.load(graphs.solve())(len(solved), self._factor, solved.shape[1], solved)
+        return solved
+
+    def improve_preconditioner(self) -> bool:
+        return False
 
     def solve(self, residuals: np.ndarray) -> np.ndarray:
+        """Roughly. Where the graph is far smaller than the rows, steps on it alone spare passes over those."""
         in_order = residuals.take(self._order, axis=0)
-        cpu.load(graphs.solve())(len(in_order), self._factor, in_order.shape[1], in_order)
-        return in_order.take(self._place, axis=0)
+        if not self._is_small:
+            return self.preconditioned(in_order).take(self._place, axis=0)
+        solved = conjugate_gradients(
+            self, in_order, lambda progress: progress.left <= _ON_THE_GRAPH**2 * progress.gained
+        )
+        return solved.solution.take(self._place, axis=0)
 
 
 def _negative_product(piece: Piece, directions: Array, sums: Array) -> None:
@@ -81,7 +104,7 @@ class SharedSystem:
 
     def __init__(self, panel: Panel) -> None:
         self._panel = panel
-        self._factors: dict[int, ApproximateFactor] = {}
+        self._factors: dict[int, Laplacian] = {}
         self.reweigh(panel.zeros())
 
     def reweigh(self, level_weights: np.ndarray) -> None:
@@ -105,7 +128,7 @@ class SharedSystem:
             return False
         self._is_factor_current = True
         self._factors = {
-            index: ApproximateFactor(self._panel, factors.shared[index], self._level_weights[factors.places(index)])
+            index: Laplacian(self._panel, factors.shared[index], self._level_weights[factors.places(index)])
             for index in large
         }
         return True

@@ -25,6 +25,8 @@ from gpuirls_kernels.code import Code
 from gpuirls_kernels.rows import AnyRow, generic
 
 _ROUGHEST, _FINEST = 3e-2, 1e-4  # shares of an early step that may be error
+_STALE_ERROR = 0.1  # of a step, for each unit of change in the weights since the columns were demeaned
+_SLOW_FALL = 0.3  # the share of the decrement that a step leaves. Under separation it is 1 / e.
 _LAST_STEP_SLACK = 3  # times the tolerance. That step is then taken, which leaves far less.
 _ENOUGH = 1e-2  # of the tolerance: an error in the effects that the test of convergence cannot see
 _ROUNDING = 1e-14  # of the predictor's size, in one solution
@@ -36,6 +38,7 @@ _STALLED_STEPS, _STALLED_SIZE = 3, 1e-5
 # Under separation, a step stays long on some rows and vanishes on the others.
 _LONG_STEP = 1e-3
 _SUSPICIOUS_HARM, _MORE_SUSPICIOUS, _NO_HARM = 1e-4, 1e-2, 1e-10  # in squares, as a share of the gain
+_STILL_SLOPES = 0.1  # of such a step
 _WEIGHTLESS = 1e-11  # of all the weight. The solver might not see such a row move.
 
 
@@ -44,11 +47,6 @@ class Likelihood(NamedTuple):
     parameters: tuple[float, ...]
     facts: Facts
     highest: float | None  # of the response, if rows can be separated
-
-    @property
-    def for_steps(self) -> Code[AnyRow]:
-        """In a small group the two curvatures may be far apart, and the slowest group would set the pace."""
-        return self.row if self.facts.newton else generic.observed_curvature(self.row, self.facts.eta_unit)
 
 
 class Point(NamedTuple):
@@ -90,6 +88,53 @@ class Movement(NamedTuple):
         return self.largest > _LONG_STEP and self.harmed < harm * self.gained
 
 
+class _Pace:
+    """How much care the next step needs, from those before it.
+
+    The score decides the answer and the Gram only the speed. So the columns are demeaned afresh only when their old
+    Gram has begun to hold the steps back, and for the last step, which gives the standard errors.
+    """
+
+    def __init__(self, facts: Facts, tol: float, staleness: float = 1.0) -> None:
+        self._facts, self._tol = facts, tol
+        self.share = EXACT if facts.linear else _ROUGHEST  # of the step, that may be error
+        self._staleness = staleness  # about the relative change in the weights, since the columns were demeaned
+        self._sizes: list[float] = []  # each step's largest change in a row's predictor, in units
+        self._decrements: list[float] = []
+
+    @property
+    def is_exact(self) -> bool:
+        return self.share == EXACT
+
+    @property
+    def has_settled(self) -> bool:
+        earlier, latest = self._sizes[:-_STALLED_STEPS], self._sizes[-_STALLED_STEPS:]
+        has_stalled = bool(earlier) and min(earlier) <= min(latest) and latest[-1] <= _STALLED_SIZE
+        return latest[-1] <= _LAST_STEP_SLACK * self._tol or has_stalled
+
+    def row_of(self, likelihood: Likelihood) -> Code[AnyRow]:
+        """In a small group the expected curvature may be far from the true one, and the slowest group sets the pace."""
+        is_enough = self._facts.newton or self.is_exact
+        return likelihood.row if is_enough else generic.observed_curvature(likelihood.row, self._facts.eta_unit)
+
+    def renews_columns(self) -> bool:
+        """If so, they count as fresh from now on."""
+        is_slow = len(self._decrements) > 1 and self._decrements[-1] > _SLOW_FALL * self._decrements[-2]
+        holds_back = _STALE_ERROR * self._staleness > min([1.0, *self._sizes[-1:]])
+        renews = self.is_exact or is_slow or holds_back
+        self._staleness = 0.0 if renews else self._staleness
+        return renews
+
+    def note(self, point: Point, projected: Projected, movement: Movement, unit: float) -> None:
+        size, typical = movement.largest / unit, math.sqrt(projected.explained / point.weighing.total)
+        self._sizes.append(size)
+        self._decrements.append(projected.explained)
+        left = size * (size + self.share + _STALE_ERROR * self._staleness)  # by this step: its square, and its errors
+        is_near = self._facts.linear or left <= _LAST_STEP_SLACK * self._tol or size <= _STALLED_SIZE
+        self.share = EXACT if is_near else min(max(typical / unit, _FINEST), _ROUGHEST)
+        self._staleness += typical / (self._facts.eta_unit or point.eta_size or math.inf)
+
+
 @dataclass(frozen=True)
 class AbsorbedSolution:
     coefficients: Coefficients
@@ -105,8 +150,8 @@ class Newton:
     def __init__(self, panel: Panel, likelihood: Likelihood, drops_separated: bool, iterations: int = 0) -> None:
         self.panel, self.likelihood, self.iterations = panel, likelihood, iterations
         self._engine, self._drops_separated = panel.engine, drops_separated
-        self._has_sparse_columns = self._engine.basis.size > self._engine.basis.dense
-        self.projection = Projection(panel, self._has_sparse_columns)
+        self.projection = Projection(panel)
+        self._pace = _Pace(likelihood.facts, self._engine.options.tol)
         self._coefficients = Coefficients(np.zeros(self._engine.basis.size), panel.zeros())
         self._suspicious_harm = _SUSPICIOUS_HARM
 
@@ -127,62 +172,57 @@ class Newton:
     def solve(self) -> AbsorbedSolution:
         """From where it stands."""
         solution = self._iterate()
+        self._pace = _Pace(self.likelihood.facts, self._engine.options.tol)
         highest, least = self.likelihood.highest, _WEIGHTLESS * solution.point.weighing.total
         if highest is None or not self._drops_separated or solution.certificate:
             return solution
         if not self.panel.each(rectifier.suspect_weightless_rows, highest, least):
             return solution
-        if certificate := rectifier.drop_separated(self.panel, highest, self._has_sparse_columns):
+        if certificate := rectifier.drop_separated(self.panel, highest, effects_first=False):
             return replace(solution, certificate=certificate)
         return replace(solution, point=self._evaluate(self.likelihood.row))
 
+    def carry_on(self, likelihood: Likelihood) -> None:
+        """After rows have been dropped."""
+        self.likelihood, self._suspicious_harm = likelihood, _SUSPICIOUS_HARM
+        self.projection.reconsider_aliasing()
+        self._pace = _Pace(likelihood.facts, self._engine.options.tol, staleness=math.inf)
+
     def _iterate(self) -> AbsorbedSolution:
-        likelihood, options = self.likelihood, self._engine.options
-        share, sizes = EXACT if likelihood.facts.linear else _ROUGHEST, []
-        point = self._evaluate(likelihood.for_steps)
+        likelihood, pace = self.likelihood, self._pace
+        point = self._evaluate(pace.row_of(likelihood))
         if not point.valid:
             raise DataError("The sums of squares overflow. Rescale the columns, the weights or the response.")
         while True:
             self._engine.log("irls", point.sums.loss)
-            projected = self.projection.solve(point.weighing, self._accuracy(point, share))
+            renews = pace.renews_columns() or self.projection.is_delicate
+            solve = self.projection.solve if renews else self.projection.solve_target
+            projected = solve(point.weighing, self._accuracy(point, pace.share))
             movement = self.panel.each(_movement, likelihood.highest, combine=Movement.merged)
-            sizes.append(movement.largest / (unit := self._unit(point, options.tol)))
+            was_exact = pace.is_exact
+            pace.note(point, projected, movement, self._unit(point))
 
-            outcome = self._outcome(point, projected, movement, sizes, is_exact=share == EXACT)
-            if outcome is None and self._suspects(movement):
-                if certificate := rectifier.drop_separated(
-                    self.panel, likelihood.highest or 0, self._has_sparse_columns
-                ):
+            if outcome := self._outcome(projected, movement, was_exact):
+                if outcome is Outcome.CONVERGED:
+                    self._move(1.0, projected)
+                return self._ended(point, projected, outcome, was_exact)
+            if self._suspects(movement):
+                only_effects_move = np.abs(projected.coefficients.beta).max() < _STILL_SLOPES * movement.largest
+                if certificate := rectifier.drop_separated(self.panel, likelihood.highest or 0, only_effects_move):
                     return AbsorbedSolution(self._coefficients, point, projected, Outcome.SEPARATED, certificate)
-                point = self._evaluate(likelihood.row if share == EXACT else likelihood.for_steps)
+                point = self._evaluate(pace.row_of(likelihood))  # the step was overwritten
                 continue
-            if outcome is Outcome.CONVERGED:
-                self._move(1.0, projected)
-            if outcome is not None:
-                return self._ended(point, projected, outcome, is_exact=share == EXACT)
-
-            # What this step leaves is about its square, and its own error.
-            is_last_but_one = (
-                likelihood.facts.linear or sizes[-1] * (sizes[-1] + share) <= _LAST_STEP_SLACK * options.tol
-            )
-            progress = math.sqrt(projected.explained / point.weighing.total) / unit
-            is_near = is_last_but_one or sizes[-1] <= _STALLED_SIZE
-            share = EXACT if is_near else min(max(progress, _FINEST), _ROUGHEST)
-            following = self._advance(point, projected, likelihood.row if is_near else likelihood.for_steps)
+            following = self._advance(point, projected, pace.row_of(likelihood))
             if following is None:
                 return self._ended(point, projected, Outcome.STUCK, is_exact=False)
             point = following
             self.iterations += 1
 
-    def _outcome(
-        self, point: Point, projected: Projected, movement: Movement, sizes: list[float], is_exact: bool
-    ) -> Outcome | None:
+    def _outcome(self, projected: Projected, movement: Movement, is_exact: bool) -> Outcome | None:
         options, facts = self._engine.options, self.likelihood.facts
         if not (projected.converged and math.isfinite(movement.largest)):
             return Outcome.UNSOLVED
-        earlier, latest = sizes[:-_STALLED_STEPS], sizes[-_STALLED_STEPS:]
-        has_stalled = bool(earlier) and min(earlier) <= min(latest) and sizes[-1] <= _STALLED_SIZE
-        if is_exact and (sizes[-1] <= _LAST_STEP_SLACK * options.tol or has_stalled):
+        if is_exact and self._pace.has_settled:
             return Outcome.CONVERGED if (projected.factor.keep == self.projection.allowed).all() else Outcome.SINGULAR
         has_no_gain = projected.explained < VANISHED_GAIN * facts.mean_weight
         if not self._drops_separated and has_no_gain and movement.separates(_NO_HARM):
@@ -205,10 +245,10 @@ class Newton:
         suspect, highest = rectifier.suspect_moving_rows, self.likelihood.highest
         return bool(self.panel.each(suspect, highest, movement.largest_harm, movement.largest))
 
-    def _unit(self, point: Point, tol: float) -> float:
+    def _unit(self, point: Point) -> float:
         """The change in a row's predictor that the tolerance is a share of."""
         eta_unit = self.likelihood.facts.eta_unit
-        rounding = _STEP_ROUNDING * (point.eta_size + eta_unit) / (_LAST_STEP_SLACK * tol)
+        rounding = _STEP_ROUNDING * (point.eta_size + eta_unit) / (_LAST_STEP_SLACK * self._engine.options.tol)
         return max(min(point.noise, eta_unit or math.inf), rounding, np.finfo(float).tiny)
 
     def _accuracy(self, point: Point, share: float) -> Accuracy:

@@ -13,6 +13,7 @@ import numpy as np
 from gpuirls.arrays import Array, dot, on_host
 from gpuirls.backends import dense
 from gpuirls.backends.basis import Basis
+from gpuirls.backends.protocol import Device
 from gpuirls.backends.request import Gram
 from gpuirls.design.block import Block
 from gpuirls.engine.panel import DemeanedRows, Panel, least_squares_terms
@@ -60,18 +61,19 @@ class Projected(NamedTuple):
 
     coefficients: Coefficients
     factor: Factor  # of the Gram of what the effects leave of X
-    explained: float  # the fitted values' weighted squares, which is Newton's decrement
+    explained: float  # the target's weighted product with the fitted values, which is Newton's decrement
     converged: bool
 
 
 class Projection:
-    def __init__(self, panel: Panel, has_sparse_columns: bool) -> None:
+    def __init__(self, panel: Panel) -> None:
         self._panel, self._system, self._basis = panel, SharedSystem(panel), panel.engine.basis
         self.effects = panel.zeros(self._basis.size)  # the shared factors' part of each column
         self.allowed = np.arange(self._basis.size) > 0  # the columns that are not aliased
         self._mean_squares: np.ndarray | None = None  # of the columns, under the first weights
-        self._is_delicate = False  # some column is nearly aliased, so rough answers would be useless
-        self._by_group_sums = has_sparse_columns and not panel.factors.shared
+        self.is_delicate = False  # some column is nearly aliased, so rough answers would be useless
+        self._last: tuple[Factor, float] | None = None  # with the total weight that it had
+        self._by_group_sums = self._basis.size > self._basis.dense and not panel.factors.shared
 
     def solve(self, weighing: Weighing, accuracy: Accuracy) -> Projected:
         """The first problem settles which columns are aliased."""
@@ -79,27 +81,54 @@ class Projection:
         self._system.reweigh(weighing.by_level)
         self.effects[:, 0] = 0.0
         for _ in range(_MOST_ROUNDS):
-            was_delicate = self._is_delicate
+            was_delicate = self.is_delicate
             gram, cancelled, converged = self._reduced_gram(weighing, accuracy)
             floor = self._floor(weighing) * (1.0 if is_first else _WORKING_FLOOR)
             # A column that has shrunk to its floor needs no more digits.
             informed = self.allowed & (cancelled | (gram.diagonal() > floor**2))
             factor = cholesky(gram, informed, floor, self._panel.engine.backend.inverse_root)
             is_doubtful = factor.is_doubtful(informed) or factor.inflation * accuracy.share**2 > _CANCELLATION**0.5
-            self._is_delicate |= is_doubtful or bool(cancelled.any())
-            if not converged or (was_delicate == self._is_delicate and not cancelled.any()):
+            self.is_delicate |= is_doubtful or bool(cancelled.any())
+            if not converged or (was_delicate == self.is_delicate and not cancelled.any()):
                 break
         if factor.is_doubtful(informed):
             triangle = weighted_triangle(DemeanedRows(self._panel, self.effects), least_squares_terms)
             factor = from_triangle(triangle, informed, floor)
         if is_first:
-            self._is_delicate &= factor.inflation * accuracy.share**2 > _CANCELLATION**0.5
+            self.is_delicate &= factor.inflation * accuracy.share**2 > _CANCELLATION**0.5
             self.allowed = factor.keep
 
-        beta = factor.solve(gram[:, 0])
+        self._last = factor, weighing.total
+        return self._fitted(factor, gram[:, 0], converged)
+
+    def solve_target(self, weighing: Weighing, accuracy: Accuracy) -> Projected:
+        """The same, but the columns keep their effects and their Gram, so it is exact only if the weights are the same.
+
+        Before any `solve`, it fits the effects alone.
+        """
+        self._system.reweigh(weighing.by_level)
+        sums, score = self._panel.by_level(_demeaned_score, self._panel.zeros(1), self._last is not None)
+        converged = True
+        if self._panel.factors.shared:
+            goal = self._goal(sums, np.zeros(1), weighing, accuracy)
+            self.effects[:, :1], _, converged = conjugate_gradients(self._system, sums, goal)
+        if self._last is None:
+            size = self._basis.size
+            return self._fitted(
+                Factor(np.zeros(size, bool), np.zeros((0, 0)), np.zeros(size)), np.zeros(size), converged
+            )
+        factor, total = self._last
+        return self._fitted(factor.scaled(weighing.total / total), score - sums[:, 0] @ self.effects, converged)
+
+    def reconsider_aliasing(self) -> None:
+        """After rows have been dropped."""
+        self._mean_squares = None
+
+    def _fitted(self, factor: Factor, score: np.ndarray, converged: bool) -> Projected:
+        beta = factor.solve(score)
         shared = self.effects[:, 0] - self.effects @ beta
         _, explained = self._panel.by_level(_fit_groups, shared, beta)
-        return Projected(Coefficients(beta, shared), factor, explained, converged)
+        return Projected(Coefficients(beta, shared), factor, max(explained, 0.0), converged)
 
     def _lengths(self, weighing: Weighing) -> np.ndarray:
         assert self._mean_squares is not None
@@ -117,7 +146,7 @@ class Projection:
         A pass gives the Gram G and the levels' sums R at the effects so far. After a change C that leaves the sums at
         R*, the Gram is  G - C'R - R*'C.
         """
-        if self._by_group_sums and not self._is_delicate:
+        if self._by_group_sums and not self.is_delicate:
             whole, between = self._panel.each(_grams_by_group_sums)
             gram, before, converged = whole - between, whole.diagonal(), True
         else:
@@ -136,11 +165,12 @@ class Projection:
         return gram, self.allowed & measurable & (gram.diagonal() < _CANCELLATION * before), converged
 
     def _goal(self, sums: np.ndarray, squares: np.ndarray, weighing: Weighing, accuracy: Accuracy) -> "_Goal":
-        floors = np.where(self.allowed, (_ROUNDING * self._lengths(weighing)) ** 2, np.inf)
-        floors[0] = accuracy.enough**2 * weighing.total
+        floors = np.full(len(squares), accuracy.enough**2 * weighing.total)
+        if len(squares) > 1:
+            floors[1:] = np.where(self.allowed, (_ROUNDING * self._lengths(weighing)) ** 2, np.inf)[1:]
         shares = self._system.level_shares
         worst_level = _WORST_LEVEL * max(accuracy.enough, accuracy.share * np.abs(sums[:, 0] * shares).max())
-        share = _ROUNDING if self._is_delicate else accuracy.share
+        share = _ROUNDING if self.is_delicate else accuracy.share
         return _Goal(share, accuracy.share, squares, floors, shares, worst_level)
 
 
@@ -172,22 +202,34 @@ def _gram_of_lines(piece: Piece, lines: Array) -> np.ndarray:
 
 def _demeaned_gram(piece: Piece, effects: Array, sums: Array, with_whole: bool) -> tuple[np.ndarray, np.ndarray | None]:
     lines = piece.columns()
-    whole = _gram_of_lines(piece, lines) if with_whole else None
+    whole = (
+        dense.sums_of_terms(piece.device, piece.block(), None, piece.weights.get(), Gram.EXACT).gram
+        if with_whole
+        else None
+    )
     piece.demean(effects, lines, sums)
     return _gram_of_lines(piece, lines), whole
 
 
-def group_totals(piece: Piece, weights: Array) -> Array:
+def _demeaned_score(piece: Piece, zeros: Array, sums: Array, with_columns: bool) -> np.ndarray | None:
+    target = piece.target.get().copy()
+    piece.demean(zeros, target.reshape(-1, 1), sums)
+    if not with_columns:
+        return None
+    return dense.sums_of_terms(piece.device, piece.block(), piece.weights.get() * target, None, Gram.NONE).score
+
+
+def group_totals(piece: Piece, device: Device, block: Block, weights: Array) -> Array:
     """Each group's weighted sum of the design's rows."""
     by_group = Combinations(piece.levels.bounds.get(), None, weights)
-    return piece.device.xp.concatenate([totals for _, totals in dense.lines(piece.device, piece.block(), by_group)])
+    return device.xp.concatenate([totals for _, totals in dense.lines(device, block, by_group)])
 
 
 def _grams_by_group_sums(piece: Piece) -> tuple[np.ndarray, np.ndarray]:
     """With one factor, sparse columns can stay sparse: the Gram within the groups is the whole less that between them."""
     weights, target = piece.weights.get(), piece.target.get()
     sums = dense.sums_of_terms(piece.device, piece.block(), weights * target, weights, Gram.EXACT)
-    whole, totals = sums.known_gram, group_totals(piece, weights)
+    whole, totals = sums.known_gram, group_totals(piece, piece.device, piece.block(), weights)
     whole[0], whole[:, 0], totals[:, 0] = sums.score, sums.score, piece.levels.group_sums(weights, target)
     whole[0, 0] = dot(weights * target, target)
     return whole, on_host((totals.T * piece.shares.get()) @ totals)
@@ -204,4 +246,4 @@ def _fit_groups(piece: Piece, shared: Array, sums: Array, beta: np.ndarray) -> f
         fitted *= piece.counts() > 0
     piece.step.set(fitted)
     piece.effects_step.set(effects)
-    return dot(weights * fitted, fitted)
+    return dot(weights * target, fitted)

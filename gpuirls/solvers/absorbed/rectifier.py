@@ -79,12 +79,21 @@ def _drop_separated(piece: Piece, least: float) -> float:
     return count
 
 
-def drop_separated(panel: Panel, highest: float, has_sparse_columns: bool) -> Certificate | None:
-    """Among the suspects. Whatever it finds, the pieces' least squares problem and step are overwritten."""
+def drop_separated(panel: Panel, highest: float, effects_first: bool) -> Certificate | None:
+    """Among the suspects. Whatever it finds, the pieces' least squares problem and step are overwritten.
+
+    The effects alone take a fraction of the time, so with `effects_first` they are tried before the slopes join them.
+    """
+    projection = Projection(panel)
+    found = _rectify(panel, highest, projection, with_slopes=False) if effects_first else None
+    return found or _rectify(panel, highest, projection, with_slopes=True)
+
+
+def _rectify(panel: Panel, highest: float, projection: Projection, with_slopes: bool) -> Certificate | None:
     weighing = Weighing(*panel.by_level(_begin, panel.zeros(), highest))
-    projection = Projection(panel, has_sparse_columns)
-    for _ in range(_MOST_TURNS):
-        projected = projection.solve(weighing, _ACCURACY)
+    for turn in range(_MOST_TURNS):
+        solve = projection.solve if with_slopes and (not turn or projection.is_delicate) else projection.solve_target
+        projected = solve(weighing, _ACCURACY)
         leak, squares, standing, by_piece = panel.each(_clip, highest)
         if not (standing and projected.converged):
             return None
