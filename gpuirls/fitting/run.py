@@ -1,31 +1,24 @@
 """What every model does: agree on the options, load the rows, open the devices, solve and report."""
 
 import contextlib
-import copy
 import functools
 import hashlib
 from collections import ChainMap
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import AbstractContextManager
-from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple, TypeAlias
+from dataclasses import dataclass, replace
+from typing import Any
 
-import numpy as np
-
-from gpuirls import progress, resources
-from gpuirls.backends import Node, open_backend
-from gpuirls.backends.basis import Basis
-from gpuirls.backends.threads import parallel
+from gpuirls import resources
+from gpuirls.backends import Node
 from gpuirls.comm import connect
-from gpuirls.design.checks import Rule
-from gpuirls.design.elimination import Elimination
-from gpuirls.design.inputs import Input, KeyOptions, Vector
-from gpuirls.design.loading import GramNeed, load
+from gpuirls.design.inputs import Input
+from gpuirls.design.loading import load
 from gpuirls.design.local_rows import LocalRows, Response
 from gpuirls.design.observations import Observations, observe
-from gpuirls.design.surv import Surv
-from gpuirls.engine.engine import Engine, Local, Record, Stage
+from gpuirls.engine.engine import Record
 from gpuirls.errors import DataError, caller, warn_once
+from gpuirls.fitting.model import Model
+from gpuirls.fitting.solving import Checkpointing, Setting, require_rows, solve
 from gpuirls.options import Common, Options, PerRow, TableLike
 from gpuirls.ranks import Comm, Message
 from gpuirls.results.fit import Fit
@@ -33,35 +26,6 @@ from gpuirls.results.fit import Fit
 _MODELS_WITH_LIKELIHOOD_TESTS = ("glm", "wls", "aft", "nls")  # `lr_test` must know their observations
 _AGREED_OPTIONS = ("tol", "max_iter", "reduce", "checkpoint", "reading")
 _QUOTED_LENGTH = 80  # of an option's value, in a message
-
-Checkpointing: TypeAlias = Callable[[Engine], AbstractContextManager[None]]
-
-
-@dataclass(frozen=True)
-class Model:
-    """What a public function tells `run`."""
-
-    name: str
-    settings: dict[str, Any]  # plain values: they are compared across ranks, and saved with the fit
-    solve: Callable[[Engine], Message]  # runs on the last rank alone
-    vectors: dict[str, Vector] = field(default_factory=dict)  # to load, beside the common ones
-    response: Response = Response.NUMBER
-    rules: list[Rule] = field(default_factory=list)  # that `Engine.check_rules` enforces
-    context: object = None  # each rank's own, which `Engine.each` passes to its work
-    needs_gram: bool = True
-    arrange: Callable[[LocalRows, Comm], LocalRows] | None = None  # moves rows before the fit
-    standardize: bool = True  # whether the solver's basis shifts and scales the columns
-    calls_user: bool = False  # with arrays of the device's own kind
-    surv: Surv | None = None
-    keys: KeyOptions = KeyOptions()
-    # Is tried before `solve` if the design has a large factor, and takes the `elimination` too. It may give None.
-    eliminating: Callable[..., Message] | None = None
-
-    @property
-    def gram_need(self) -> GramNeed:
-        if not self.needs_gram:
-            return GramNeed.NONE
-        return GramNeed.UNLESS_ELIMINATED if self.eliminating else GramNeed.WHOLE
 
 
 @dataclass(frozen=True)
@@ -123,53 +87,16 @@ def execute(describe: Callable[[], Model], x: TableLike, y: PerRow, given: Commo
         node = Node.of(comm)
         data = load(source, options, comm, node.memory, scope, model.gram_need, record.warnings.append)
         record.warnings = comm.share(lambda: record.warnings, "the readers' warnings")
-        _require_rows(data, comm)
+        require_rows(data, comm)
         observations, shift = _observe(model, data, comm)
         checkpointing = _checkpointing(identity, data, comm) if options.checkpoint else None
-        as_given, setting = replace(data, parts=[]), _Setting(comm, node, options, checkpointing)
-
-        solved = None
-        if (
-            model.eliminating
-            and options.start is None
-            and not options.checkpoint
-            and (elimination := Elimination.of(data.design))
-        ):
-            eliminating = replace(model, solve=functools.partial(model.eliminating, elimination=elimination))
-            solved = _solve_on_devices(eliminating, elimination.arrange(data, comm), setting, copy.deepcopy(record))
-        if solved is None or solved.result is None:
-            data = model.arrange(data, comm) if model.arrange else data
-            solved = _solve_on_devices(model, data, setting, record)
+        as_given = replace(data, parts=[])
+        solved = solve(model, data, Setting(comm, node, options, checkpointing), record)
 
     say, (result, record, device, topology) = warn_once(), solved
     for warning in [data.dropped.warning(), *record.warnings] if data.dropped.rows else record.warnings:
         say(warning)
     return Executed(result, model, source, as_given, device, topology, record, observations, shift)
-
-
-class _Setting(NamedTuple):
-    comm: Comm
-    node: Node
-    options: Options
-    checkpointing: Checkpointing | None
-
-
-class _Solved(NamedTuple):
-    result: Message
-    record: Record
-    device: str
-    topology: str
-
-
-def _solve_on_devices(model: Model, data: LocalRows, setting: _Setting, record: Record) -> _Solved:
-    comm, node, options, checkpointing = setting
-    rows = _require_rows(data, comm)
-    if data.absorbed:
-        data = _sorted_panel(data, comm, model.rules, node.threads)
-    basis = Basis.fitted(data, comm) if model.standardize else Basis.centred_at(data.layout)
-    backend, topology = open_backend(data, basis, options, comm, node, model.calls_user)
-    engine = Engine(Local(comm, data, backend, model.context, model.rules), basis, options, rows, node.memory, record)
-    return _Solved(*engine.lead(lambda engine: _solve(model, engine, checkpointing)), backend.name, topology)
 
 
 @contextlib.contextmanager
@@ -200,18 +127,6 @@ def agree(comm: Comm, own: Mapping[str, object]) -> None:
             raise DataError(f"The ranks disagree on {name}: it is {there} on rank 0 and {here} on rank {rank}.")
 
 
-def _require_rows(data: LocalRows, comm: Comm) -> int:
-    if not (rows := comm.share(lambda: data.rows, "the number of rows")):
-        raise DataError("There are no rows to fit" + (": all are incomplete." if data.dropped.rows else "."))
-    return rows
-
-
-def _sorted_panel(data: LocalRows, comm: Comm, rules: list[Rule], threads: int) -> LocalRows:
-    from gpuirls.design.panel import sorted_panel  # spares other fits its import
-
-    return sorted_panel(data, comm, rules, functools.partial(parallel, threads=threads), threads)
-
-
 def _observe(model: Model, data: LocalRows, comm: Comm) -> tuple[Observations | None, float]:
     if model.name not in _MODELS_WITH_LIKELIHOOD_TESTS:
         return None, 0.0
@@ -224,21 +139,3 @@ def _checkpointing(identity: dict[str, Any], data: LocalRows, comm: Comm) -> Che
     from gpuirls.engine.checkpoint import checkpointing
 
     return functools.partial(checkpointing, identity=identity, fingerprint=fingerprint(data, comm))
-
-
-def _solve(model: Model, engine: Engine, checkpointing: Checkpointing | None) -> tuple[Message, Record]:
-    record, style = engine.record, "{desc}: pass {n} [{elapsed}{postfix}]"
-    with progress.bar(engine.options.progress, "Fitting", bar_format=style) as bar, np.errstate(all="ignore"):
-
-        def show(stage: Stage, beta: np.ndarray | None) -> None:
-            objective = f", objective {stage.objective:.10g}" if stage.objective else ""
-            bar.set_postfix_str(stage.name + objective, refresh=False)
-            bar.update()
-
-        engine.log("load")
-        record.observers.append(show)
-        with checkpointing(engine) if checkpointing else contextlib.nullcontext():
-            result = model.solve(engine)
-    record.observers.clear()  # the record goes to every rank, and these cannot
-    engine.log("report")
-    return result, record

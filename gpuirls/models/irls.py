@@ -19,8 +19,9 @@ from gpuirls.design.inputs import KeyOptions
 from gpuirls.engine.engine import Engine
 from gpuirls.errors import DataError, choice
 from gpuirls.fitting.exact_fit import warn_if_exact
+from gpuirls.fitting.model import Model
 from gpuirls.fitting.report import given_start, report, residual_df
-from gpuirls.fitting.run import Model, run
+from gpuirls.fitting.run import run
 from gpuirls.fitting.weighting import Weighting
 from gpuirls.inference.sandwich import Errors, sandwich
 from gpuirls.option_docs import with_common_options

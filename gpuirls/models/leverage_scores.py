@@ -13,8 +13,9 @@ from gpuirls.design.draws import with_uniform_draws
 from gpuirls.design.local_rows import Response
 from gpuirls.engine.engine import Engine, Local
 from gpuirls.errors import choice, number, whole
+from gpuirls.fitting.model import Model
 from gpuirls.fitting.report import refuse
-from gpuirls.fitting.run import Model, execute
+from gpuirls.fitting.run import execute
 from gpuirls.option_docs import with_common_options
 from gpuirls.options import Common, TableLike
 from gpuirls.ranks import add

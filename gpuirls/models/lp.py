@@ -10,8 +10,9 @@ from gpuirls.design.checks import WHOLE_REPEATS
 from gpuirls.engine.engine import Engine
 from gpuirls.errors import number
 from gpuirls.fitting.exact_fit import warn_if_exact
+from gpuirls.fitting.model import Model
 from gpuirls.fitting.report import given_start, report
-from gpuirls.fitting.run import Model, run
+from gpuirls.fitting.run import run
 from gpuirls.inference.sandwich import Errors, sandwich
 from gpuirls.models.quantile import fit_quantile, minimize_checks
 from gpuirls.option_docs import with_common_options

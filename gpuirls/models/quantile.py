@@ -9,8 +9,9 @@ from gpuirls.backends.request import Gram, Request
 from gpuirls.design.checks import WHOLE_REPEATS
 from gpuirls.engine.engine import Engine
 from gpuirls.errors import number
+from gpuirls.fitting.model import Model
 from gpuirls.fitting.report import given_start, report
-from gpuirls.fitting.run import Model, run
+from gpuirls.fitting.run import run
 from gpuirls.inference.powell import kernel_sandwich
 from gpuirls.option_docs import with_common_options
 from gpuirls.options import Common, PerRow, TableLike

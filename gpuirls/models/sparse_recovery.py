@@ -20,8 +20,9 @@ from gpuirls.design.local_rows import LocalRows
 from gpuirls.design.regroup import in_one_block
 from gpuirls.engine.engine import Engine
 from gpuirls.errors import ConvergenceWarning, DataError, number
+from gpuirls.fitting.model import Model
 from gpuirls.fitting.report import plain_fit, refuse
-from gpuirls.fitting.run import Model, run
+from gpuirls.fitting.run import run
 from gpuirls.option_docs import with_common_options
 from gpuirls.options import Common, PerRow, TableLike
 from gpuirls.ranks import Comm

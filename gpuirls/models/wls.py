@@ -12,8 +12,9 @@ from gpuirls.design.banded import Banded
 from gpuirls.engine.engine import Engine
 from gpuirls.errors import DataError, RankWarning
 from gpuirls.fitting.exact_fit import warn_if_exact
+from gpuirls.fitting.model import Model
 from gpuirls.fitting.report import refuse, report, residual_df
-from gpuirls.fitting.run import Model, run
+from gpuirls.fitting.run import run
 from gpuirls.fitting.weighting import Weighting
 from gpuirls.inference.sandwich import Errors
 from gpuirls.models.glm.families import Family

@@ -6,8 +6,9 @@ import numpy as np
 
 from gpuirls.errors import DataError, choice
 from gpuirls.results import curves
+from gpuirls.results.query import Query
 from gpuirls.results.rows import Rows
-from gpuirls.results.streaming import Compute, Query, stream
+from gpuirls.results.streaming import Compute, stream
 from gpuirls.results.values import FitValues
 
 _FIELDS = ("y", "weights", "offset")

@@ -12,7 +12,7 @@ from gpuirls.errors import DataError
 from gpuirls.inference.significance import TestResult
 from gpuirls.options import PerRow, TableLike
 from gpuirls.results import diagnostics, hypotheses, plots, prediction, storage
-from gpuirls.results.streaming import Query
+from gpuirls.results.query import Query
 from gpuirls.results.summary import Summary
 from gpuirls.results.values import FitValues
 

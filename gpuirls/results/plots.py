@@ -8,8 +8,8 @@ import scipy  # it loads scipy.special, which is slow, only when that is used
 
 from gpuirls.engine.engine import Stage
 from gpuirls.results.diagnostics import stream_observed
+from gpuirls.results.query import Query
 from gpuirls.results.rows import Rows, has_leverage
-from gpuirls.results.streaming import Query
 from gpuirls.results.values import FitValues
 
 if TYPE_CHECKING:

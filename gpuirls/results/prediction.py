@@ -7,8 +7,9 @@ import numpy as np
 from gpuirls.errors import DataError, choice
 from gpuirls.options import PerRow, TableLike
 from gpuirls.results import curves, survival
+from gpuirls.results.query import Keywords, Query
 from gpuirls.results.rows import Rows
-from gpuirls.results.streaming import Keywords, Query, stream
+from gpuirls.results.streaming import stream
 from gpuirls.results.values import FitValues
 
 INTERVAL_COLUMNS = ("mean", "lower", "upper")

@@ -13,8 +13,9 @@ from gpuirls.design.surv import Surv
 from gpuirls.engine.engine import Engine
 from gpuirls.errors import DataError, choice
 from gpuirls.fitting.exact_fit import ROUNDING, rounding_of_eta
+from gpuirls.fitting.model import Model
 from gpuirls.fitting.report import criteria, given_start, report
-from gpuirls.fitting.run import Model, run
+from gpuirls.fitting.run import run
 from gpuirls.models.aft.likelihood import Censoring, Likelihood
 from gpuirls.models.aft.rules import rules
 from gpuirls.option_docs import with_common_options

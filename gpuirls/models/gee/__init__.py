@@ -18,8 +18,9 @@ from gpuirls.design.regroup import by_cluster
 from gpuirls.engine.engine import Engine
 from gpuirls.errors import DataError, choice
 from gpuirls.fitting.exact_fit import warn_if_exact
+from gpuirls.fitting.model import Model
 from gpuirls.fitting.report import given_start, report
-from gpuirls.fitting.run import Model, run
+from gpuirls.fitting.run import run
 from gpuirls.inference.sandwich import Errors, sandwich
 from gpuirls.models.gee.correlations import (
     Autoregressive,

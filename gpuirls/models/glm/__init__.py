@@ -5,8 +5,9 @@ from typing import Unpack
 from numpy.typing import ArrayLike
 
 from gpuirls.errors import choice
+from gpuirls.fitting.model import Model
 from gpuirls.fitting.report import refuse
-from gpuirls.fitting.run import Model, run
+from gpuirls.fitting.run import run
 from gpuirls.inference.sandwich import Errors
 from gpuirls.models.glm.families import DEFAULT_LINKS, Family
 from gpuirls.models.glm.penalties import Penalties

@@ -1,4 +1,4 @@
-"""A GLM on a sorted panel, from its rows to its solution: prune, solve, and go on without any rows prove separated."""
+"""A GLM on a sorted panel, from its rows to its solution: prune, solve, and go on without rows that prove separated."""
 
 import math
 from dataclasses import dataclass, replace
@@ -12,7 +12,8 @@ from gpuirls.models.glm.families import Family
 from gpuirls.models.glm.response import summarize_response
 from gpuirls.models.glm.scoring import Scoring
 from gpuirls.models.glm.theta import ThetaSearch, first_log_theta
-from gpuirls.solvers.absorbed.newton import AbsorbedSolution, Likelihood, Newton
+from gpuirls.solvers.absorbed.newton import AbsorbedSolution, Newton
+from gpuirls.solvers.absorbed.predictor import Likelihood
 from gpuirls.solvers.absorbed.pruning import Pruned, Pruning, prune
 from gpuirls.solvers.absorbed.rectifier import Certificate
 from gpuirls.solvers.irls import Outcome

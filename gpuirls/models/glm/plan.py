@@ -12,8 +12,8 @@ from gpuirls.design.local_rows import Response
 from gpuirls.design.sizes import check_size, gram_fits
 from gpuirls.engine.engine import Engine
 from gpuirls.errors import DataError, choice, whole
+from gpuirls.fitting.model import Model
 from gpuirls.fitting.report import given_start, refuse
-from gpuirls.fitting.run import Model
 from gpuirls.inference.sandwich import Errors
 from gpuirls.models.glm.families import Family
 from gpuirls.models.glm.least_squares import LeastSquares

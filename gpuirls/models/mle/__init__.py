@@ -9,8 +9,9 @@ from numpy.typing import ArrayLike
 from gpuirls.design.local_rows import Response
 from gpuirls.engine.engine import Engine
 from gpuirls.errors import ConvergenceWarning, DataError, choice
+from gpuirls.fitting.model import Model
 from gpuirls.fitting.report import criteria, named_start, plain_fit, refuse, starting_params
-from gpuirls.fitting.run import Model, run
+from gpuirls.fitting.run import run
 from gpuirls.models.mle.likelihood import Likelihood, OfParams, UserFunctions
 from gpuirls.models.mle.search import information, maximize
 from gpuirls.option_docs import with_common_options

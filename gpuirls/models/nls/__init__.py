@@ -11,6 +11,7 @@ from gpuirls.design.checks import WHOLE_REPEATS, require_rows
 from gpuirls.engine.engine import Engine
 from gpuirls.errors import ConvergenceWarning, DataError, RankWarning, listing
 from gpuirls.fitting import exact_fit
+from gpuirls.fitting.model import Model
 from gpuirls.fitting.report import (
     Statistics,
     criteria,
@@ -19,7 +20,7 @@ from gpuirls.fitting.report import (
     refuse,
     starting_params,
 )
-from gpuirls.fitting.run import Model, run
+from gpuirls.fitting.run import run
 from gpuirls.models.glm.families import Family
 from gpuirls.models.glm.response import summarize_response
 from gpuirls.models.nls.curve import Curve, require_finite_start

@@ -11,8 +11,9 @@ from gpuirls.design.layout import Layout
 from gpuirls.design.local_rows import Response
 from gpuirls.design.matrices import as_block
 from gpuirls.errors import DataError, warn, whole
+from gpuirls.fitting.model import Model
 from gpuirls.fitting.report import refuse
-from gpuirls.fitting.run import Model, run
+from gpuirls.fitting.run import run
 from gpuirls.models.rcm.counts import Counts, CountTable
 from gpuirls.models.rcm.estimate import fit_counts
 from gpuirls.option_docs import with_common_options

@@ -12,8 +12,9 @@ from gpuirls.design.inputs import KeyOptions
 from gpuirls.engine.engine import Engine
 from gpuirls.errors import choice
 from gpuirls.fitting.exact_fit import rounding_of_eta
+from gpuirls.fitting.model import Model
 from gpuirls.fitting.report import given_start, report, residual_df
-from gpuirls.fitting.run import Model, run
+from gpuirls.fitting.run import run
 from gpuirls.inference.sandwich import Errors, sandwich
 from gpuirls.models.rlm.norm import Norm, huber_dispersion
 from gpuirls.models.rlm.reweighting import Reweighting, accelerated

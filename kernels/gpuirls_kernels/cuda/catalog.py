@@ -48,8 +48,10 @@ def kernels(capability: Capability) -> list[Code[Kernel]]:
 def label(code: Code[Kernel]) -> str:
     """As in "fused.sweep 48 f8"."""
     shape = [arg for arg in code.args if not isinstance(arg, Code)]
-    words = ((GramMethod.DOUBLE if arg else GramMethod.NONE) if isinstance(arg, bool) else str(arg) for arg in shape)
-    return " ".join([code.name.partition(".")[2], *words])
+    name = code.name.partition(".")[2]
+    if name == "narrow.sweep":  # it says only whether there is a Gram
+        shape[-1] = GramMethod.DOUBLE if shape[-1] else GramMethod.NONE
+    return " ".join([name, *map(str, shape)])
 
 
 class Multiprocessor(NamedTuple):

@@ -1,0 +1,38 @@
+"""A model, as its public function describes it to `run`."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+from gpuirls.design.checks import Rule
+from gpuirls.design.inputs import KeyOptions, Vector
+from gpuirls.design.loading import GramNeed
+from gpuirls.design.local_rows import LocalRows, Response
+from gpuirls.design.surv import Surv
+from gpuirls.engine.engine import Engine
+from gpuirls.ranks import Comm, Message
+
+
+@dataclass(frozen=True)
+class Model:
+    name: str
+    settings: dict[str, Any]  # plain values: they are compared across ranks, and saved with the fit
+    solve: Callable[[Engine], Message]  # runs on the last rank alone
+    vectors: dict[str, Vector] = field(default_factory=dict)  # to load, beside the common ones
+    response: Response = Response.NUMBER
+    rules: list[Rule] = field(default_factory=list)  # that `Engine.check_rules` enforces
+    context: object = None  # each rank's own, which `Engine.each` passes to its work
+    needs_gram: bool = True
+    arrange: Callable[[LocalRows, Comm], LocalRows] | None = None  # moves rows before the fit
+    standardize: bool = True  # whether the solver's basis shifts and scales the columns
+    calls_user: bool = False  # with arrays of the device's own kind
+    surv: Surv | None = None
+    keys: KeyOptions = KeyOptions()
+    # Is tried before `solve` if the design has a large factor, and takes the `elimination` too. It may give None.
+    eliminating: Callable[..., Message] | None = None
+
+    @property
+    def gram_need(self) -> GramNeed:
+        if not self.needs_gram:
+            return GramNeed.NONE
+        return GramNeed.UNLESS_ELIMINATED if self.eliminating else GramNeed.WHOLE
