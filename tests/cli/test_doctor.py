@@ -9,6 +9,7 @@ from gpuirls.backends.cuda import shard
 from gpuirls.backends.cuda.sweeps import Sweeper
 from gpuirls.cli import main
 from gpuirls.cli.doctor import fits, kernels, models, rates
+from gpuirls.engine import panel
 from tests.conftest import real_gpus
 from tests.support import ROOT, on_ranks
 from tests.test_docstrings import MODELS
@@ -61,6 +62,14 @@ def test_every_model_passes_resident_and_streamed(doctor, cuda, monkeypatch):
         fits, "_short_of_memory", lambda gpus, size: streamed.extend([0] * bool(gpus)) or short(gpus, size)
     )
     monkeypatch.setattr(shard.Shard, "_send_streamed", lambda *args: streamed.__setitem__(-1, 1) or send(*args))
+
+    def panel_pieces(*args, make=panel._pieces_on_gpu):
+        pieces = make(*args)
+        if not all(piece._resident for piece in pieces):
+            streamed[-1] = 1
+        return pieces
+
+    monkeypatch.setattr(panel, "_pieces_on_gpu", panel_pieces)
     status, out = doctor("--require-gpu", "--json")
     report = json.loads(out)
     assert [check for check in report["checks"] if not check["passed"]] == [] and status == 0 and report["passed"]

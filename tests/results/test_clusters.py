@@ -100,7 +100,8 @@ def test_bad_clusters_are_refused():
 
 def test_multiway_on_gpus(cuda):
     options = {"cov": "cluster", "groups": ["worker", "team"]}
-    same_fit(MODELS["wls"](device=cuda(2), **options), MODELS["wls"](**options))
+    with pytest.warns(UserWarning, match="negative variance"):
+        same_fit(MODELS["wls"](device=cuda(2), **options), MODELS["wls"](**options))
 
 
 def test_a_million_clusters_in_many_blocks():

@@ -92,7 +92,27 @@ def test_format_3_still_opens():
         gpuirls.lr_test(gpuirls.glm("hit ~ 1", DATA, family="poisson", weights="w"), fit)
 
 
-@pytest.mark.parametrize("version", [1, 2, 3])
+def test_format_4_keeps_absorbed_effects():
+    """It has two connected sets, t intervals, a worker with only zeros, and rows that `ban` separates."""
+    fit, expected = gpuirls.load(FIXTURES / "format-4.fit"), json.loads((FIXTURES / "format-4.json").read_text())
+    rows = pd.DataFrame(expected["rows"])
+    with pytest.warns(gpuirls.RankWarning, match="aliased slopes"):
+        close(fit.predict(rows), expected["predicted"], 1e-12)
+    close(fit.conf_int()[0], expected["limits"], 1e-12)
+    close(fit.effects()["firm:year"], expected["firm:year"], 1e-12)
+    with pytest.warns(gpuirls.RankWarning, match="1 of these rows are not estimable"):
+        fit.predict(rows[:1].assign(firm=5))
+
+
+def test_format_4_keeps_an_eliminated_factors_covariance():
+    fit, k = gpuirls.load(FIXTURES / "format-4-eliminated.fit"), np.arange(1530)
+    data = pd.DataFrame({"shop": k % 510, "a": np.sin(k), "y": np.cos(k * k)})
+    whole = gpuirls.glm("y ~ a + C(shop)", data, cov="HC1", solver="cholesky")
+    close(fit.cov_params(), whole.cov_params())
+    close(fit.predict_interval(data), whole.predict_interval(data))
+
+
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_an_earlier_checkpoint_still_resumes(version, tmp_path):
     (tmp_path / "state").write_bytes((FIXTURES / f"format-{version}.checkpoint").read_bytes())
     x = np.arange(30.0)
