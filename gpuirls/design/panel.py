@@ -21,7 +21,7 @@ from gpuirls.design.local_rows import LocalRows
 from gpuirls.ranks import Comm
 from gpuirls.sources.origin import Origin
 
-_PIECE_CELLS = 2**19  # of a block's design when it is dense. A few such temporaries stay in a core's cache.
+_PIECE_CELLS = 2**20  # of a block's design when it is dense. Fewer leave the threads waiting for the interpreter.
 _LEAST_PIECE_WIDTH = 8  # a narrower design's rows still have their vectors
 _MOST_BUCKETS = 256  # of one rank, unless memory needs more. Gathering takes a step for each bucket of each run.
 _RUN_BYTES = 2**25

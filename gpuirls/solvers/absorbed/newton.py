@@ -49,6 +49,7 @@ class Newton:
         self._pace = Pace(likelihood.facts, self._engine.options.tol)
         self._coefficients = Coefficients(np.zeros(self._engine.basis.size), panel.zeros())
         self._suspicious_harm = _SUSPICIOUS_HARM
+        self._at_start: Point | None = None  # until the first step has used it
 
     def start(self, level: float, opening: Code[AnyRow]) -> None:
         """From R's start or, where that leaves the link's domain, the nearest point towards a flat `level`."""
@@ -59,8 +60,9 @@ class Newton:
         if point.valid and point.weighing.total > 0:
             projected = self.projection.solve(point.weighing, self._accuracy(point, ROUGHEST))
             for length in _RETREATS:
-                if self._evaluate(self.likelihood.row, length).valid:
+                if (point := self._evaluate(self._pace.row_of(self.likelihood), length)).valid:
                     self._move(length, projected)
+                    self._at_start = point
                     return
         raise DataError("No start was found that keeps the mean in the link's range. Try another link, such as log.")
 
@@ -85,7 +87,7 @@ class Newton:
 
     def _iterate(self) -> AbsorbedSolution:
         likelihood, pace = self.likelihood, self._pace
-        point = self._evaluate(pace.row_of(likelihood))
+        point, self._at_start = self._at_start or self._evaluate(pace.row_of(likelihood)), None
         if not point.valid:
             raise DataError("The sums of squares overflow. Rescale the columns, the weights or the response.")
         while True:
