@@ -69,11 +69,12 @@ def write(data: pd.DataFrame, folder: Path) -> None:
         data[name].to_numpy(_column_type(name)).tofile(folder / name)
 
 
-def installed() -> list[Peer]:
-    """The one that is usually fastest comes first."""
+def installed(well_connected: bool) -> list[Peer]:
+    """The demeaner that is likely to be fastest comes first, so that the others can be stopped early."""
     peers = []
     if importlib.util.find_spec("pyfixest"):
-        for name, tolerances in (("LSMR", _LSMR_TOLERANCES), ("MAP", _MAP_TOLERANCES), ("MAP-numba", _MAP_TOLERANCES)):
+        for name in ("MAP", "MAP-numba", "LSMR") if well_connected else ("LSMR", "MAP", "MAP-numba"):
+            tolerances = _LSMR_TOLERANCES if name == "LSMR" else _MAP_TOLERANCES
             peers.append(Peer(f"pyfixest {name}", [sys.executable, "-m", __name__, name], tolerances))
     rscript = shutil.which("Rscript")
     if rscript and not subprocess.run([rscript, "-e", "library(fixest)"], capture_output=True, check=False).returncode:

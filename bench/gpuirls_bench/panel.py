@@ -18,7 +18,7 @@ from gpuirls_bench.report import Row, Settings, Table, bars
 
 ACCURACY = 1e-7  # of the slopes
 _REFERENCE_TOLERANCE = 1e-12
-_PATIENCE = 1.5  # times the fastest accurate peer's seconds, after which another is stopped
+_PATIENCE = 1.1  # times the fastest accurate peer's seconds, after which another is stopped
 _LEAST_PATIENCE = 10.0  # seconds
 _ROWS, _PLAIN_ROWS, _SHOPS, _LEAST_SHOPS = 4e6, 1e6, 5000, 20
 _SCALES = (4e5, 4e6, 4e7)
@@ -34,6 +34,7 @@ class Case(NamedTuple):
     absorbed: str = _WORKERS  # the peers' formula
     formula: str = _WORKERS
     cluster: str = "worker"
+    well_connected: bool = True
 
 
 def _workers(family: str, well_connected: bool, settings: Settings) -> pd.DataFrame:
@@ -44,11 +45,16 @@ def _shops(settings: Settings) -> pd.DataFrame:
     return panels.shops_in_weeks(settings.rows(_PLAIN_ROWS, least=4000), settings.rows(_SHOPS, _LEAST_SHOPS))
 
 
+def _workers_case(name: str, family: str, speedup: float, well_connected: bool) -> Case:
+    data = functools.partial(_workers, family, well_connected)
+    return Case(name, data, family, speedup, well_connected=well_connected)
+
+
 CASES = [
-    Case("linear, well connected", functools.partial(_workers, "gaussian", True), "gaussian", 4),
-    Case("Poisson, well connected", functools.partial(_workers, "poisson", True), "poisson", 12),
-    Case("linear, poorly connected", functools.partial(_workers, "gaussian", False), "gaussian", 4),
-    Case("Poisson, poorly connected", functools.partial(_workers, "poisson", False), "poisson", 12),
+    _workers_case("linear, well connected", "gaussian", 4, well_connected=True),
+    _workers_case("Poisson, well connected", "poisson", 12, well_connected=True),
+    _workers_case("linear, poorly connected", "gaussian", 4, well_connected=False),
+    _workers_case("Poisson, poorly connected", "poisson", 12, well_connected=False),
     Case("Poisson, plain C()", _shops, "poisson", 1, f"{_SLOPES} | shop + week", f"{_SLOPES} + C(shop) + C(week)", ""),
 ]
 
@@ -64,10 +70,10 @@ def _runs(case: Case, data: pd.DataFrame, repeats: int) -> list[Run[np.ndarray]]
     return [measured(lambda: _slopes(case, data)) for _ in range(repeats)]
 
 
-def _peers(task: fixest.Task, reference: np.ndarray) -> Iterator[Row]:
+def _peers(task: fixest.Task, reference: np.ndarray, well_connected: bool) -> Iterator[Row]:
     """Each at its loosest tolerance that reaches the accuracy."""
     patience = None
-    for peer in fixest.installed():
+    for peer in fixest.installed(well_connected):
         for tolerance in peer.tolerances:
             row: Row = {"contender": peer.name, "setting": f"tol {tolerance:g}"}
             answer = fixest.run(peer, task, tolerance, patience)
@@ -88,7 +94,8 @@ def _contest(case: Case, settings: Settings) -> list[Row]:
     seconds, error = statistics.median(run.seconds for run in runs), difference(runs[-1].answer, reference)
     with tempfile.TemporaryDirectory() as folder:
         fixest.write(data, Path(folder))
-        peers = list(_peers(fixest.Task(folder, case.absorbed, case.family, case.cluster), reference))
+        task = fixest.Task(folder, case.absorbed, case.family, case.cluster)
+        peers = list(_peers(task, reference, case.well_connected))
     return [{"contender": "gpuirls", "setting": "default", "seconds": seconds, "error": error}, *peers]
 
 

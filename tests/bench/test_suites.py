@@ -40,8 +40,8 @@ def test_the_multinomial_races_hold_every_solver_to_one_answer(bench):
 
 
 def test_the_panel_race_holds_pyfixest_to_our_slopes(bench, monkeypatch):
-    first_peer = fixest.installed()[:1]  # each costs a process and its imports
-    monkeypatch.setattr(fixest, "installed", lambda: first_peer)
+    first_peer = fixest.installed(well_connected=False)[:1]  # each costs a process and its imports
+    monkeypatch.setattr(fixest, "installed", lambda well_connected: first_peer)
     contest, verdict, scaling = bench("panel", "--shrink", 1000, "--only", "Poisson, poorly", "--only", "scaling")
     assert [row["contender"] for row in contest["rows"]] == ["gpuirls", "pyfixest LSMR"]
     assert all(row["error"] < 1e-6 for row in contest["rows"]) and verdict["rows"][0]["over pyfixest"] > 0
