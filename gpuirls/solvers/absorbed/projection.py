@@ -30,6 +30,9 @@ _ROUNDING = 1e-13  # of a column's length, below which its effects cannot be res
 _ABSORBED = 1e-9  # a column that keeps less of its centred length lies in the span of the effects and earlier columns
 _WORKING_FLOOR = 1e-3  # of that, for a column to be lost under later weights
 _CANCELLATION = 1e-6  # squares that have fallen by more than this are measured again, on the rows
+# The error that rough effects leave in the Gram's weakest direction is their share squared, times the inflation.
+_ROUGH_GRAM = 5e-3
+_DELICATE_INFLATION = 1e4  # beyond which every step has exact effects
 _WORST_LEVEL = 100  # times the allowed error, in any one level's mean residual
 _MOST_ROUNDS = 4
 
@@ -72,6 +75,7 @@ class Projection:
         self.allowed = np.arange(self._basis.size) > 0  # the columns that are not aliased
         self._mean_squares: np.ndarray | None = None  # of the columns, under the first weights
         self.is_delicate = False  # some column is nearly aliased, so rough answers would be useless
+        self._inflation = 1.0  # of the last Gram
         self._last: tuple[Factor, float] | None = None  # with the total weight that it had
         self._by_group_sums = self._basis.size > self._basis.dense and not panel.factors.shared
 
@@ -87,18 +91,18 @@ class Projection:
             # A column that has shrunk to its floor needs no more digits.
             informed = self.allowed & (cancelled | (gram.diagonal() > floor**2))
             factor = cholesky(gram, informed, floor, self._panel.engine.backend.inverse_root)
-            is_doubtful = factor.is_doubtful(informed) or factor.inflation * accuracy.share**2 > _CANCELLATION**0.5
-            self.is_delicate |= is_doubtful or bool(cancelled.any())
+            is_rough = factor.inflation * self._column_share(accuracy) ** 2 > _ROUGH_GRAM
+            self.is_delicate |= factor.is_doubtful(informed) or is_rough or bool(cancelled.any())
             if not converged or (was_delicate == self.is_delicate and not cancelled.any()):
                 break
         if factor.is_doubtful(informed):
             triangle = weighted_triangle(DemeanedRows(self._panel, self.effects), least_squares_terms)
             factor = from_triangle(triangle, informed, floor)
         if is_first:
-            self.is_delicate &= factor.inflation * accuracy.share**2 > _CANCELLATION**0.5
+            self.is_delicate &= factor.inflation > _DELICATE_INFLATION and accuracy.share > EXACT
             self.allowed = factor.keep
 
-        self._last = factor, weighing.total
+        self._last, self._inflation = (factor, weighing.total), max(factor.inflation, 1.0)
         return self._fitted(factor, gram[:, 0], converged)
 
     def solve_target(self, weighing: Weighing, accuracy: Accuracy) -> Projected:
@@ -129,6 +133,12 @@ class Projection:
         shared = self.effects[:, 0] - self.effects @ beta
         _, explained = self._panel.by_level(_fit_groups, shared, beta)
         return Projected(Coefficients(beta, shared), factor, max(explained, 0.0), converged)
+
+    def _column_share(self, accuracy: Accuracy) -> float:
+        """Of what is left of a column, that may be error. The groups' means alone are always exact."""
+        if self.is_delicate or not self._panel.factors.shared:
+            return _ROUNDING
+        return min(accuracy.share, max(accuracy.share / self._inflation**0.5, EXACT))
 
     def _lengths(self, weighing: Weighing) -> np.ndarray:
         assert self._mean_squares is not None
@@ -170,8 +180,7 @@ class Projection:
             floors[1:] = np.where(self.allowed, (_ROUNDING * self._lengths(weighing)) ** 2, np.inf)[1:]
         shares = self._system.level_shares
         worst_level = _WORST_LEVEL * max(accuracy.enough, accuracy.share * np.abs(sums[:, 0] * shares).max())
-        share = _ROUNDING if self.is_delicate else accuracy.share
-        return _Goal(share, accuracy.share, squares, floors, shares, worst_level)
+        return _Goal(self._column_share(accuracy), accuracy.share, squares, floors, shares, worst_level)
 
 
 @dataclass(frozen=True)
