@@ -9,6 +9,12 @@ from gpuirls.backends.levels import Levels, width_of
 from gpuirls_kernels import cpu
 from gpuirls_kernels.cpu import levels
 from gpuirls_kernels.cpu.vectors import LANES
+from gpuirls_kernels.portable.levels import Codes
+
+
+def _add_sums(codes: Codes, weights: np.ndarray | None, lines: np.ndarray | None, sums: np.ndarray) -> None:
+    width = width_of(sums)
+    cpu.load(levels.level_sums(width > 1))(codes, weights, lines, width, sums)
 
 
 class CpuLevels(Levels):
@@ -26,11 +32,11 @@ class CpuLevels(Levels):
 
     def group_sums(self, weights: np.ndarray | None, lines: np.ndarray | None) -> np.ndarray:
         sums = self._group_table(lines)
-        cpu.load(levels.level_sums())(self.group_codes, weights, lines, width_of(sums), sums)
+        _add_sums(self.group_codes, weights, lines, sums)
         return sums
 
     def add_shared_sums(self, weights: np.ndarray | None, lines: np.ndarray | None, sums: np.ndarray) -> None:
-        cpu.load(levels.level_sums())(self.shared_codes, weights, lines, width_of(sums), sums)
+        _add_sums(self.shared_codes, weights, lines, sums)
 
     def demean(
         self, weights: np.ndarray, shares: np.ndarray, effects: np.ndarray, lines: np.ndarray | None, sums: np.ndarray

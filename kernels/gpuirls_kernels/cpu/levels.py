@@ -14,15 +14,17 @@ _AHEAD = 24  # rows. A large table is far from the core, so its lines are asked 
 
 
 @factory
-def level_sums() -> Kernel:
+def level_sums(wide: bool) -> Kernel:
     """sums[level] += weights[row] * lines[row], for each of a row's levels. A null stands for ones."""
 
     def kernel(codes: Codes, weights: F64, lines: F64, width: int, sums: F64) -> None:
+        width = width if wide else 1
         for factor in range(codes.factors):
-            for column in range(width):
-                for row in range(codes.rows):
-                    value = load_or(weights, row, 1.0) * load_or(lines, row * width + column, 1.0)
-                    sums[level_of(codes, factor, row) * width + column] += value
+            for row in range(codes.rows):
+                prefetch(sums, level_of(codes, factor, min(row + _AHEAD, codes.rows - 1)) * width)
+                line, weight = level_of(codes, factor, row) * width, load_or(weights, row, 1.0)
+                for column in range(width):
+                    sums[line + column] += weight * load_or(lines, row * width + column, 1.0)
 
     return kernel
 
