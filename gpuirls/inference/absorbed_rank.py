@@ -1,8 +1,9 @@
 """How many parameters the absorbed effects are.
 
 Rows link levels into connected sets. Within a set, a constant can move from one factor's effects to another's, so two
-factors lose one parameter for each. With more, pairs of factors show only some of the losses. The count is then an upper
-bound, which makes standard errors a little too large, unless the shared levels are few enough to take their rank.
+factors lose one parameter for each. A further factor loses just one if rows that differ in it alone link all its levels,
+as workers who stay in their firms link the years. Otherwise pairs of factors show only some of the losses. The count is
+then an upper bound, which makes standard errors a little too large, unless the shared levels are few enough to rank.
 """
 
 import itertools
@@ -75,6 +76,19 @@ def _linked_by_rows(pieces: list[Piece], first: str, second: str, first_levels: 
     return _forest(((one, other + np.int32(first_levels)) for one, other in _live_keys(pieces, first, second)), live)
 
 
+def _linked_alone(pieces: list[Piece], index: int, live: np.ndarray) -> np.ndarray:
+    """The levels of one shared factor, by the neighbouring rows that agree in every other factor."""
+    factors = pieces[0].factors
+
+    def edges() -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        for groups, *shared in _live_keys(pieces, factors.largest, *factors.shared):
+            own = shared.pop(index)
+            agree = np.logical_and.reduce([codes[1:] == codes[:-1] for codes in (groups, *shared)])
+            yield own[:-1][agree], own[1:][agree]
+
+    return _forest(edges(), live)
+
+
 def _sets_of_groups(piece: Piece, key: str, roots: np.ndarray) -> list[np.ndarray]:
     found, ((groups, codes),) = (
         np.full(piece.levels.groups, _UNSEEN, np.int32),
@@ -99,7 +113,10 @@ def absorbed_rank(panel: Panel, live_groups: int, live: np.ndarray, nobs: float)
         losses.append(_count_sets(roots, own))
         is_split = losses[-1] > 1
         sets.append(ConnectedSets(np.concatenate(panel.each(_sets_of_groups, key, roots)), roots) if is_split else None)
-    if len(factors.shared) < 2:
+    if all(
+        _count_sets(panel.each_device(_linked_alone, index, own, combine=_merged_forests), own) == 1
+        for index, own in enumerate(live_by_factor[1:], 1)
+    ):
         return AbsorbedRank(live_groups + int(live.sum()) - sum(losses), True, sets)
 
     entries = nobs * len(factors.shared)

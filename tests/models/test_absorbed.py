@@ -10,7 +10,7 @@ import gpuirls
 from gpuirls.backends.cuda import runtime
 from gpuirls.design import panel as sorting
 from gpuirls.inference import absorbed_rank
-from gpuirls.solvers.absorbed import conjugate, laplacian
+from gpuirls.solvers.absorbed import conjugate, laplacian, projection
 from gpuirls_bench import panels
 from tests.panels import check_against_dummies, indicators, panel, separated_rows
 from tests.support import close, on_ranks, refusal, same_fit
@@ -238,6 +238,25 @@ def test_a_poorly_connected_panel_is_factored(monkeypatch):
     monkeypatch.setattr(laplacian, "_FEW_LEVELS", 10**6)
     same_fit(factored, gpuirls.wls("y ~ x1 + x2 | worker + firm + year", data))
     assert few < 40 and len(products) - few > 150
+
+
+def test_stayers_make_the_degrees_of_freedom_exact_without_a_rank(monkeypatch):
+    data, formula = panels.workers_in_firms(4000, "gaussian", False), "y ~ x1 | worker + firm + year"
+    dummies = gpuirls.wls("y ~ x1 + C(worker) + C(firm) + C(year)", data)
+    monkeypatch.setattr(absorbed_rank, "_MOST_RANKED_LEVELS", 0)
+    fit = gpuirls.wls(formula, data)
+    assert fit.df_resid == dummies.df_resid and "at least" not in fit.summary()
+
+
+@pytest.mark.parametrize("well_connected", [True, False])
+def test_correlated_columns_are_not_demeaned_in_every_step(well_connected, monkeypatch):
+    data, solves, solve = panels.workers_in_firms(24_000, "poisson", well_connected), [], projection.Projection.solve
+    monkeypatch.setattr(projection.Projection, "solve", lambda *args: solves.append(1) or solve(*args))
+    with pytest.warns(UserWarning, match="separated"):
+        fit = gpuirls.glm("y ~ x1 + I(x1 + x2 / 10) | worker + firm + year", data, family="poisson")
+        assert fit.converged and len(solves) < fit.n_iter
+        apart = gpuirls.glm("y ~ x1 + x2 | worker + firm + year", data, family="poisson")
+    close([fit.params[1], fit.bse[1]], [10 * apart.params[1], 10 * apart.bse[1]])
 
 
 def test_effects_that_are_not_solved_are_no_fit(monkeypatch):
