@@ -47,6 +47,10 @@ class Errors(NamedTuple):
         return cls(cov, is_clustered and (absorbs if small_sample is None else bool(small_sample)))
 
     @property
+    def needs_leverages(self) -> bool:
+        return self.kind in _LEVERAGE_POWERS
+
+    @property
     def settings(self) -> dict[str, str | bool]:
         return {"cov": self.kind, "small_sample": True} if self.small_sample else {"cov": self.kind}
 
@@ -74,7 +78,7 @@ def sandwich(
         meat, fewest_clusters = cluster_meat(engine, terms, root, one_factor=errors.small_sample)
         if errors.small_sample:
             gain, df = degrees_of_freedom_gain(nobs, bread.rank + absorbed) * (nobs - 1) / nobs, fewest_clusters - 1
-    elif kind not in _LEVERAGE_POWERS and isinstance(terms, RowTerms) and not bread.by_qr:
+    elif not errors.needs_leverages and isinstance(terms, RowTerms) and not bread.by_qr:
         meat = root.T @ _meat_by_sweep(engine, terms) @ root
     else:
         meat, alone = engine.each(_row_meat, terms, root, _LEVERAGE_POWERS.get(kind, 0), hat and hat.full_root)

@@ -30,7 +30,6 @@ from gpuirls.results.fit import Fit
 from gpuirls.solvers.problem import Qr
 from gpuirls.solvers.sampling import Approximation
 
-_NEED_LEVERAGES = ("HC2", "HC3")
 ABSORBED_EFFECTS = "a fit with absorbed effects"  # in the refusal of an option
 
 
@@ -102,7 +101,7 @@ class Plan:
             "family='multinomial'": not self.family,
             "A penalty (alpha=)": self.penalties,
             f"solver={self.solver!r}": self.solver not in ("auto", "cholesky"),
-            f"cov={self.errors.kind!r}": self.errors.kind in _NEED_LEVERAGES,
+            f"cov={self.errors.kind!r}": self.errors.needs_leverages,
         }
         for option in (option for option, is_given in unfit.items() if is_given):
             raise DataError(f"{option} does not apply to {ABSORBED_EFFECTS}.")
@@ -130,7 +129,7 @@ class Plan:
     @property
     def _can_eliminate(self) -> bool:
         is_plain = self.solver == "auto" and not (self.penalties or self.absorbing)
-        return is_plain and self.family is not None and self.errors.kind not in _NEED_LEVERAGES
+        return is_plain and self.family is not None and not self.errors.needs_leverages
 
     def _fit_eliminated(self, engine: Engine, elimination: Elimination) -> Fit | None:
         from gpuirls.models.glm.eliminated import fit_eliminated  # spares other fits the import of its solvers

@@ -124,7 +124,7 @@ def _covariance(problem: Reweighting, solution: Solution, least_squares: Factor,
         slope_squares = bread.evaluate(beta, Gram.NONE).sums.own.psi_slope_squares
         return huber_dispersion(sums.squares, sums.own.psi_slope, slope_squares, sums.count, least_squares.rank)
     factor = bread.factorize(bread.evaluate(beta, Gram.EXACT))
-    hat = problem.factorize(problem.evaluate(beta, Gram.EXACT)) if errors.kind in ("HC2", "HC3") else None
+    hat = problem.factorize(problem.evaluate(beta, Gram.EXACT)) if errors.needs_leverages else None
     return sandwich(problem.engine, errors, problem.terms(beta), factor, sums.count, hat)
 
 
