@@ -103,8 +103,8 @@ class Coder:
         if isinstance(values, pd.Categorical):
             if self._last is None or self._last[0] is not values.categories:
                 each = pd.Categorical.from_codes(np.arange(len(values.categories)), dtype=values.dtype, validate=False)
-                self._last = values.categories, recode(each, self.labels)
-            return np.append(self._last[1], np.int32(-1)).take(values.codes)  # a gap's code is -1
+                self._last = values.categories, np.append(recode(each, self.labels), np.int32(-1))
+            return self._last[1].take(values.codes)  # a gap's code is -1, which takes the last
         if self._span and _is_integer(values) and len(values):
             least, length = self._span
             if least <= int(values.min()) and int(values.max()) < least + length:

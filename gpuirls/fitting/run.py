@@ -87,11 +87,11 @@ def execute(describe: Callable[[], Model], x: TableLike, y: PerRow, given: Commo
         node = Node.of(comm)
         data = load(source, options, comm, node.memory, scope, model.gram_need, record.warnings.append)
         record.warnings = comm.share(lambda: record.warnings, "the readers' warnings")
-        require_rows(data, comm)
+        rows = require_rows(data, comm)
         observations, shift = _observe(model, data, comm)
         checkpointing = _checkpointing(identity, data, comm) if options.checkpoint else None
         as_given = replace(data, parts=[])
-        solved = solve(model, data, Setting(comm, node, options, checkpointing), record)
+        solved = solve(model, data, rows, Setting(comm, node, options, checkpointing), record)
 
     say, (result, record, device, topology) = warn_once(), solved
     for warning in [data.dropped.warning(), *record.warnings] if data.dropped.rows else record.warnings:

@@ -40,21 +40,26 @@ class Solved(NamedTuple):
     topology: str
 
 
-def solve(model: Model, data: LocalRows, setting: Setting, record: Record) -> Solved:
-    """With a large factor eliminated, where the model can do that, and otherwise on the whole design."""
+def solve(model: Model, data: LocalRows, rows: int, setting: Setting, record: Record) -> Solved:
+    """With a large factor eliminated, where the model can do that, and otherwise on the whole design.
+
+    `rows` counts those of all ranks.
+    """
     comm, options = setting.comm, setting.options
     has_own_start = options.start is not None or options.checkpoint  # which holds all the coefficients
     if model.eliminating and not has_own_start and (elimination := Elimination.of(data.design)):
         eliminating = replace(model, solve=functools.partial(model.eliminating, elimination=elimination))
-        solved = _solve_on_devices(eliminating, elimination.arrange(data, comm), setting, copy.deepcopy(record))
+        solved = _solve_on_devices(eliminating, elimination.arrange(data, comm), rows, setting, copy.deepcopy(record))
         if solved.result is not None:
             return solved
-    return _solve_on_devices(model, model.arrange(data, comm) if model.arrange else data, setting, record)
+    if model.arrange:
+        data = model.arrange(data, comm)
+        rows = require_rows(data, comm)
+    return _solve_on_devices(model, data, rows, setting, record)
 
 
-def _solve_on_devices(model: Model, data: LocalRows, setting: Setting, record: Record) -> Solved:
+def _solve_on_devices(model: Model, data: LocalRows, rows: int, setting: Setting, record: Record) -> Solved:
     comm, node, options, checkpointing = setting
-    rows = require_rows(data, comm)
     if data.absorbed:
         data = _sorted_panel(data, comm, model.rules, node.threads)
     basis = Basis.fitted(data, comm) if model.standardize else Basis.centred_at(data.layout)
