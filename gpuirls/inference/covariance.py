@@ -26,9 +26,7 @@ class Symmetric(NamedTuple):
 
     root: np.ndarray | None = None
     meat: np.ndarray | None = None
-    diagonal: np.ndarray | None = (
-        None  # it needs a root, and is zero for an intercept and for any column that is centred
-    )
+    diagonal: np.ndarray | None = None  # it needs a root, and is zero for an intercept and for a centred column
 
     def quadratic_forms(self, rows: np.ndarray) -> np.ndarray:
         """x' M x for each row x."""

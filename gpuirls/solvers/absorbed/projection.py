@@ -102,7 +102,7 @@ class Projection:
             self.is_delicate &= factor.inflation > _DELICATE_INFLATION and accuracy.share > EXACT
             self.allowed = factor.keep
 
-        self._last, self._inflation = (factor, weighing.total), max(factor.inflation, 1.0)
+        self._last, self._inflation = (factor, weighing.total), factor.inflation
         return self._fitted(factor, gram[:, 0], converged)
 
     def solve_target(self, weighing: Weighing, accuracy: Accuracy) -> Projected:
