@@ -9,9 +9,11 @@ from gpuirls.errors import ConvergenceWarning, DataError, DeviceError, RankWarni
 if TYPE_CHECKING:
     from gpuirls.comm.scatter import scatter
     from gpuirls.design.banded import Banded
+    from gpuirls.fitting.dataset import Dataset
     from gpuirls.models.aft import aft
     from gpuirls.models.gee import gee
     from gpuirls.models.glm import glm
+    from gpuirls.models.glm_many import glm_many
     from gpuirls.models.irls import irls
     from gpuirls.models.leverage_scores import leverage_scores
     from gpuirls.models.lp import lp
@@ -20,22 +22,27 @@ if TYPE_CHECKING:
     from gpuirls.models.quantile import quantile
     from gpuirls.models.rcm import rcm, rcm_sample
     from gpuirls.models.rlm import rlm
+    from gpuirls.models.saved import load
     from gpuirls.models.sparse_recovery import sparse_recovery
     from gpuirls.models.wls import wls
     from gpuirls.results.comparison import lr_test
-    from gpuirls.results.fit import Fit, load
+    from gpuirls.results.fit import Fit
+    from gpuirls.results.fits import Fits
 
 __all__ = [
     "Banded",
     "ConvergenceWarning",
     "DataError",
+    "Dataset",
     "DeviceError",
     "Fit",
+    "Fits",
     "RankWarning",
     "SeparationWarning",
     "aft",
     "gee",
     "glm",
+    "glm_many",
     "irls",
     "leverage_scores",
     "load",
@@ -55,13 +62,16 @@ __all__ = [
 # The module that defines each name. It is imported on first use, so that the command line starts quickly.
 _HOMES = {
     "Banded": "design.banded",
+    "Dataset": "fitting.dataset",
     "Fit": "results.fit",
+    "Fits": "results.fits",
     "aft": "models.aft",
     "gee": "models.gee",
     "glm": "models.glm",
+    "glm_many": "models.glm_many",
     "irls": "models.irls",
     "leverage_scores": "models.leverage_scores",
-    "load": "results.fit",
+    "load": "models.saved",
     "lp": "models.lp",
     "lr_test": "results.comparison",
     "mle": "models.mle",

@@ -13,10 +13,12 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 from numpy.typing import DTypeLike
 
+from gpuirls.columns import Columns
 from gpuirls.errors import DeviceError, first_line
 from gpuirls_kernels import cache
 
 Array: TypeAlias = Any  # NumPy's or CuPy's; CuPy publishes no types
+Numbers: TypeAlias = Any  # one number for a lone fit, or an array with one for each member of a batch
 Given: TypeAlias = Any  # whatever a user passed for some numbers
 
 INSTALL_CUDA = 'Install the extra for your driver\'s CUDA version: pip install ".[cuda12]" or ".[cuda13]".'
@@ -92,6 +94,8 @@ def from_any_memory(value: Given) -> Given:
 def on_host(array: Array) -> np.ndarray:
     if isinstance(array, np.ndarray):
         return array
+    if isinstance(array, Columns):
+        return array.gathered()
     with current_gpu(array.device.id):  # the copy is queued on the current device's stream, behind its kernels
         return array.get()
 
@@ -105,7 +109,7 @@ def converted(array: Array, dtype: DTypeLike, order: Literal["C", "K"]) -> Array
 
 
 def take_rows(array: Array, rows: slice | np.ndarray) -> Array:
-    if isinstance(rows, slice):
+    if isinstance(rows, slice) or isinstance(array, Columns):
         return array[rows]
     if isinstance(array, np.ndarray):  # `take` is the quicker, but would first copy an array that has gaps
         if array.flags.c_contiguous:

@@ -54,6 +54,8 @@ class Common(TypedDict, total=False):
 
 
 COMMON_NAMES = tuple(Common.__annotations__)
+PLACEMENT_NAMES = ("device", "comm", "reduce", "timeout", "progress", "memory_limit")  # where and how a fit runs
+REFIT_NAMES = (*PLACEMENT_NAMES, "tol", "max_iter")  # that a fit hands on to its refits
 
 
 @dataclass(frozen=True)

@@ -33,6 +33,30 @@ def same_fit(found, expected, tolerance=1e-8):
         close(found.bse, expected.bse, 10 * tolerance)
 
 
+def same_as_alone(fits, alone):
+    """`alone` gives the lone fit for a key."""
+    for key, fit, params, bse in zip(fits.keys, fits, fits.params, fits.bse, strict=True):
+        expected = alone(key)
+        for name in ("names", "converged", "settings", "model"):
+            assert getattr(fit, name) == getattr(expected, name), (key, name)
+        for found, wanted in ((params, expected.params), (fit.params, params), (bse, expected.bse), (fit.bse, bse)):
+            close(found, wanted)
+        for name in (
+            "nobs",
+            "df_resid",
+            "scale",
+            "deviance",
+            "null_deviance",
+            "llf",
+            "aic",
+            "bic",
+            "theta",
+            "objective",
+        ):
+            found, wanted = getattr(fit, name), getattr(expected, name)
+            assert found is wanted or np.isclose(found, wanted, rtol=1e-8, atol=1e-12, equal_nan=True), (key, name)
+
+
 def ones(x):
     return np.column_stack([np.ones(len(x)), x])
 

@@ -133,6 +133,7 @@ def _exchangeable(sm: ModuleType, x: np.ndarray, sample: Sample, _: float | None
 
 STATSMODELS_GLM = _statsmodels("GLM", lambda sm, x, sample, _: sm.GLM(sample.y, x, sm.families.Binomial()).fit())
 STATSMODELS_LOGIT = _statsmodels("Logit", lambda sm, x, sample, _: sm.Logit(sample.y, x).fit(disp=0))
+STATSMODELS_POISSON = _statsmodels("Poisson", lambda sm, x, sample, _: sm.Poisson(sample.y, x).fit(disp=0))
 STATSMODELS_QUANTREG = _statsmodels("QuantReg", lambda sm, x, sample, _: sm.QuantReg(sample.y, x).fit(0.5))
 STATSMODELS_RLM = _statsmodels("RLM", _bisquare, (1e-8,))
 STATSMODELS_GEE = _statsmodels("GEE", _exchangeable)

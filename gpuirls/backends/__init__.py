@@ -39,7 +39,8 @@ def open_backend(
     why_not_gpus = ""
     if options.device != "cpu":
         work = Workload.of(data, basis, node.threads)
-        votes = holding_gpu(data) is not None, work.is_worth_a_gpu and not calls_user
+        has_columns_there = bool(data.keeper and any(data.keeper.on_gpus.values()))
+        votes = holding_gpu(data) is not None, (has_columns_there or work.is_worth_a_gpu) and not calls_user
         if options.device != "auto" or comm.share(lambda: int(any(votes)), "the data's size"):
             from gpuirls.backends.cuda.opening import open_cuda  # spares fits on the CPU its import
 

@@ -81,8 +81,9 @@ class Basis:
         return Basis(layout, self.shift[places], self.scale[places])
 
     def to_user(self, beta: np.ndarray) -> np.ndarray:
+        """Of one fit's coefficients, or of a line for each of several."""
         params = beta * self.scale
-        params[0] -= self.shift @ params  # the intercept, or else every shift is zero
+        params[..., 0] -= params @ self.shift  # the intercept, or else every shift is zero
         return params
 
     def from_user(self, params: np.ndarray) -> np.ndarray:

@@ -9,11 +9,13 @@ from scipy.linalg import lapack
 
 from gpuirls.arrays import Array
 from gpuirls.backends.basis import Basis
+from gpuirls.backends.batch import BatchRequest
 from gpuirls.backends.levels import Levels, Runner
 from gpuirls.backends.request import Request, Sums
 from gpuirls.design.block import Block, Part
 from gpuirls.design.store import Store
 from gpuirls.ranks import Merge, Message, Skipping
+from gpuirls_kernels.arguments import Runs
 from gpuirls_kernels.histogram import Binning
 from gpuirls_kernels.rows import OwnSums
 
@@ -47,6 +49,9 @@ class Device(Runner, Protocol):
 
     def values(self, block: Block, request: Request[Any]) -> Array:
         """Each row's value, from a `RowValue`."""
+
+    def sweep_runs(self, block: Block, request: BatchRequest, runs: Runs) -> np.ndarray:
+        """On the host, a line for each run: the scalars, score and packed Gram of its rows, under its member's fit."""
 
 
 # Each row's score and curvature, from a model's context, a device and a block. It must be fit to send between ranks.

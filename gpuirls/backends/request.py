@@ -87,13 +87,11 @@ class Request(Generic[OwnSums]):
     @property
     def entries(self) -> int:
         """The number of Grams."""
-        if not self.gram:
-            return 0
-        if not self.joint:
-            return 1
-        row = self.row.build()
-        assert isinstance(row, JointRow)
-        return row.coupling.entries(self.predictors)
+        return triangle(self.predictors, 0) if self.gram else 0
+
+    @property
+    def scalar_count(self) -> int:
+        return SCALARS
 
     @property
     def parameter_values(self) -> tuple[float, ...]:
@@ -106,12 +104,13 @@ class Request(Generic[OwnSums]):
 
     @property
     def packed_length(self) -> int:
-        return SCALARS + self.beta.size + self.entries * triangle(self.beta.shape[-1], 0)
+        return self.scalar_count + self.beta.size + self.entries * triangle(self.beta.shape[-1], 0)
 
     def split(self, packed: Array) -> Packed:
-        size, grams_start = self.beta.shape[-1], SCALARS + self.beta.size
-        scores = packed[SCALARS:grams_start].reshape(self.predictors, size)
-        return Packed(packed[:SCALARS], scores, packed[grams_start:].reshape(self.entries, triangle(size, 0)))
+        size, scalars = self.beta.shape[-1], self.scalar_count
+        grams_start = scalars + self.beta.size
+        scores = packed[scalars:grams_start].reshape(self.predictors, size)
+        return Packed(packed[:scalars], scores, packed[grams_start:].reshape(self.entries, triangle(size, 0)))
 
     def unpack(self, packed: np.ndarray, full: Basis) -> Sums[OwnSums]:
         """With the columns in the order of their names."""

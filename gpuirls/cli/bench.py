@@ -7,7 +7,7 @@ import click
 
 from gpuirls.cli import flags
 
-SUITES = ("race", "panel", "unkind", "scaling", "roofline", "paper", "gpu", "sketch", "rcm")
+SUITES = ("race", "panel", "many", "unkind", "scaling", "roofline", "paper", "gpu", "sketch", "rcm")
 
 
 @click.command("bench")

@@ -49,8 +49,8 @@ def command(
     """Predict every row of FILES from a saved FIT, in order. An incomplete row gets a gap."""
     import pyarrow as pa
 
+    from gpuirls.models.saved import load
     from gpuirls.results import prediction
-    from gpuirls.results.fit import load
 
     if not launcher.is_first():  # one process keeps the rows in order
         return 0

@@ -8,12 +8,14 @@ from typing import Any, Protocol
 import numpy as np
 
 from gpuirls.arrays import Array, converted, on_host, take_rows
+from gpuirls.columns import Columns
 from gpuirls.design.key_terms import FIRST_KEY
 from gpuirls.design.layout import Layout
 from gpuirls.design.sparse import Sparse
 from gpuirls.sources.origin import Origin
 
-VECTORS = ("y", "weights", "freq", "offset", "extra")  # those that kernels read
+VECTORS = ("y", "weights", "freq", "offset", "extra")  # those that every kernel may read
+ARRAYS = ("x", *VECTORS, "responses", "units")  # all that go to a device, but the sparse columns
 _RADIX_SORTED = 2**16  # NumPy sorts integers of so few values in linear time
 _ROW_BITS = 32
 _PIECE_BYTES = 2**24  # NumPy's temporaries are as large as its operands, so host work takes a piece at a time
@@ -33,7 +35,7 @@ class Part(Protocol):
 class Block:
     """The vectors are contiguous float64, or None."""
 
-    x: Array  # rows by dense columns, float32 or float64, with any strides
+    x: Array  # rows by dense columns, float32 or float64, with any strides. On the host, also `Columns`.
     y: Array = None
     weights: Array = None  # prior weights
     freq: Array = None  # how often each row is repeated
@@ -42,6 +44,8 @@ class Block:
     sparse: Sparse | None = None
     keys: dict[str, np.ndarray] = field(default_factory=dict)  # int32 codes on the host, the same on every rank
     trials: np.ndarray | None = None  # of a two-column response, where `weights` also holds prior weights
+    responses: Array = None  # row-major float64, with a column for each fit of a batch, and NaN for a gap
+    units: Array = None  # int64: what a bootstrap draws, which is the row's number or its cluster's
     clustered: bool = False  # each group's rows are adjacent, and must stay in one block
     origin: Origin = Origin()
     notes: dict[str, Any] = field(default_factory=dict, compare=False)  # what a model has worked out about these rows
@@ -63,21 +67,25 @@ class Block:
 
     def arrays(self) -> list[Array]:
         """Every array that a kernel reads."""
-        vectors = [getattr(self, name) for name in VECTORS]
+        arrays = [*(getattr(self, name) for name in ARRAYS), *(self.sparse.arrays() if self.sparse else ())]
+        return [array for array in arrays if array is not None]
+
+    def pieces_of_arrays(self) -> list[Array]:
+        """`arrays`, with each column of an X that lies apart by itself."""
         return [
-            array for array in (self.x, *vectors, *(self.sparse.arrays() if self.sparse else ())) if array is not None
+            piece for array in self.arrays() for piece in (array.columns if isinstance(array, Columns) else [array])
         ]
 
     def convert(self, move: Callable[[Array], Array]) -> "Block":
         """The same rows, with `move` applied to every array that a kernel reads."""
-        moved = {name: move(array) for name in ("x", *VECTORS) if (array := getattr(self, name)) is not None}
+        moved = {name: move(array) for name in ARRAYS if (array := getattr(self, name)) is not None}
         return replace(self, **moved, sparse=self.sparse and self.sparse.convert(move), notes={})
 
     def take(self, rows: slice | np.ndarray) -> "Block":
         """Some rows. A slice leaves X where it is."""
         vectors = {
             name: converted(take_rows(vector, rows), vector.dtype, "C")
-            for name in (*VECTORS, "trials")
+            for name in (*ARRAYS[1:], "trials")
             if (vector := getattr(self, name)) is not None
         }
         return Block(
@@ -131,6 +139,29 @@ class Block:
         return self.weights * self.freq
 
 
+@dataclass(frozen=True)
+class _Changed:
+    part: Part
+    change: Callable[[Block], Block]
+
+    @property
+    def rows(self) -> int:
+        return self.part.rows
+
+    @property
+    def nbytes(self) -> int:
+        """With room for one more vector."""
+        return self.part.nbytes + self.rows * np.dtype(float).itemsize
+
+    def load(self) -> Block:
+        return self.change(self.part.load())
+
+
+def changed(part: Part, change: Callable[[Block], Block]) -> Part:
+    """The same rows, with other vectors. A part on disk is changed each time that it is loaded, and takes no memory."""
+    return change(part) if isinstance(part, Block) else _Changed(part, change)
+
+
 def run_bounds(codes: np.ndarray) -> np.ndarray:
     """Where each run of equal codes starts, and where the last one ends."""
     return np.flatnonzero(np.concatenate([[True], codes[1:] != codes[:-1], [len(codes) > 0]]))
@@ -160,7 +191,7 @@ def stack(blocks: list[Block]) -> Block:
     """Host blocks as one."""
     joined: dict[str, Any] = {
         name: np.concatenate([getattr(block, name) for block in blocks])
-        for name in ("x", *VECTORS, "trials")
+        for name in (*ARRAYS, "trials")
         if getattr(blocks[0], name) is not None
     }
     sparse = [block.sparse for block in blocks if block.sparse]

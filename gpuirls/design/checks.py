@@ -1,7 +1,7 @@
 """Finding the bad value, once a sweep has shown that there is one."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -53,10 +53,11 @@ def _a_weight(vector: str) -> Rule:
 
 def _is_plainly_finite(block: Block) -> bool:
     """A sum that is finite shows it more quickly than a search."""
-    if not all(isinstance(array, np.ndarray) for array in block.arrays()):
+    arrays = replace(block, responses=None).pieces_of_arrays()  # each member of a batch answers for its own response
+    if not all(isinstance(array, np.ndarray) for array in arrays):
         return False
     with np.errstate(all="ignore"):
-        finite = all(np.isfinite(array.sum()) for array in block.arrays() if array.dtype.kind == "f")
+        finite = all(np.isfinite(array.sum()) for array in arrays if array.dtype.kind == "f")
     return finite and all(weights is None or weights.min(initial=0) >= 0 for weights in (block.weights, block.freq))
 
 

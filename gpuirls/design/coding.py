@@ -3,25 +3,31 @@
 import functools
 import itertools
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from gpuirls.arrays import converted
+from gpuirls.columns import Columns
 from gpuirls.design.block import Block
+from gpuirls.design.key_terms import is_one_of_many
 from gpuirls.design.layout import Layout
 from gpuirls.design.levels import recode, unseen_level
-from gpuirls.design.sparse import Sparse
+from gpuirls.design.sparse import EMPTY_CELL, Slot, Sparse
 from gpuirls.design.trials import as_proportions
 from gpuirls.errors import DataError
 from gpuirls.sources.chunk import Chunk
 from gpuirls.sources.labels import categorical
+from gpuirls.sources.shelf import NO_SHELF, Keep
 
 if TYPE_CHECKING:  # spares a saved fit the import of formulaic until it predicts
     from gpuirls.design.expressions import States
+
+
+T = TypeVar("T")
 
 
 class Meaning(NamedTuple):
@@ -49,6 +55,11 @@ class Coding:
     def index(self) -> pd.Index:
         return pd.Index(self.levels)
 
+    @functools.cached_property
+    def signature(self) -> Hashable:
+        """All that decides its columns, beside the factor's values."""
+        return len(self.names), self.base, tuple(self.levels or ()), tuple(map(tuple, self.contrasts or ()))
+
     def column_of_level(self) -> np.ndarray:
         """For indicators. The base level has -1."""
         own = np.arange(len(self.index), dtype=np.int32)
@@ -62,8 +73,8 @@ class Coding:
         return matrix if self.base is None else np.delete(matrix, self.base, axis=1)
 
 
-class Slot(NamedTuple):
-    """Columns among which a row has at most one entry: one column of each numeric factor, times all the indicators."""
+class SlotColumns(NamedTuple):
+    """Those of a `Slot`: one column of each numeric factor, times all the indicators."""
 
     numeric_columns: tuple[int, ...]
     places: np.ndarray  # of its columns, in the product
@@ -90,36 +101,49 @@ class Product:
         return any(coding.indicator for coding in self.codings)
 
     @functools.cached_property
-    def slots(self) -> list[Slot]:
+    def slots(self) -> list[SlotColumns]:
         places = np.arange(self.size).reshape([len(coding.names) for coding in self.codings], order="F")
         numeric = [axis for axis, coding in enumerate(self.codings) if not coding.indicator]
         numeric_first = np.moveaxis(places, numeric, range(len(numeric)))
         choices = np.ndindex(numeric_first.shape[: len(numeric)]) if self.size else ()
-        return [Slot(choice, numeric_first[choice].ravel()) for choice in choices]
+        return [SlotColumns(choice, numeric_first[choice].ravel()) for choice in choices]
 
     def slot_values(self, chunk: Chunk) -> list[np.ndarray | None]:
         """Each slot's entry in every row, or None where that is 1."""
-        matrices = [coding.matrix(chunk) for coding in self.codings if not coding.indicator]
+        numeric = [coding for coding in self.codings if not coding.indicator]
 
-        def value(slot: Slot) -> np.ndarray | None:
+        def value(slot: SlotColumns, matrices: list[np.ndarray]) -> np.ndarray | None:
             factors = [matrix[:, column] for matrix, column in zip(matrices, slot.numeric_columns, strict=True)]
             if len(factors) < 2:
                 return factors[0] if factors else None
             return math.prod(factors[1:], start=factors[0].astype(float))
 
-        return [value(slot) for slot in self.slots]
+        def values(keep: Keep) -> list[np.ndarray | None]:
+            matrices = [coding.matrix(chunk) for coding in numeric]
+            return [keep(value(slot, matrices)) for slot in self.slots]
 
-    def cells(self, chunk: Chunk, first: int, empty: int) -> np.ndarray:
-        """Each row's column in a slot that starts at `first`, or `empty` if any indicator is at its base level."""
+        return _once("values", numeric, chunk, values) if self.size else []
+
+    def cells(self, chunk: Chunk) -> np.ndarray:
+        """Each row's column in a slot, or EMPTY_CELL if any indicator is at its base level."""
         indicators = [coding for coding in self.codings if coding.indicator]
-        if len(indicators) == 1:  # the usual case takes one look-up
-            columns = indicators[0].column_of_level()
-            return _codes(indicators[0].text, indicators[0].index, chunk, np.where(columns < 0, empty, columns + first))
-        cell = np.zeros(chunk.rows, np.int32)
-        for coding in indicators:
-            own = coding.column_of_level().take(_codes(coding.text, coding.index, chunk))
-            cell = np.where((cell < 0) | (own < 0), -1, cell * len(coding.names) + own)
-        return np.where(cell < 0, empty, cell + first)
+        return _once("cells", indicators, chunk, lambda keep: keep(_cells(indicators, chunk)))
+
+
+def _once(what: str, codings: list[Coding], chunk: Chunk, make: Callable[[Keep], T]) -> T:
+    signatures = tuple(coding.signature for coding in codings)
+    return chunk.shelf.once((what, signatures), [chunk.columns[coding.text] for coding in codings], make)
+
+
+def _cells(indicators: list[Coding], chunk: Chunk) -> np.ndarray:
+    if len(indicators) == 1:  # the usual case takes one look-up
+        columns = indicators[0].column_of_level()
+        return _codes(indicators[0].text, indicators[0].index, chunk, np.where(columns < 0, EMPTY_CELL, columns))
+    cell = np.zeros(chunk.rows, np.int32)
+    for coding in indicators:
+        own = coding.column_of_level().take(_codes(coding.text, coding.index, chunk))
+        cell = np.where((cell < 0) | (own < 0), -1, cell * len(coding.names) + own)
+    return np.where(cell < 0, np.int32(EMPTY_CELL), cell)
 
 
 @dataclass(frozen=True)
@@ -140,10 +164,8 @@ class Design:
     def layout(self) -> Layout:
         dense: list[np.ndarray] = []
         sparse: list[np.ndarray] = []
-        first = int(self.intercept)
-        for product in self.products:
-            (sparse if product.sparse else dense).extend(first + slot.places for slot in product.slots)
-            first += product.size
+        for product, places in self.placed_products():
+            (sparse if product.sparse else dense).extend(places.start + slot.places for slot in product.slots)
         names = ["Intercept"] * self.intercept + [name for product in self.products for name in product.names]
         position = np.concatenate([*dense, np.zeros(int(self.intercept)), *sparse]).astype(np.int32)
         return Layout(tuple(names), self.intercept, len(dense), position)
@@ -152,6 +174,13 @@ class Design:
     def entries_in_a_row(self) -> int:
         return sum(len(product.slots) for product in self.products)
 
+    def placed_products(self) -> Iterator[tuple[Product, slice]]:
+        """Each with its columns' places among the layout's names."""
+        first = int(self.intercept)
+        for product in self.products:
+            yield product, slice(first, first + product.size)
+            first += product.size
+
     def term_columns(self, term: str) -> list[str]:
         return [name for product in self.products if product.term == term for name in product.names]
 
@@ -159,40 +188,34 @@ class Design:
         """`chunk` holds each factor's values, and those of the `vectors`, under its text."""
         own: dict[str, Any] = {name: self._vector(name, text, chunk) for name, text in vectors.items()}
         counts = own.pop("y") if "y" in own and own["y"].ndim == 2 else None
+        if responses := [own.pop(name) for name in vectors if is_one_of_many(name)]:
+            own["responses"] = np.column_stack(responses)
         block = Block(self._dense(chunk), **own, sparse=self._sparse(chunk), origin=chunk.origin)
         return block if counts is None else as_proportions(block, counts, vectors["y"])
 
-    def _dense(self, chunk: Chunk) -> np.ndarray:
+    def _dense(self, chunk: Chunk) -> np.ndarray | Columns:
         values = (value for product in self.products if not product.sparse for value in product.slot_values(chunk))
-        columns = [value for value in values if value is not None]
-        single = bool(columns) and all(column.dtype == np.float32 for column in columns)
-        x = np.empty((chunk.rows, len(columns)), np.float32 if single else np.float64, order="F")
-        for j, column in enumerate(columns):
-            x[:, j] = column
-        return x
+        x = Columns([value for value in values if value is not None], chunk.rows)
+        return x.gathered() if chunk.shelf is NO_SHELF else x
 
     def _sparse(self, chunk: Chunk) -> Sparse | None:
-        slots = [
-            (product, slot, value)
-            for product in self.products
-            if product.sparse
-            for slot, value in zip(product.slots, product.slot_values(chunk), strict=True)
-        ]
+        slots: list[Slot] = []
+        for product in (product for product in self.products if product.sparse and product.size):
+            cells, width = product.cells(chunk), len(product.slots[0].places)
+            slots += [Slot(cells, values, width) for values in product.slot_values(chunk)]
         if not slots:
             return None
-        columns, first = len(self.layout.names) - self.layout.columns - self.intercept, 0
-        indices = np.empty((chunk.rows, len(slots)), np.int32)
-        values = np.ones(indices.shape) if any(value is not None for _, _, value in slots) else None
-        for at, (product, slot, value) in enumerate(slots):
-            indices[:, at] = product.cells(chunk, first, empty=columns)
-            if values is not None and value is not None:
-                values[:, at] = value
-            first += len(slot.places)
-        return Sparse(columns, indices.ravel(), None if values is None else values.ravel(), slots=len(slots))
+        return replace(Sparse.from_slots(slots), sources=() if chunk.shelf is NO_SHELF else tuple(slots))
 
     def _vector(self, name: str, text: str, chunk: Chunk) -> np.ndarray:
+        what = "vector", name == "y", tuple(map(tuple, self.meanings.get(name, ())))
+        return chunk.shelf.once(what, [chunk.columns[text]], lambda keep: keep(self._as_numbers(name, text, chunk)))
+
+    def _as_numbers(self, name: str, text: str, chunk: Chunk) -> np.ndarray:
         if name in self.meanings:
             levels, values = self.meanings[name]
+            if is_one_of_many(name):  # a gap's code is -1
+                return np.append(values, np.nan).take(recode(categorical(chunk.columns[text]), levels))
             return np.array(values, float).take(_codes(text, pd.Index(levels), chunk))
         numbers = _numbers(text, chunk)
         if numbers.ndim == 2 and numbers.shape[1] != 1 and name != "y":

@@ -3,28 +3,29 @@
 A row's number is a hash of the seed and of the row's place among all ranks' rows, so no generator's state is passed on.
 """
 
-from dataclasses import dataclass, replace
+import functools
+import itertools
+from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
-from gpuirls.design.block import Block, Part
+from gpuirls.arrays import on_host
+from gpuirls.design.block import Block, changed
+from gpuirls.design.key_terms import KeyTerm
 from gpuirls.design.local_rows import LocalRows
 from gpuirls.ranks import Comm
-
-# SplitMix64's constants: the step of its counter, and the shift and multiplier of each round that mixes the bits.
-_GOLDEN_GAMMA = np.uint64(0x9E3779B97F4A7C15)  # 2^64 over the golden ratio
-_MIXING_ROUNDS = ((np.uint64(30), np.uint64(0xBF58476D1CE4E5B9)), (np.uint64(27), np.uint64(0x94D049BB133111EB)))
-_LAST_SHIFT = np.uint64(31)
+from gpuirls_kernels import cpu
+from gpuirls_kernels.cpu.batch import resample
+from gpuirls_kernels.rows.draws import scramble
 
 _FLOAT_BITS = 53  # that a float64 holds exactly
 
 
-def scramble(keys: np.ndarray, salt: int) -> np.ndarray:
-    """The SplitMix64 hash of each uint64 key plus the salt."""
-    bits = (keys + np.uint64(salt % 2**64) + np.uint64(1)) * _GOLDEN_GAMMA
-    for shift, multiplier in _MIXING_ROUNDS:
-        bits = (bits ^ (bits >> shift)) * multiplier
-    return bits ^ (bits >> _LAST_SHIFT)
+def salts(seed: int, count: int) -> np.ndarray:
+    """Of independent streams. The seed is hashed, or seed + 1 would give the same numbers, moved by one row."""
+    first = scramble(np.zeros(1, np.uint64), np.uint64(seed % 2**64))
+    return np.append(first, scramble(np.arange(count - 1, dtype=np.uint64), first[0]))
 
 
 def _as_uniform(hashes: np.ndarray) -> np.ndarray:
@@ -32,35 +33,42 @@ def _as_uniform(hashes: np.ndarray) -> np.ndarray:
     return (hashes >> np.uint64(64 - _FLOAT_BITS)) * 2.0**-_FLOAT_BITS
 
 
-@dataclass(frozen=True)
-class _PartWithDraws:
-    """Makes its draws each time that it is loaded, so that a part on disk takes no memory meanwhile."""
+def _with_row_numbers(data: LocalRows, comm: Comm, change: Callable[[Block, np.ndarray], Block]) -> LocalRows:
+    """`change` also gets each row's place among all ranks' rows."""
 
-    part: Part
-    first_row: int  # among all ranks' rows
-    salt: int
+    def numbered(first_row: int, block: Block) -> Block:
+        return change(block, np.arange(first_row, first_row + block.rows))
 
-    @property
-    def rows(self) -> int:
-        return self.part.rows
-
-    @property
-    def nbytes(self) -> int:
-        return self.part.nbytes + self.rows * np.dtype(float).itemsize
-
-    def load(self) -> Block:
-        places = np.arange(self.first_row, self.first_row + self.rows, dtype=np.uint64)
-        return replace(self.part.load(), extra=_as_uniform(scramble(places, self.salt)))
+    first_row = sum(comm.gather(data.rows, "the number of rows")[: comm.rank])
+    firsts = itertools.accumulate((part.rows for part in data.parts), initial=first_row)
+    parts = [changed(part, functools.partial(numbered, first)) for part, first in zip(data.parts, firsts, strict=False)]
+    return replace(data, parts=parts)
 
 
 def with_uniform_draws(seed: int, data: LocalRows, comm: Comm) -> LocalRows:
     """Each row's `extra` becomes a uniform number."""
-    # The seed is hashed first, or seed + 1 would give the same numbers, moved by one row.
-    salt = int(scramble(np.zeros(1, np.uint64), seed)[0])
-    first_row = sum(comm.gather(data.rows, "the number of rows")[: comm.rank])
-    parts: list[Part] = []
-    for part in data.parts:
-        with_draws = _PartWithDraws(part, first_row, salt)
-        parts.append(with_draws.load() if isinstance(part, Block) else with_draws)
-        first_row += part.rows
-    return replace(data, parts=parts)
+    (salt,) = salts(seed, 1)
+    return _with_row_numbers(
+        data, comm, lambda block, places: replace(block, extra=_as_uniform(scramble(places.view(np.uint64), salt)))
+    )
+
+
+def with_units(data: LocalRows, comm: Comm, clusters: KeyTerm | None) -> LocalRows:
+    """What a bootstrap draws: each row by its place, or each cluster by its label's place in sorted order."""
+    if clusters is None:
+        return _with_row_numbers(data, comm, lambda block, places: replace(block, units=places))
+    from gpuirls.design.keys import sorted_levels  # spares fits on numbers the import of pandas
+
+    places = sorted_levels(clusters, data.keys)[0].astype(np.int64)
+    return _with_row_numbers(data, comm, lambda block, _: replace(block, units=places.take(block.keys[clusters.key])))
+
+
+def resampled(data: LocalRows, salt: int, by_cluster: bool) -> LocalRows:
+    """One replicate, from rows that have their units. Only the frequencies change."""
+
+    def with_repeats(block: Block) -> Block:
+        given, freq = None if block.freq is None else on_host(block.freq), np.empty(block.rows)
+        cpu.load(resample())(block.rows, given, block.units, salt, by_cluster, freq)
+        return replace(block, freq=freq, units=None)
+
+    return replace(data, parts=[changed(part, with_repeats) for part in data.parts])

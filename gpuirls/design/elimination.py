@@ -9,7 +9,6 @@ from gpuirls.design.block import Block
 from gpuirls.design.key_terms import KeyTerm
 from gpuirls.design.layout import Layout
 from gpuirls.design.local_rows import LocalRows
-from gpuirls.design.sparse import Sparse
 from gpuirls.ranks import Comm
 
 if TYPE_CHECKING:
@@ -71,17 +70,10 @@ class Elimination(NamedTuple):
 
     def _with_key(self, block: Block) -> Block:
         assert block.sparse is not None
-        whole, rest = block.sparse, None
-        indices = whole.indices.reshape(-1, whole.slots)
-        own = indices[:, self.slot]
+        whole = block.sparse
+        own = whole.indices.reshape(-1, whole.slots)[:, self.slot]
         levels = np.where(own == whole.columns, 0, own - self.first_column + self.layout.intercept).astype(np.int32)
-        if whole.slots > 1:
-            others = np.delete(indices, self.slot, axis=1).ravel()
-            others[others >= self.first_column] -= self.columns
-            values = (
-                None
-                if whole.values is None
-                else np.delete(whole.values.reshape(indices.shape), self.slot, axis=1).ravel()
-            )
-            rest = Sparse(whole.columns - self.columns, others, values, slots=whole.slots - 1)
+        others = np.ones(whole.columns, bool)
+        others[self.first_column : self.first_column + self.columns] = False
+        rest = whole.with_columns(others, np.arange(whole.slots) != self.slot)
         return replace(block, sparse=rest, keys=block.keys | {_KEY: levels})

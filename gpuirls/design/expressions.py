@@ -2,6 +2,7 @@
 
 import ast
 import contextlib
+import pickle
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -13,8 +14,9 @@ from gpuirls.design import syntax
 from gpuirls.design.arithmetic import OPERATORS, Arithmetic, NotLogical, Operand, as_floats_if_unbounded
 from gpuirls.design.functions import FUNCTIONS, KNOWN_ATTRIBUTES, R_FUNCTIONS, STATEFUL, Labels, continued_spline
 from gpuirls.errors import QUOTED_LENGTH, DataError, Warn
-from gpuirls.sources.chunk import EXACT_IN_FLOATS, Chunk, Column
+from gpuirls.sources.chunk import EXACT_IN_FLOATS, Chunk
 from gpuirls.sources.labels import categorical
+from gpuirls.sources.shelf import Column, Keep
 from gpuirls.sources.source import require_columns
 
 State = dict[str, Any]  # what a call such as scale(x) learnt from the rows; its keys and values are formulaic's
@@ -192,6 +194,7 @@ class Expression:
     has_remainder: bool = False
     # In `p & q ^ r` on booleans, `^` has Python's precedence. This tree is tried first, and fails on anything else.
     logical_tree: ast.expr | None = None
+    numpy_arithmetic: bool = False
 
     @classmethod
     def parse(
@@ -229,6 +232,7 @@ class Expression:
             is_key=is_key or _makes_factor(tree),
             has_remainder=rewrite.has_remainder,
             logical_tree=logical,
+            numpy_arithmetic=numpy_arithmetic,
         )
 
     @property
@@ -238,6 +242,14 @@ class Expression:
             return self.text if self.is_key else None
         direct = isinstance(self.tree, ast.Call) and self.tree.args and isinstance(self.tree.args[0], ast.Subscript)
         return self.columns[0] if direct and self.columns and _makes_factor(self.tree) else None
+
+    def require_known_functions(self) -> None:
+        """Of a formula that came from a file."""
+        if self.foreign:
+            raise DataError(
+                f"{self.text} uses {self.foreign[0]}, and a saved fit runs only known formula functions. Compute it as a "
+                "column, and fit again."
+            )
 
     def run(self, tree: ast.expr, chunk: Chunk, states: States, **functions: Callable[..., Operand]) -> Operand:
         """The raw result of this expression's tree, or of a part of it. `functions` take the place of the usual ones."""
@@ -271,6 +283,18 @@ class Expression:
     def evaluate(self, chunk: Chunk, states: States, warn: Warn) -> Value:
         if self.tree is None:
             return Value(chunk.columns[self.text])
+        if self.variables or self.foreign:  # these may mean something else in the next fit
+            return self._checked_value(chunk, states, warn)
+
+        def kept(keep: Keep) -> Value:
+            value = self._value(chunk, states, warn)
+            return replace(value, values=keep(np.asfortranarray(value.values) if value.fields else value.values))
+
+        learnt = pickle.dumps([states[call] for call in self.stateful_calls])
+        what = self.text, self.is_key, self.numpy_arithmetic, learnt
+        return chunk.shelf.once(what, [chunk.columns[name] for name in self.columns], kept)
+
+    def _checked_value(self, chunk: Chunk, states: States, warn: Warn) -> Value:
         value = self._value(chunk, states, warn)
         if self.foreign and chunk.rows > 1:
             self._require_row_wise(chunk, states, value)

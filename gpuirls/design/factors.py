@@ -12,8 +12,9 @@ from formulaic.transforms.contrasts import Contrasts, CustomContrasts, Treatment
 
 from gpuirls.design.coding import Coding, Meaning
 from gpuirls.design.expressions import Value
-from gpuirls.design.levels import as_truths, in_order, plain_levels, union
+from gpuirls.design.levels import as_truths, in_order, mixed_kinds, plain_levels, union
 from gpuirls.errors import DataError, listing
+from gpuirls.sources.chunk import Chunk
 from gpuirls.sources.origin import Origin
 from gpuirls.sources.text import cells
 
@@ -42,6 +43,16 @@ def _is_time(level: object) -> bool:
     return cells.looks_like_date(level.strip()) if isinstance(level, str) else isinstance(level, _TIME_TYPES)
 
 
+def _counted(values: pd.Categorical, origin: Origin, seeks_word: bool) -> tuple[pd.Series, Word | None]:
+    """The rows of each level that has any, and the first label that is not a number."""
+    counts, first_word = pd.Series(np.bincount(values.codes, minlength=len(values.categories)), values.categories), None
+    if seeks_word and len(counts) <= MOST_LEVELS:
+        code = next((code for code in np.flatnonzero(counts) if not _is_number(values.categories[code])), None)
+        if code is not None:
+            first_word = Word(values.categories[code], origin.name(int((values.codes == code).argmax())))
+    return counts[counts > 0], first_word
+
+
 @dataclass(frozen=True)
 class Survey:
     """One factor, as seen so far."""
@@ -54,25 +65,22 @@ class Survey:
     first_word: Word | None = None  # the first label that is not a number
 
     @classmethod
-    def of(cls, text: str, value: Value, origin: Origin, asked: bool, is_column: bool) -> "Survey":
+    def of(cls, text: str, value: Value, chunk: Chunk, asked: bool, is_column: bool) -> "Survey":
         values, example = value.values, replace(value, values=None)
         if not isinstance(values, pd.Categorical):
             return cls(text, example)
-        counts = pd.Series(np.bincount(values.codes, minlength=len(values.categories)), values.categories)
         asked = asked or bool(values.ordered)
-        first_word = None
-        if is_column and not asked and len(counts) <= MOST_LEVELS:
-            code = next((code for code in np.flatnonzero(counts) if not _is_number(values.categories[code])), None)
-            if code is not None:
-                first_word = Word(values.categories[code], origin.name(int((values.codes == code).argmax())))
-        declared = [values.categories.tolist()] if values.ordered else []
-        return cls(text, example, counts[counts > 0], declared, asked, first_word)
+        seeks_word = is_column and not asked
+        counts, first_word = chunk.shelf.once(
+            (_counted, seeks_word), [values], lambda keep: _counted(values, chunk.origin, seeks_word)
+        )
+        return cls(text, example, counts, [values.categories.tolist()] if values.ordered else [], asked, first_word)
 
     def __add__(self, other: "Survey") -> "Survey":
         if self.counts is None and other.counts is None:
             return self
         if self.counts is None or other.counts is None:
-            raise DataError(f"{self.text} holds numbers in some files or ranks and text in others.")
+            raise mixed_kinds(self.text)
         levels = union([self.counts.index, other.counts.index])
         counts = self.counts.reindex(levels, fill_value=0) + other.counts.reindex(levels, fill_value=0)
         declared = self.declared + [order for order in other.declared if order not in self.declared]

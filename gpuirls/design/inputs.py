@@ -4,8 +4,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from gpuirls.design.key_terms import MOST_WAYS, KeyReader, KeyTerm, split_formula
+from gpuirls.design.key_terms import MOST_WAYS, KeyReader, KeyTerm, crossing, split_formula
 from gpuirls.design.local_rows import Response
+from gpuirls.design.resident import as_given
 from gpuirls.design.surv import Surv
 from gpuirls.errors import DataError, Warn
 from gpuirls.options import Common, Options, PerRow, Reading, TableLike
@@ -30,10 +31,16 @@ class KeyOptions(NamedTuple):
     groups: PerRow = None
     absorb: PerRow = None
     may_absorb: bool = False  # whether the model can
+    by: PerRow = None
 
 
 def formula_of(first_argument: object, options: Common) -> str | None:
     return options.get("formula", first_argument if isinstance(first_argument, str) else None)
+
+
+def data_of(first_argument: TableLike, second: TableLike, options: Common) -> TableLike:
+    """The table, or X."""
+    return first_argument if formula_of(first_argument, options) is None else options.get("data", second)
 
 
 def absorbs(formula: str | None, absorb: PerRow) -> bool:
@@ -63,6 +70,9 @@ class Input:
     surv: Surv | None = None  # the formula's left side, where that is a call of Surv
     clusters: tuple[KeyTerm, ...] = ()
     absorbed: tuple[KeyTerm, ...] = ()
+    by: tuple[KeyTerm, ...] = ()  # each combination of their levels gets a fit of its own
+    many: bool = False  # y is a matrix, or the formula's left side a sum, with a fit for each part
+    trusted: bool = True  # False: the formula came from a file, and only known functions may run
     # When the data is read again, after the fit: what the fit saw of it.
     stamps: Stamps = field(default_factory=dict)
     chunk_rows: int = 0
@@ -77,16 +87,18 @@ class Input:
         response: Response,
         surv: Surv | None,
         keys: KeyOptions,
+        many: bool,
     ) -> "Input":
         """`arguments` are the call's first two, and `own_vectors` are the options that only some models have."""
         first, second = arguments
         formula = formula_of(first, given)
-        data = first if formula is None else given.get("data", second)
+        data = data_of(first, second, given)
         needs_y = formula is None and response != Response.NONE
         if data is None or (needs_y and second is None) or not isinstance(formula, str | None):
             raise DataError("A model takes a formula and a table, as in ('y ~ x', data), or a matrix and a response.")
-        reader = KeyReader(data)
+        reader = KeyReader(as_given(data))
         clusters, absorbed = reader.terms("groups", keys.groups), reader.terms("absorb", _absorbed(formula, keys))
+        by = reader.terms("by", keys.by)
         if len(clusters) > MOST_WAYS:
             raise DataError(f"groups= names {len(clusters):,} ways of clustering, and the most is {MOST_WAYS}.")
         vectors = {
@@ -95,7 +107,7 @@ class Input:
             "offset": Vector("offset", options.offset),
             **own_vectors,
             **{name: Vector(*source) for name, source in reader.sources.items()},
-            "y": Vector("y", second if needs_y else None),
+            "responses" if many else "y": Vector("Y" if many else "y", second if needs_y else None),
         }
         return cls(
             formula,
@@ -108,7 +120,14 @@ class Input:
             surv=surv,
             clusters=clusters,
             absorbed=absorbed,
+            by=by,
+            many=many,
         )
+
+    @property
+    def groups(self) -> KeyTerm | None:
+        """The crossing of all that `by` names."""
+        return crossing(self.by) if self.by else None
 
     def texts(self) -> dict[str, str | None]:
         """Each vector's column or expression, or None for an array."""
@@ -117,12 +136,13 @@ class Input:
     def identity(self) -> dict[str, object]:
         """What must be the same on every rank."""
         own: dict[str, object] = {self.vectors[name].option: text or "an array" for name, text in self.texts().items()}
-        if self.absorbed or len(self.clusters) > 1 or any(len(way.columns) > 1 for way in self.clusters):
-            own["the keys"] = [[self.texts()[key] for key in term.columns] for term in (*self.clusters, *self.absorbed)]
+        if self.absorbed or self.by or len(self.clusters) > 1 or any(len(way.columns) > 1 for way in self.clusters):
+            terms = *self.clusters, *self.absorbed, *self.by
+            own["the keys"] = [[self.texts()[key] for key in term.columns] for term in terms]
         if self.formula is not None:
-            own["the kind of data"] = "a table" if as_paths(self.data) is None else "files"
+            own["the kind of data"] = "a table" if as_paths(as_given(self.data)) is None else "files"
         return own | {"the formula": self.formula, "intercept": self.intercept, "missing": self.missing}
 
     def warn_of_other_orders(self, warn: Warn) -> None:
         table = "X" if self.formula is None else "the table"
-        warn_of_other_orders({table: self.data, **dict(self.vectors.values())}, warn)
+        warn_of_other_orders({table: as_given(self.data), **dict(self.vectors.values())}, warn)

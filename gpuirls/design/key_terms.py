@@ -24,6 +24,11 @@ def is_key(vector: str) -> bool:
     return vector == FIRST_KEY or vector.startswith("key ")
 
 
+def is_one_of_many(vector: str) -> bool:
+    """Whether a vector of this name is one of a formula's several responses, which are "y 0", "y 1" and so on."""
+    return vector.startswith("y ")
+
+
 class KeyTerm(NamedTuple):
     """One factor, or the interaction of several."""
 
@@ -36,12 +41,16 @@ class KeyTerm(NamedTuple):
         return ":".join(self.columns)
 
 
+def crossing(terms: Sequence[KeyTerm]) -> KeyTerm:
+    columns = tuple(dict.fromkeys(column for term in terms for column in term.columns))
+    return KeyTerm(":".join(term.name for term in terms), columns)
+
+
 def intersections(ways: Sequence[KeyTerm]) -> Iterator[tuple[int, KeyTerm]]:
     """The crossing of every subset of the ways, with its sign in the sum of inclusion and exclusion."""
     for size in range(1, len(ways) + 1):
         for subset in itertools.combinations(ways, size):
-            columns = tuple(dict.fromkeys(column for way in subset for column in way.columns))
-            yield (1 if size % 2 else -1), KeyTerm(":".join(way.name for way in subset), columns)
+            yield (1 if size % 2 else -1), crossing(subset)
 
 
 def _split(text: str, separators: str) -> list[str]:
@@ -64,6 +73,12 @@ def split_formula(formula: str) -> tuple[str, str | None]:
     if len(absorbed) > 1 or any(len(_split(part, "~")) > 1 for part in absorbed):
         raise DataError("A formula takes one |, before the absorbed factors. Instrumental variables are not offered.")
     return columns, absorbed[0] if absorbed else None
+
+
+def split_responses(formula: str) -> tuple[list[str], str]:
+    """The parts of the sum on its left, and the rest of it from the ~ on."""
+    left, *right = _split(formula, "~")
+    return ([text for text in _split(left, "+") if text], "~ " + " ~ ".join(right)) if right else ([], formula)
 
 
 def _column_names(data: TableLike) -> Sequence[object]:

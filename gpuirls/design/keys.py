@@ -3,7 +3,7 @@
 Integers that lie close together are looked up in a table by their value, which is several times quicker than hashing.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import replace
 from typing import NamedTuple, TypeAlias
 
@@ -165,3 +165,21 @@ def cells(term: KeyTerm, keys: dict[str, pd.Index]) -> np.ndarray:
         codes, last = np.divmod(pairs, len(keys[term.columns[count - 1]]))
         columns.append(last)
     return np.column_stack([codes, *reversed(columns)]).astype(np.int32)
+
+
+def sorted_levels(term: KeyTerm, keys: dict[str, pd.Index]) -> tuple[np.ndarray, list[Hashable]]:
+    """Each code's place in the order of the labels, and the labels in that order. An interaction's are tuples."""
+
+    def places_of(order: np.ndarray) -> np.ndarray:
+        return order.argsort().astype(np.int32)
+
+    def order_of(labels: pd.Index) -> np.ndarray:
+        try:
+            return labels.argsort()
+        except TypeError:  # words among numbers
+            return labels.map(str).argsort()
+
+    columns = [(keys[key], codes) for key, codes in zip(term.columns, cells(term, keys).T, strict=True)]
+    order = np.lexsort([places_of(order_of(labels))[codes] for labels, codes in reversed(columns)])
+    labels = [labels[codes[order]].tolist() for labels, codes in columns]
+    return places_of(order), list(zip(*labels, strict=True)) if len(labels) > 1 else labels[0]

@@ -61,3 +61,7 @@ def as_truths(levels: Sequence[object]) -> list[float] | None:
     """0 or 1 for each level, if all are words for yes and no."""
     words = [str(level).strip().lower() for level in levels]
     return [_TRUTHS[word] for word in words] if all(word in _TRUTHS for word in words) else None
+
+
+def mixed_kinds(text: str) -> DataError:
+    return DataError(f"{text} holds numbers in some files or ranks and text in others.")

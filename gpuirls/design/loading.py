@@ -10,6 +10,7 @@ from gpuirls.design.inputs import Input
 from gpuirls.design.key_terms import intersections
 from gpuirls.design.local_rows import LocalRows
 from gpuirls.design.matrices import load_arrays
+from gpuirls.design.resident import holding_of
 from gpuirls.design.sizes import check_size
 from gpuirls.design.store import Store
 from gpuirls.errors import Warn
@@ -28,6 +29,10 @@ class GramNeed(enum.Enum):
     UNLESS_ELIMINATED = enum.auto()  # a large factor's part of it can be left out
 
 
+def memory_limit_of(options: Options, memory: int) -> int:
+    return options.memory_limit or int(memory * _USUAL_MEMORY_LIMIT)
+
+
 def load(
     given: Input, options: Options, comm: Comm, memory: int, scope: Mapping[str, object], gram: GramNeed, warn: Warn
 ) -> LocalRows:
@@ -41,7 +46,7 @@ def load(
             "the model's size to be checked",
         )
 
-    limit = options.memory_limit or int(memory * _USUAL_MEMORY_LIMIT)
+    limit = memory_limit_of(options, memory)
     if given.formula is None:
         data = replace(load_arrays(given, comm), store=Store.within(limit))
         check_columns(len(data.layout.names))
@@ -50,9 +55,12 @@ def load(
 
         data = load_table(given, limit, options.progress, comm, scope, check_columns, warn)
     given.warn_of_other_orders(warn)
-    if not (given.clusters or given.absorbed):
+    if holding := holding_of(given.data):
+        data = replace(data, keeper=holding.keeper)
+    if not (given.clusters or given.absorbed or given.by):
         return data
     from gpuirls.design.keys import with_crossings  # spares fits on numbers the import of pandas
 
-    data = with_crossings(data, [*given.absorbed, *(term for _, term in intersections(given.clusters))], comm)
+    crossed = [*given.absorbed, *(term for _, term in intersections(given.clusters)), *filter(None, [given.groups])]
+    data = with_crossings(data, crossed, comm)
     return replace(data, clusters=given.clusters, absorbed=given.absorbed)

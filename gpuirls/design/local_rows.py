@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 from gpuirls.design.block import Block, Part
+from gpuirls.design.keeper import Keeper
 from gpuirls.design.key_terms import FIRST_KEY, KeyTerm
 from gpuirls.design.layout import Layout
 from gpuirls.design.store import Store
@@ -72,6 +73,7 @@ class LocalRows:
     clusters: tuple[KeyTerm, ...] = ()  # the ways of clustering
     absorbed: tuple[KeyTerm, ...] = ()
     advice: str = ""  # in case the design is too wide
+    keeper: Keeper | None = None  # of the arrays that outlast the fit, which a GPU may then keep too
 
     @property
     def groups(self) -> "pd.Index | None":

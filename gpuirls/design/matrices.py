@@ -8,12 +8,14 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from gpuirls.arrays import Array, converted, from_any_memory, from_gpu_memory, is_on_gpu, on_host
+from gpuirls.arrays import Array, converted, current_gpu, from_any_memory, from_gpu_memory, is_on_gpu, on_host
 from gpuirls.design.block import VECTORS, Block
 from gpuirls.design.inputs import Input, Vector
+from gpuirls.design.keeper import Keeper
 from gpuirls.design.key_terms import is_key
 from gpuirls.design.layout import Layout
 from gpuirls.design.local_rows import Dropped, LocalRows, Response
+from gpuirls.design.resident import as_given, holding_of
 from gpuirls.design.sparse import Sparse
 from gpuirls.design.trials import as_proportions, refuse_columns
 from gpuirls.errors import DataError
@@ -38,6 +40,8 @@ def as_array(value: TableLike, label: str) -> Array:
 
 
 def _as_any_array(value: TableLike) -> Array:
+    if holding_of(value) and not (matrix := as_matrix(value))[1]:
+        return matrix[0]
     if is_on_gpu(value := from_gpu_memory(value)):
         return value
     if isinstance(value, np.ma.MaskedArray):
@@ -69,6 +73,10 @@ def as_vector(value: PerRow, label: str, rows: int) -> Array:
 
 def as_matrix(value: TableLike) -> tuple[Array, Sparse | None]:
     """The dense columns and the sparse ones. A matrix has only one of the two kinds."""
+    if holding := holding_of(value):
+        with holding.lock:
+            holding.matrix = holding.matrix or _kept(holding.keeper, *as_matrix(holding.data))
+            return holding.matrix
     scipy_sparse = sys.modules.get("scipy.sparse")
     if scipy_sparse and scipy_sparse.issparse(value):
         if value.ndim != 2 or value.dtype.kind not in "biuf":
@@ -85,7 +93,15 @@ def as_matrix(value: TableLike) -> tuple[Array, Sparse | None]:
     return converted(array, np.float32 if array.dtype == np.float32 else np.float64, "K"), None
 
 
+def _kept(keeper: Keeper, dense: Array, sparse: Sparse | None) -> tuple[Array, Sparse | None]:
+    if is_on_gpu(dense):
+        with current_gpu(dense.device.id):
+            return dense.copy(), None
+    return keeper.keep(dense), sparse and sparse.convert(keeper.keep)
+
+
 def column_names(value: TableLike) -> tuple[str, ...] | None:
+    value = as_given(value)
     names = getattr(value, "column_names", getattr(value, "columns", None))
     return tuple(names) if names is not None and all(isinstance(name, str) for name in names) else None
 
@@ -112,7 +128,13 @@ def as_block(
     for name, (option, value) in vectors.items():
         _refuse_column_name(value, option)
         array = as_array(value, option)
-        if name == "y" and array.ndim == 2 and array.shape[0] == rows and array.shape[1] > 1:
+        if name == "responses":
+            if array.ndim not in (1, 2) or len(array) != rows or (rows and not array.size):
+                raise DataError(
+                    f"{option} needs {rows:,} rows and a column for each response, not the shape {array.shape}."
+                )
+            own[name] = converted(array[:, None] if array.ndim == 1 else array, np.float64, "C")
+        elif name == "y" and array.ndim == 2 and array.shape[0] == rows and array.shape[1] > 1:
             if array.shape[1] > 2 or response != Response.BINARY:
                 raise refuse_columns(f"y, of shape {array.shape},", array.shape[1])
             counts = on_host(array).astype(float)

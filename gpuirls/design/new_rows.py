@@ -11,12 +11,14 @@ from gpuirls.design.expressions import Expression, same_values
 from gpuirls.design.inputs import Input
 from gpuirls.design.key_terms import is_key
 from gpuirls.design.keys import KeyCoder
-from gpuirls.design.table import LARGEST_CHUNK, Table
+from gpuirls.design.table import Table
 from gpuirls.design.tables import evaluated, narrow_enough
 from gpuirls.design.transforms import width_of_states
-from gpuirls.errors import DataError, Warn
+from gpuirls.errors import Warn
 from gpuirls.ranks import Comm
 from gpuirls.sources.chunk import Chunk
+from gpuirls.sources.opening import LARGEST_CHUNK
+from gpuirls.sources.shelf import NO_SHELF
 from gpuirls.sources.source import Wanted, require_columns, rows_in
 from gpuirls.sources.stamps import warn_of_changes
 
@@ -34,12 +36,8 @@ def _expressions(design: Design, table: Table, named: list[str]) -> list[Express
         )
         for text in dict.fromkeys([*factors, *table.texts.values()])
     ]
-    for expression in expressions:
-        if expression.foreign and not design.trusted:
-            raise DataError(
-                f"{expression.text} uses {expression.foreign[0]}, and a saved fit runs only known formula functions. "
-                "Compute it as a column, and fit again."
-            )
+    for expression in () if design.trusted else expressions:
+        expression.require_known_functions()
     return expressions
 
 
@@ -56,39 +54,49 @@ def _warn_of_numpy_arithmetic(design: Design, expressions: list[Expression], chu
             )
 
 
-def encode_table(
-    design: Design, given: Input, coders: Mapping[str, KeyCoder], warn: Warn
-) -> Iterator[tuple[Block | None, np.ndarray]]:
-    """Each chunk's complete rows, and a mask of which they are. `coders` has one for each of the keys."""
-    named = [text for text in given.texts().values() if text]
-    reading = replace(given.reading, na_values=given.reading.na_values or design.na_values)
-    table = Table(replace(given, reading=reading), design.columns + named, Comm(), warn)
-    expressions = _expressions(design, table, named)
-    columns = list(dict.fromkeys(name for expression in expressions for name in expression.columns))
-    require_columns(table.names, columns)
+class NewRows:
+    """With `comm`, ranks share files out, as they do in a fit. `coders` has one for each of the keys."""
 
-    levels = {coding.text: coding.index for product in design.products for coding in product.codings if coding.levels}
-    levels |= {table.texts[name]: coder.labels for name, coder in coders.items()}
-    numbers = {name: text for name, text in table.texts.items() if name not in coders}
-    wanted = Wanted(
-        columns,
-        _CHUNK_BYTES,
-        given.chunk_rows or rows_in(_CHUNK_BYTES, len(columns)),
-        labels=frozenset(table.texts[name] for name in coders),
-        texts=frozenset(design.text_columns),
-        levels={own.key_column or own.text: levels[own.text] for own in expressions if own.text in levels},
-    )
-    width = design.entries_in_a_row + width_of_states(design.states)
-    for raw in narrow_enough(table.chunks(wanted), _CHUNK_BYTES, width):
-        chunk, keep = raw.complete(refuse=False)[0], np.zeros(raw.rows, bool)
-        if chunk.rows and design.numpy_arithmetic:
-            _warn_of_numpy_arithmetic(design, expressions, chunk, warn)
-        if chunk.rows:
-            chunk = evaluated(chunk, expressions, design.states, warn)[0].complete(refuse=False)[0]
-            keep[np.asarray(chunk.origin.rows, np.int64) - raw.origin.rows[0]] = True
-        if not chunk.rows:
-            yield None, keep
-            continue
-        keys = {name: coder(chunk.columns[table.texts[name]], chunk.origin) for name, coder in coders.items()}
-        yield replace(design.block(chunk, numbers), keys=keys), keep
-    warn_of_changes(given.stamps, table.stamps(), warn)
+    def __init__(self, design: Design, given: Input, coders: Mapping[str, KeyCoder], warn: Warn, comm: Comm) -> None:
+        self.design, self._given, self._coders, self._warn = design, given, coders, warn
+        named = [text for text in given.texts().values() if text]
+        reading = replace(given.reading, na_values=given.reading.na_values or design.na_values)
+        self._table = Table(replace(given, reading=reading), design.columns + named, comm, warn)
+        self.texts = self._table.texts
+        self.expressions = _expressions(design, self._table, named)
+        self._columns = list(dict.fromkeys(name for expression in self.expressions for name in expression.columns))
+        require_columns(self._table.names, self._columns)
+
+    def _wanted(self) -> Wanted:
+        design, texts = self.design, self.texts
+        levels = {
+            coding.text: coding.index for product in design.products for coding in product.codings if coding.levels
+        }
+        levels |= {texts[name]: coder.labels for name, coder in self._coders.items()}
+        return Wanted(
+            self._columns,
+            _CHUNK_BYTES,
+            self._given.chunk_rows or rows_in(_CHUNK_BYTES, len(self._columns)),
+            labels=frozenset(texts[name] for name in self._coders),
+            texts=frozenset(design.text_columns),
+            levels={own.key_column or own.text: levels[own.text] for own in self.expressions if own.text in levels},
+        )
+
+    def chunks(self) -> Iterator[tuple[Chunk, Chunk, np.ndarray]]:
+        """Each chunk as it was read, each text's values on its complete rows, and a mask of which those are."""
+        design, width = self.design, self.design.entries_in_a_row + width_of_states(self.design.states)
+        for raw in narrow_enough(self._table.chunks(self._wanted()), _CHUNK_BYTES, width):
+            raw = replace(raw, shelf=NO_SHELF)  # a `Dataset` keeps only what fits need
+            chunk, keep = raw.complete(refuse=False)[0], np.zeros(raw.rows, bool)
+            if chunk.rows and design.numpy_arithmetic:
+                _warn_of_numpy_arithmetic(design, self.expressions, chunk, self._warn)
+            if chunk.rows:
+                chunk = evaluated(chunk, self.expressions, design.states, self._warn)[0].complete(refuse=False)[0]
+                keep[np.asarray(chunk.origin.rows, np.int64) - raw.origin.rows[0]] = True
+            yield raw, chunk, keep
+        warn_of_changes(self._given.stamps, self._table.stamps(), self._warn)
+
+    def block(self, values: Chunk) -> Block:
+        keys = {name: coder(values.columns[self.texts[name]], values.origin) for name, coder in self._coders.items()}
+        numbers = {name: text for name, text in self.texts.items() if name not in keys}
+        return replace(self.design.block(values, numbers), keys=keys)

@@ -1,6 +1,7 @@
 """A block's sparse columns: the indicators of factors, or a SciPy matrix."""
 
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -10,6 +11,20 @@ from gpuirls.arrays import Array
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
+
+
+EMPTY_CELL = 2**30  # beyond any column, even when a slot's first column is added to it
+
+
+class Slot(NamedTuple):
+    """Columns among which a row has at most one entry."""
+
+    cells: np.ndarray  # int32: each row's column among them, or EMPTY_CELL
+    values: np.ndarray | None  # None: all ones
+    width: int
+
+    def take(self, rows: slice) -> "Slot":
+        return Slot(self.cells[rows], None if self.values is None else self.values[rows], self.width)
 
 
 class ColumnIndex(NamedTuple):
@@ -32,6 +47,19 @@ class Sparse:
     indptr: Array | None = None  # int64. None: `slots` entries in every row, as for factors
     slots: int = 0
     by_column: ColumnIndex | None = None
+    sources: tuple[Slot, ...] = ()  # that it was made from, if a `Dataset` keeps those
+
+    @classmethod
+    def from_slots(cls, slots: Sequence[Slot]) -> "Sparse":
+        columns, first = sum(slot.width for slot in slots), 0
+        indices = np.empty((len(slots[0].cells), len(slots)), np.int32)
+        values = np.ones(indices.shape) if any(slot.values is not None for slot in slots) else None
+        for at, slot in enumerate(slots):
+            np.minimum(slot.cells + first if first else slot.cells, columns, out=indices[:, at])
+            if values is not None and slot.values is not None:
+                values[:, at] = slot.values
+            first += slot.width
+        return cls(columns, indices.ravel(), None if values is None else values.ravel(), slots=len(slots))
 
     @classmethod
     def from_scipy(cls, matrix: "csr_array") -> "Sparse":
@@ -77,10 +105,23 @@ class Sparse:
         if self.indptr is None:
             indices = self.indices.reshape(-1, self.slots)[rows].ravel()
             values = None if self.values is None else self.values.reshape(-1, self.slots)[rows].ravel()
-            return Sparse(self.columns, indices, values, slots=self.slots)
+            sources = tuple(slot.take(rows) for slot in self.sources) if isinstance(rows, slice) else ()
+            return Sparse(self.columns, indices, values, slots=self.slots, sources=sources)
         if isinstance(rows, slice) and rows.step is None:
             start, stop, _ = rows.indices(len(self.indptr) - 1)
             entries = slice(self.indptr[start], self.indptr[stop])
             values = None if self.values is None else self.values[entries]
             return Sparse(self.columns, self.indices[entries], values, self.indptr[start : stop + 1] - entries.start)
         return replace(Sparse.from_scipy(self.to_scipy()[rows]), columns=self.columns)
+
+    def with_columns(self, kept: np.ndarray, slots: np.ndarray | None) -> "Sparse | None":
+        """The columns in a mask. Where rows have slots, they must be all those of the `slots` in another."""
+        if not kept.any():
+            return None
+        if slots is None:
+            return Sparse.from_scipy(self.matrix()[:, np.flatnonzero(kept)])
+        places = np.cumsum(np.append(False, kept), dtype=np.int32)  # the last serves the empty slots
+        indices = places.take(self.indices.reshape(-1, self.slots).compress(slots, axis=1)).ravel()
+        values = None if self.values is None else self.values.reshape(-1, self.slots).compress(slots, axis=1).ravel()
+        sources = tuple(itertools.compress(self.sources, slots))
+        return Sparse(int(places[-1]), indices, values, slots=int(slots.sum()), sources=sources)

@@ -8,16 +8,17 @@ import numpy as np
 import pandas as pd
 
 from gpuirls.design.inputs import Input
+from gpuirls.design.resident import holding_of
+from gpuirls.design.resident_table import ResidentTable
 from gpuirls.errors import DataError, Warn
 from gpuirls.ranks import Comm
 from gpuirls.sources import stamps
-from gpuirls.sources.chunk import Chunk, Column, from_pandas
+from gpuirls.sources.chunk import Chunk, from_pandas
 from gpuirls.sources.files import Files
-from gpuirls.sources.frames import as_series, open_frame
-from gpuirls.sources.paths import as_paths
+from gpuirls.sources.frames import as_series
+from gpuirls.sources.opening import open_source
+from gpuirls.sources.shelf import Column
 from gpuirls.sources.source import Source, Wanted
-
-LARGEST_CHUNK = 2**26  # bytes
 
 
 def _stamp(column: Column, sampled: bool) -> Hashable:
@@ -31,14 +32,14 @@ def _stamp(column: Column, sampled: bool) -> Hashable:
 class Table:
     def __init__(self, given: Input, hints: list[str], comm: Comm, warn: Warn) -> None:
         """`hints` are names that a text file's header is likely to hold."""
-        paths = as_paths(given.data)
         self.source: Source
-        if paths is None:  # every rank has its own rows
-            self.source = open_frame(given.data, f" on rank {comm.rank}" if comm.size > 1 else "")
-            self.rank, self.size = 0, 1
+        if holding := holding_of(given.data):
+            resident = ResidentTable.of(holding, hints, warn)
+            self.source, self._opened = resident, resident.opened
         else:
-            self.source = Files(paths, given.reading, hints, warn)
-            self.rank, self.size = comm.rank, comm.size
+            self._opened = open_source(given.data, given.reading, comm, hints, warn)
+            self.source = self._opened.source
+        self.rank, self.size, self._is_resident = self._opened.rank, self._opened.size, holding is not None
 
         # Each vector's text. An array becomes a column that is named like "weights=".
         self.texts = {name: text or f"{given.vectors[name].option}=" for name, text in given.texts().items()}
@@ -50,14 +51,12 @@ class Table:
         if self.arrays and self.size > 1:
             raise DataError(f"When ranks share files, {next(iter(self.arrays))} must name a column.")
         self.names = self.source.names + list(self.arrays)
-        self._file_stamps = (
-            stamps.of_files(file.path for file in self.source.files) if isinstance(self.source, Files) else {}
-        )
+        self._file_stamps = {} if holding else self._opened.stamps()
         self._column_stamps: dict[str, list[Hashable]] = defaultdict(list)
 
     @property
     def is_text(self) -> bool:
-        return isinstance(self.source, Files) and self.source.are_text
+        return isinstance(self._opened.source, Files) and self._opened.source.are_text
 
     def label(self, text: str) -> str:
         """How messages name a vector."""
@@ -65,9 +64,10 @@ class Table:
 
     def chunks(self, wanted: Wanted) -> Iterator[Chunk]:
         own, seen = [name for name in wanted.columns if name not in self.arrays], 0
+        self._column_stamps.clear()
         for chunk in self.source.chunks(replace(wanted, columns=own, rank=self.rank, size=self.size)):
             rows, seen = slice(seen, seen + chunk.rows), seen + chunk.rows
-            for name, column in () if self._file_stamps else chunk.columns.items():
+            for name, column in () if self._file_stamps or self._is_resident else chunk.columns.items():
                 self._column_stamps[name].append(_stamp(column, sampled=seen > stamps.CHECKED_WHOLE))
             if all(len(array) >= seen for array in self.arrays.values()):
                 beside = {name: from_pandas(array.iloc[rows]) for name, array in self.arrays.items()}

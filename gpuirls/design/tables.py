@@ -6,6 +6,7 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import TypeAlias
 
+import numpy as np
 import pandas as pd
 
 from gpuirls import progress
@@ -15,23 +16,24 @@ from gpuirls.design.expressions import Expression, States, Value
 from gpuirls.design.factors import Survey
 from gpuirls.design.formula import Formula, full_rank
 from gpuirls.design.inputs import Input
-from gpuirls.design.key_terms import is_key, split_formula
+from gpuirls.design.key_terms import is_key, split_formula, split_responses
 from gpuirls.design.keys import Coder, Labels
 from gpuirls.design.local_rows import Dropped, LocalRows, Response
 from gpuirls.design.sizes import MOST_COLUMNS
 from gpuirls.design.store import Store
 from gpuirls.design.syntax import mentioned
-from gpuirls.design.table import LARGEST_CHUNK, Table
+from gpuirls.design.table import Table
 from gpuirls.design.transforms import learn, width_of_states
 from gpuirls.design.trials import refuse_columns
 from gpuirls.errors import DataError, Warn
 from gpuirls.ranks import Comm, add
 from gpuirls.sources.chunk import Chunk
 from gpuirls.sources.labels import categorical
+from gpuirls.sources.opening import chunk_bytes_within
+from gpuirls.sources.shelf import Column
 from gpuirls.sources.source import Wanted, rows_in
 from gpuirls.sources.spellings import Spellings
 
-_ONE_CHUNK = 1 / 32  # of the memory limit
 _WIDENING = 4  # a chunk is cut up where splines or interactions would make it more than so many times as large
 
 
@@ -60,7 +62,9 @@ class _Loader:
         named = [text for text in given.texts().values() if text]
         self.table = Table(given, [*mentioned(given.formula, *named), *named], comm, warn)
         terms, self.absorbed = split_formula(given.formula)
-        formula = Formula.parse(terms, self.table.source.names, reserved=[*mentioned(*named), *named])
+        responses, terms = split_responses(terms) if given.many else ([], terms)
+        self.responses = {f"y {place}": text for place, text in enumerate(responses)}
+        formula = Formula.parse(terms, self.table.source.names, reserved=[*mentioned(*named, *responses), *named])
         # Absorbed effects span an intercept, so factors lose a level and columns may be centred.
         self.formula = replace(formula, intercept=(formula.intercept and given.intercept) or bool(given.absorbed))
         self.factors = list(dict.fromkeys(text for term in formula.terms for text in term))
@@ -78,7 +82,7 @@ class _Loader:
 
     def _vectors_in_formula(self) -> dict[str, str]:
         given, response, offset = self.given, self.formula.response, self.formula.offset
-        if response is None and given.response != Response.NONE:
+        if response is None and given.response != Response.NONE and not self.responses:
             raise DataError(f"The formula {given.formula!r} needs a response, as in 'y ~ x'.")
         if response is not None and given.response == Response.NONE:
             raise DataError("This formula takes no response.")
@@ -87,16 +91,29 @@ class _Loader:
         if offset and "offset" in given.vectors:
             raise DataError("Give the offset in the formula or as offset=, not both.")
         own = {"y": given.surv.response if given.surv else response, "offset": offset}
-        return {name: text for name, text in own.items() if text}
+        return {name: text for name, text in own.items() if text} | self.responses
 
     def resolve(self, scope: Mapping[str, object]) -> None:
         """Finds the columns that each text uses."""
         keys = (*self.keys.values(), self.classes)
         texts = dict.fromkeys([*self.factors, *self.vectors.values()])
         self.expressions = {text: Expression.parse(text, self.table.names, scope, text in keys) for text in texts}
+        for expression in () if self.given.trusted else self.expressions.values():
+            expression.require_known_functions()
         self.columns = list(dict.fromkeys(name for own in self.expressions.values() for name in own.columns))
+        self.lenient_texts, self.lenient_columns = self._lenient()
         self.chunk_rows = rows_in(self.chunk_bytes, len(self.columns))
         self.spellings = Spellings({own.key_column for own in self.expressions.values() if own.key_column})
+
+    def _lenient(self) -> tuple[set[str], set[str]]:
+        """The texts and the columns whose gaps drop no row. A gap in one of several responses is that fit's alone."""
+        if self.given.surv and self.given.surv.open_ended:
+            return set(), set(self.expressions[self.vectors["y"]].columns)
+        if not self.responses or self.given.missing == "raise":
+            return set(), set()
+        shared = {*self.factors, *(text for name, text in self.vectors.items() if name not in self.responses)}
+        needed = {name for text in shared for name in self.expressions[text].columns}
+        return set(self.responses.values()) - shared, set(self.columns) - needed
 
     def _complete(self, chunk: Chunk, may_be_missing: Collection[str] = (), from_text: bool = False) -> Chunk:
         kept, gaps = chunk.complete(self.given.missing == "raise", may_be_missing)
@@ -119,11 +136,8 @@ class _Loader:
             labels=frozenset(labels),
             spellings=self.spellings,
         )
-        open_ended = (
-            self.expressions[self.vectors["y"]].columns if self.given.surv and self.given.surv.open_ended else ()
-        )
         for raw in self.table.chunks(wanted):
-            chunk = self._complete(raw, open_ended, self.table.is_text and self.given.reading.keep_default_na)
+            chunk = self._complete(raw, self.lenient_columns, self.table.is_text and self.given.reading.keep_default_na)
             if chunk.rows:
                 self.text_columns |= {name for name, column in chunk.columns.items() if _holds_text(column)}
                 yield chunk
@@ -134,8 +148,10 @@ class _Loader:
         surveyed = {*self.factors, *self.numbers.values()}
         for raw in narrow_enough(chunks, self.chunk_bytes, len(self.expressions) + width_of_states(states)):
             chunk, values = evaluated(raw, self.expressions.values(), states, self.warn)
+            for text in self.lenient_texts:
+                chunk.columns[text] = _with_gaps_of(chunk.columns[text], self.expressions[text], raw)
             if computed:
-                chunk = self._complete(chunk)  # the log of a negative number is a gap too, as in R
+                chunk = self._complete(chunk, self.lenient_texts)  # the log of a negative number is a gap too, as in R
             if not chunk.rows:
                 continue
             for text in (text for text in values if text in surveyed):
@@ -149,12 +165,16 @@ class _Loader:
     def _survey(self, text: str, value: Value, chunk: Chunk) -> None:
         column, expression = chunk.columns[text], self.expressions[text]
         width = len(value.fields)
+        if text in self.responses.values() and width > 1:
+            raise DataError(f"Each of several responses must be one column, and {text} has {width}.")
         if text == self.vectors.get("y") and width > (2 if self.given.response == Response.BINARY else 1):
             raise refuse_columns(text, width)
         if text in (self.classes, self.status):
-            column = categorical(column)
+            column = chunk.shelf.derived(categorical, column)
+        if text in self.lenient_texts and isinstance(column, pd.Categorical):
+            column = column.dropna()
         asked = value.labels is not None or text in (self.status, *self.given.reading.text_columns)
-        survey = Survey.of(text, replace(value, values=column), chunk.origin, asked, is_column=expression.tree is None)
+        survey = Survey.of(text, replace(value, values=column), chunk, asked, is_column=expression.tree is None)
         self.surveys[text] = self._limited(add(self.surveys.get(text), survey))
 
     def _limited(self, survey: Survey) -> Survey:
@@ -171,7 +191,9 @@ class _Loader:
             return survey.as_classes()
         if name == "extra" and self.status:
             return survey.as_status()
-        return survey.as_numbers(any_two_levels=name == "y" and self.given.response == Response.BINARY)
+        return survey.as_numbers(
+            any_two_levels=(name == "y" or name in self.responses) and self.given.response == Response.BINARY
+        )
 
     def design(self, surveys: dict[str, Survey], text_columns: list[str], states: States) -> Design:
         """The same on every rank, as the surveys are."""
@@ -204,6 +226,16 @@ class _Loader:
             block = replace(design.block(chunk, self.numbers), keys=keys)
             advance(chunk.rows)
             yield block
+
+
+def _with_gaps_of(values: Column, expression: Expression, raw: Chunk) -> Column:
+    """An expression such as `y > 0` would turn a gap into a value."""
+    if expression.tree is None or values.ndim != 1:
+        return values
+    gaps = np.logical_or.reduce([pd.isna(raw.columns[name]) for name in expression.columns])
+    if not gaps.any():
+        return values
+    return pd.Series(values).mask(gaps).array if isinstance(values, pd.Categorical) else np.where(gaps, np.nan, values)
 
 
 def _holds_text(column: object) -> bool:
@@ -246,7 +278,7 @@ def load_table(
     warn: Warn,
 ) -> LocalRows:
     """`scope` holds the caller's variables, which a formula may mention."""
-    chunk_bytes, show = min(LARGEST_CHUNK, int(memory_limit * _ONE_CHUNK)), show_progress and comm.leads
+    chunk_bytes, show = chunk_bytes_within(memory_limit), show_progress and comm.leads
     loader = comm.together(lambda: _Loader(given, comm, chunk_bytes, warn), "the data to be opened")
     if any(terms != loader.formula.terms for terms in comm.gather(loader.formula.terms, "the ranks' columns")):
         raise DataError("The ranks' tables differ in their columns, so the dot in the formula does too.")

@@ -134,16 +134,17 @@ class Engine:
 
     def sweep(self, request: Request[OwnSums]) -> Sums[OwnSums]:
         """Checking the data costs no pass of its own: the rows are searched only when a sweep has met something."""
-        if self.backend.spans_ranks:
-            packed = self.call(_sweep_already_merged, request, self.row_set)
-        else:
-            packed = self.call(_sweep, request, self.row_set, combine=None)
-        sums = request.unpack(packed, self.basis)
+        sums = request.unpack(self.packed_sums(request), self.basis)
         if sums.probe != 0:
             self.check_finite()
         elif request.columns and request.offset and self.row_set == ALL_ROWS:
             self.record.finite = True
         return sums
+
+    def packed_sums(self, request: Request[Any]) -> np.ndarray:
+        if self.backend.spans_ranks:
+            return self.call(_sweep_already_merged, request, self.row_set)
+        return self.call(_sweep, request, self.row_set, combine=None)
 
     def count_observations(self, columns: bool = True) -> float:
         """Rows of weight zero do not count, and frequencies do. It takes a sweep, which checks the `columns` too."""

@@ -11,6 +11,7 @@ from gpuirls.design.local_rows import LocalRows, Response
 from gpuirls.design.surv import Surv
 from gpuirls.engine.engine import Engine
 from gpuirls.ranks import Comm, Message
+from gpuirls.results.values import Refitter
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,8 @@ class Model:
     calls_user: bool = False  # with arrays of the device's own kind
     surv: Surv | None = None
     keys: KeyOptions = KeyOptions()
+    refitter: Refitter | None = None
+    many: bool = False  # see `Input`
     # Is tried before `solve` if the design has a large factor, and takes the `elimination` too. It may give None.
     eliminating: Callable[..., Message] | None = None
 

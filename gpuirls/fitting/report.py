@@ -92,6 +92,10 @@ def separation_by(names: list[str]) -> SeparationWarning:
     )
 
 
+def aliasing_of(names: list[str]) -> RankWarning:
+    return RankWarning(f"Aliased with earlier columns, and so not estimated: {listing(names)}.")
+
+
 def unconverged(outcome: Outcome, iterations: int, lost: list[str]) -> str:
     """`lost` names the columns that the last weights left without information."""
     columns = f" ({listing(lost)})" if outcome == Outcome.SINGULAR else ""
@@ -107,7 +111,7 @@ def explain(engine: Engine, solution: Solution, allowed: np.ndarray, names: tupl
 
     outcome, factor = solution.outcome, solution.factor
     if not allowed.all():
-        engine.warn(RankWarning(f"Aliased with earlier columns, and so not estimated: {listing(named(~allowed))}."))
+        engine.warn(aliasing_of(named(~allowed)))
     if outcome == Outcome.SEPARATED and solution.direction is not None:
         involved = solution.direction != 0
         intercepts = slice(0, len(names) if engine.basis.layout.intercept else 0, engine.basis.size)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy  # it loads scipy.special, which is slow, only when that is used
 
+from gpuirls.arrays import Numbers
 from gpuirls.errors import DataError, number
 from gpuirls.inference.covariance import NO_VARIANCE, Covariance
 
@@ -25,16 +26,27 @@ class Reference(NamedTuple):
     """The laws that statistics are referred to: t and F where a dispersion is estimated, else normal and chi-squared."""
 
     student: bool
-    df_resid: float
+    df_resid: Numbers
 
     def two_sided_pvalues(self, tvalues: np.ndarray) -> np.ndarray:
         lower = -np.abs(tvalues)
         return 2 * (scipy.special.stdtr(self.df_resid, lower) if self.student else scipy.special.ndtr(lower))
 
-    def critical_value(self, alpha: float) -> float:
+    def critical_value(self, alpha: float) -> Numbers:
         """The half-width of a 1 - alpha interval, in standard errors."""
         upper = 1 - number("alpha", alpha, below=1) / 2
         return scipy.special.stdtrit(self.df_resid, upper) if self.student else scipy.special.ndtri(upper)
+
+    def table(self, estimates: np.ndarray, errors: np.ndarray, alpha: float) -> dict[str, np.ndarray]:
+        """The columns of a table of coefficients."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            statistics, margin = estimates / errors, errors * self.critical_value(alpha)
+        columns = {"estimate": estimates, "std_error": errors, "statistic": statistics}
+        return columns | {
+            "p_value": self.two_sided_pvalues(statistics),
+            "lower": estimates - margin,
+            "upper": estimates + margin,
+        }
 
     def joint_pvalue(self, statistic: float, df: int) -> float:
         """Of a chi-squared statistic, or of statistic / df against F."""

@@ -11,6 +11,7 @@ from gpuirls.engine.engine import Engine
 from gpuirls.errors import number
 from gpuirls.fitting.exact_fit import warn_if_exact
 from gpuirls.fitting.model import Model
+from gpuirls.fitting.refitting import Refits
 from gpuirls.fitting.report import given_start, report
 from gpuirls.fitting.run import run
 from gpuirls.inference.sandwich import Errors, sandwich
@@ -18,6 +19,7 @@ from gpuirls.models.quantile import fit_quantile, minimize_checks
 from gpuirls.option_docs import with_common_options
 from gpuirls.options import Common, PerRow, TableLike
 from gpuirls.results.fit import Fit
+from gpuirls.results.values import FitValues
 from gpuirls.solvers.irls import Outcome, Solution, irls
 from gpuirls.solvers.least_squares import least_squares
 from gpuirls.solvers.problem import Facts, Problem
@@ -62,15 +64,21 @@ def lp(X: TableLike = None, y: PerRow = None, *, p: float = 1.0, **options: Unpa
     array([1.21, 1.98])
     """
 
-    def describe() -> Model:
-        exponent = number("p", p)
+    return run(lambda: _model(number("p", p)), X, y, options)
 
-        def solve(engine: Engine) -> Fit:
-            return fit_quantile(engine, 0.5, gain=2.0) if exponent == 1 else _fit(engine, exponent)
 
-        return Model("lp", {"p": exponent}, solve, rules=[WHOLE_REPEATS])
+def _model(exponent: float) -> Model:
+    def solve(engine: Engine) -> Fit:
+        return fit_quantile(engine, 0.5, gain=2.0) if exponent == 1 else _fit(engine, exponent)
 
-    return run(describe, X, y, options)
+    return Model("lp", {"p": exponent}, solve, rules=[WHOLE_REPEATS], refitter=REFITTER)
+
+
+def _model_of(fit: FitValues) -> Model:
+    return _model(fit.settings["p"])
+
+
+REFITTER = Refits(_model_of)
 
 
 class _Stage(NamedTuple):

@@ -1,21 +1,25 @@
 """Quantile regression: Newton's method on a smoothed loss, then an exact finish."""
 
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple, Unpack
+from typing import NamedTuple, Unpack, overload
 
 import numpy as np
 
 from gpuirls.backends.request import Gram, Request
 from gpuirls.design.checks import WHOLE_REPEATS
 from gpuirls.engine.engine import Engine
-from gpuirls.errors import number
+from gpuirls.errors import DataError, number
 from gpuirls.fitting.model import Model
-from gpuirls.fitting.report import given_start, report
-from gpuirls.fitting.run import run
+from gpuirls.fitting.refitting import Refits
+from gpuirls.fitting.report import given_start, refuse, report
+from gpuirls.fitting.run import execute, run, say
 from gpuirls.inference.powell import kernel_sandwich
 from gpuirls.option_docs import with_common_options
 from gpuirls.options import Common, PerRow, TableLike
 from gpuirls.results.fit import Fit
+from gpuirls.results.fits import Collection, Fits
+from gpuirls.results.values import FitValues
 from gpuirls.solvers import vertex
 from gpuirls.solvers.irls import Outcome, Solution, irls
 from gpuirls.solvers.least_squares import least_squares
@@ -36,8 +40,16 @@ _ROUNDING = 1e-15  # in a residual, of the coefficients' total
 _TINY = 1e-150
 
 
+@overload
+def quantile(X: TableLike = None, y: PerRow = None, *, tau: float = 0.5, **options: Unpack[Common]) -> Fit: ...
+@overload
+def quantile(
+    X: TableLike = None, y: PerRow = None, *, tau: Sequence[float] | np.ndarray, **options: Unpack[Common]
+) -> Fits: ...
 @with_common_options
-def quantile(X: TableLike = None, y: PerRow = None, *, tau: float = 0.5, **options: Unpack[Common]) -> Fit:
+def quantile(
+    X: TableLike = None, y: PerRow = None, *, tau: float | Sequence[float] | np.ndarray = 0.5, **options: Unpack[Common]
+) -> Fit | Fits:
     """Fit a quantile of the response, as R's `quantreg::rq` does.
 
     Parameters
@@ -46,14 +58,14 @@ def quantile(X: TableLike = None, y: PerRow = None, *, tau: float = 0.5, **optio
         The columns, or a formula.
     y : array, table or paths
         The response or, after a formula, the data.
-    tau : float, default 0.5
-        The quantile, between 0 and 1.
+    tau : float or sequence of float, default 0.5
+        The quantile, between 0 and 1. Several share the loaded rows and their least-squares start.
 
     Returns
     -------
-    Fit
-        It is an exact optimum: `details["duality_gap"]` bounds how far `objective` can be above the least. The standard
-        errors are Powell's, which quantreg calls "ker".
+    Fit or Fits
+        Several `tau` give a member for each. A fit is an exact optimum: `details["duality_gap"]` bounds how far
+        `objective` can be above the least. The standard errors are Powell's, which quantreg calls "ker".
 
     Examples
     --------
@@ -61,20 +73,63 @@ def quantile(X: TableLike = None, y: PerRow = None, *, tau: float = 0.5, **optio
     >>> data = {"x": [1, 2, 3, 4, 5, 6, 7], "y": [3.1, 4.9, 7.2, 12.0, 10.8, 13.1, 15.0]}
     >>> gpuirls.quantile("y ~ x", data, tau=0.25).params.round(2)
     array([0.86, 2.02])
+    >>> gpuirls.quantile("y ~ x", data, tau=[0.25, 0.75]).params.shape
+    (2, 2)
     """
+    if np.ndim(tau) == 0:
+        return run(lambda: _model(number("tau", tau, below=1)), X, y, options)
 
     def describe() -> Model:
-        share = number("tau", tau, below=1)
-        return Model("quantile", {"tau": share}, lambda engine: fit_quantile(engine, share), rules=[WHOLE_REPEATS])
+        refuse(options, "several values of tau", "checkpoint")
+        shares = [number("tau", share, below=1) for share in np.array(tau, object).tolist()]
+        if not shares or len(set(shares)) < len(shares):
+            raise DataError(f"tau needs at least one quantile, and none twice, not {tau!r}.")
+        return replace(_model(shares[0]), settings={"tau": shares}, solve=lambda engine: _fit_each(engine, shares))
 
-    return run(describe, X, y, options)
+    done = execute(describe, X, y, options)
+    collection = Collection.empty(("tau",), done.model.settings["tau"], done.data.layout.names)
+    for member, (fit, warnings) in enumerate(done.result):
+        collection.put(member, done.completed(fit), warnings)
+    say(collection.summary_warning())
+    return Fits(collection)
+
+
+def _model(tau: float) -> Model:
+    return Model(
+        "quantile", {"tau": tau}, lambda engine: fit_quantile(engine, tau), rules=[WHOLE_REPEATS], refitter=REFITTER
+    )
+
+
+def _model_of(fit: FitValues) -> Model:
+    return _model(fit.settings["tau"])
+
+
+REFITTER = Refits(_model_of)
 
 
 def fit_quantile(engine: Engine, tau: float, gain: float = 1.0) -> Fit:
     """`gain` multiplies the objective: twice the median's check loss is the L1 norm."""
+    return _fit_from(*_start(engine), tau, gain)
+
+
+def _fit_each(engine: Engine, shares: list[float]) -> list[tuple[Fit, list[Warning]]]:
+    """Each with its own warnings. Ties may give a quantile many optima, so each starts where it would alone."""
+    start, record, found = _start(engine), engine.record, []
+    for tau in shares:
+        earlier = len(record.warnings)
+        found.append((replace(_fit_from(*start, tau), settings={"tau": tau}), record.warnings[earlier:]))
+        del record.warnings[earlier:]
+    return found
+
+
+def _start(engine: Engine) -> tuple[Problem, Solution]:
     linear, ordinary = least_squares(engine, polish=False)
     if "freq" in engine.labels:  # the bandwidth's quartiles need whole repeats
         engine.check_rules()
+    return linear, ordinary
+
+
+def _fit_from(linear: Problem, ordinary: Solution, tau: float, gain: float = 1.0) -> Fit:
     solution, objective, gap = minimize_checks(linear, ordinary, tau)
     cov = kernel_sandwich(linear, solution.beta, tau)
     return report(linear, solution, cov, student=True, objective=gain * objective, details={"duality_gap": gain * gap})

@@ -20,6 +20,7 @@ from gpuirls.inference.sandwich import Errors
 from gpuirls.models.glm.families import Family
 from gpuirls.models.glm.penalties import NO_PENALTY, Penalties
 from gpuirls.models.glm.plan import ABSORBED_EFFECTS, Absorbing, Plan
+from gpuirls.models.glm.refitting import REFITTER
 from gpuirls.option_docs import with_common_options
 from gpuirls.options import Common, PerRow, TableLike
 from gpuirls.results.fit import Fit
@@ -125,7 +126,7 @@ def wls(
         )
         model = plan.model("wls", groups, absorb, seed)
         settings = {name: value for name, value in model.settings.items() if name not in ("family", "link")}
-        model = replace(model, settings=settings | weighting.settings)
+        model = replace(model, settings=settings | weighting.settings, refitter=REFITTER)
         weighting.refuse_sandwich(cov)
         if weighting.couples_rows:
             return _coupled_model(model, plan, weighting)

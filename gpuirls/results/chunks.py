@@ -11,9 +11,11 @@ from gpuirls.design.block import Block
 from gpuirls.design.inputs import Input
 from gpuirls.design.layout import Layout
 from gpuirls.design.matrices import as_block, as_labels, column_names, numbered_names, width_of
+from gpuirls.design.resident import as_given
 from gpuirls.design.sparse import Sparse
 from gpuirls.errors import DataError, Warn
 from gpuirls.options import TableLike
+from gpuirls.ranks import Comm
 from gpuirls.results.values import FitValues
 from gpuirls.sources.stamps import warn_of_changes
 
@@ -25,7 +27,7 @@ Chunks: TypeAlias = Iterator[tuple[Block | None, np.ndarray]]  # the complete ro
 _PIECE_BYTES = 2**26  # of a matrix as dense float64: it bounds the copy that a sparse or GPU matrix needs
 
 
-def _key_coders(fit: FitValues, source: Input, is_new: bool) -> "dict[str, KeyCoder]":
+def key_coders(fit: FitValues, source: Input, is_new: bool) -> "dict[str, KeyCoder]":
     """The fitted data may have levels whose rows were all incomplete, which are no error."""
     if not fit._inner.effects:
         return {}
@@ -38,11 +40,12 @@ def _key_coders(fit: FitValues, source: Input, is_new: bool) -> "dict[str, KeyCo
 
 
 def chunks(fit: FitValues, source: Input, is_new: bool, warn: Warn) -> Chunks:
-    inner, coders = fit._inner, _key_coders(fit, source, is_new)
+    inner, coders = fit._inner, key_coders(fit, source, is_new)
     if inner.design:
-        from gpuirls.design.new_rows import encode_table  # it loads pandas, which a fit from arrays never needs
+        from gpuirls.design.new_rows import NewRows  # it loads pandas, which a fit from arrays never needs
 
-        return encode_table(inner.design, source, coders, warn)
+        table = NewRows(inner.design, source, coders, warn, Comm())
+        return ((table.block(values) if values.rows else None, keep) for _, values, keep in table.chunks())
     assert inner.layout is not None
     return _matrix_chunks(inner.layout, source, coders, warn)
 
@@ -68,7 +71,10 @@ def _fitted_columns(data: TableLike, names: tuple[str, ...]) -> TableLike:
     available = set(column_names(data) or ())
     if available:
         missing = [name for name in names if name not in available]
+        if column_names(data) == names:
+            return data
         if not missing:
+            data = as_given(data)
             return data.select(list(names)) if hasattr(data, "select") else data[list(names)]
         if names != numbered_names(len(names)):
             raise DataError(f"There is no column {missing[0]!r}.")

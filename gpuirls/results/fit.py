@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from gpuirls.errors import DataError
+from gpuirls.errors import DataError, choice
 from gpuirls.inference.significance import TestResult
 from gpuirls.options import PerRow, TableLike
-from gpuirls.results import diagnostics, hypotheses, plots, prediction, storage
+from gpuirls.results import coefficient_plots, diagnostics, hypotheses, intervals, plots, prediction, storage
+from gpuirls.results.analysis import Analysis
 from gpuirls.results.query import Query
 from gpuirls.results.summary import Summary
-from gpuirls.results.values import FitValues
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Fit(FitValues):
+class Fit(Analysis):
     """An immutable fitted model, which every model function returns.
 
     A statistic that the model does not have is None.
@@ -115,13 +115,19 @@ class Fit(FitValues):
             return np.full((len(self.names), len(self.names)), np.nan)
         return self._inner.covariance.matrix()
 
-    def conf_int(self, alpha: float = 0.05) -> np.ndarray:
-        """Wald confidence intervals for the coefficients.
+    def conf_int(
+        self, alpha: float = 0.05, *, method: str = "wald", data: TableLike = None, y: PerRow = None, **options: Any
+    ) -> np.ndarray:
+        """Confidence intervals for the coefficients.
 
         Parameters
         ----------
         alpha : float, default 0.05
             One less the confidence level.
+        method : {"wald", "profile"}, default "wald"
+            A profile, as in R's `confint`, refits a `glm` or `wls` with each coefficient held in turn.
+        data, y, **options : optional
+            For a profile, as in `anova`.
 
         Returns
         -------
@@ -136,7 +142,15 @@ class Fit(FitValues):
         >>> fit.conf_int(alpha=0.1).round(2)
         array([[-0.5 ,  1.08],
                [ 0.28,  0.6 ]])
+        >>> fit.conf_int(alpha=0.1, method="profile").round(2)
+        array([[-0.55,  1.04],
+               [ 0.28,  0.61]])
         """
+        query = Query(data, options, y)
+        if choice("method", method, ("wald", "profile")) == "profile":
+            return intervals.profile_limits(self, query, alpha)
+        if query.has_new_input:
+            raise TypeError("A Wald interval takes only alpha. Data and its options go with method='profile'.")
         margin = self.bse * self._reference.critical_value(alpha)
         return np.column_stack([self.params - margin, self.params + margin])
 
@@ -163,9 +177,7 @@ class Fit(FitValues):
         """
         import pandas as pd  # slow to import, and a fit from arrays has no other need of it
 
-        lower, upper = self.conf_int(alpha).T
-        columns = {"estimate": self.params, "std_error": self.bse, "statistic": self.tvalues, "p_value": self.pvalues}
-        return pd.DataFrame(columns | {"lower": lower, "upper": upper}, index=pd.Index(self.names, name="term"))
+        return pd.DataFrame(self._reference.table(self.params, self.bse, alpha), pd.Index(self.names, name="term"))
 
     def effects(self) -> "dict[str, pd.Series]":
         """The absorbed effects, on the scale of the linear predictor.
@@ -403,6 +415,31 @@ class Fit(FitValues):
         """
         return hypotheses.wald_test(self, hypothesis, value)
 
+    def plot_coefficients(self, terms: str | Sequence[str] | None = None, *, alpha: float = 0.05) -> "Figure":
+        """Plot the coefficients, with their Wald intervals. It needs Matplotlib.
+
+        Parameters
+        ----------
+        terms : str or list of str, optional
+            The names of coefficients or of whole terms. The default is all but the intercept.
+        alpha : float, default 0.05
+            One less the confidence level.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            One panel, with a line for each coefficient.
+
+        Examples
+        --------
+        >>> import gpuirls
+        >>> data = {"dose": [1, 2, 3, 4, 5, 6], "age": [30, 41, 38, 52, 47, 60], "count": [2, 3, 6, 7, 12, 19]}
+        >>> fit = gpuirls.glm("count ~ dose + age", data, family="poisson")
+        >>> [label.get_text() for label in fit.plot_coefficients().axes[0].get_yticklabels()]
+        ['dose', 'age']
+        """
+        return coefficient_plots.of_one_fit(self, terms, alpha)
+
     def plot_convergence(self) -> "Figure":
         """Plot the objective's change by iteration, and the time by stage. It needs Matplotlib.
 
@@ -470,36 +507,3 @@ class Fit(FitValues):
         ['counts.fit']
         """
         storage.write(self, path)
-
-
-def load(path: str | os.PathLike[str]) -> Fit:
-    """Read a fit that `Fit.save` wrote, in this or an earlier version. No code in the file is ever run.
-
-    Parameters
-    ----------
-    path : str or path
-        The saved fit.
-
-    Returns
-    -------
-    Fit
-        It does not hold the fitted data, so `predict` and `residuals` must be given some.
-
-    Raises
-    ------
-    DataError
-        If the file is not a saved fit, is damaged, or comes from a newer version.
-
-    Examples
-    --------
-    >>> import gpuirls
-    >>> import tempfile
-    >>> data = {"dose": [1, 2, 3, 4, 5, 6], "count": [2, 3, 6, 7, 12, 19]}
-    >>> fit = gpuirls.glm("count ~ dose", data, family="poisson")
-    >>> with tempfile.TemporaryDirectory() as folder:
-    ...     fit.save(f"{folder}/counts.fit")
-    ...     loaded = gpuirls.load(f"{folder}/counts.fit")
-    >>> loaded.predict({"dose": [7]}).round(1)
-    array([29.2])
-    """
-    return storage.read(path, Fit)

@@ -49,10 +49,14 @@ def _selecting(fit: FitValues, names: list[str]) -> np.ndarray:
 
 
 def _coefficients(fit: FitValues, name: str) -> list[int]:
-    """The places of a coefficient, or of all a term's, less any that are aliased."""
+    return [place for place in places_of(fit, name) if np.isfinite(fit.params[place])]
+
+
+def places_of(fit: FitValues, name: str) -> list[int]:
+    """Of a coefficient, or of all a term's."""
     design = fit._inner.design
     wanted = set(design.term_columns(name)) if design and name not in fit.names else {name}
     if wanted.isdisjoint(fit.names):
         terms = [product.term for product in design.products] if design else []
         raise DataError(f"There is no coefficient or term {name!r}.{suggestion(name, [*fit.names, *terms])}")
-    return [index for index, own in enumerate(fit.names) if own in wanted and np.isfinite(fit.params[index])]
+    return [place for place, own in enumerate(fit.names) if own in wanted]

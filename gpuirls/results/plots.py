@@ -1,7 +1,7 @@
 """Plots of a fit. Large data is drawn from an even sample and its most extreme rows, so they stay quick."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import scipy  # it loads scipy.special, which is slow, only when that is used
@@ -16,6 +16,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+LITERAL: dict[str, Any] = {"parse_math": False}  # for users' text, in which a dollar sign starts no formula
+
 _PANEL_WIDTH, _PANEL_HEIGHT = 4.4, 3.8  # inches
 _SAMPLED_ROWS = 5000  # more would only cover each other
 _EXTREME_ROWS = 300  # drawn as well, since a sample would miss the outliers
@@ -25,12 +27,15 @@ _LEAST_CHANGE = 1e-16  # the machine's precision; a logarithmic axis has no plac
 _TINY = 1e-300  # divides in place of an objective of zero
 
 
-def figure(columns: int) -> tuple["Figure", Sequence["Axes"]]:
+def figure(columns: int, rows: int = 1, height: float = 1.0, width: float = 1.0) -> tuple["Figure", Sequence["Axes"]]:
+    """A panel's `height` and `width` are multiples of the usual ones."""
     try:
         from matplotlib import pyplot  # an optional package
     except ImportError:
         raise ImportError('Plots need Matplotlib: pip install ".[plot]".') from None
-    return pyplot.subplots(1, columns, figsize=(_PANEL_WIDTH * columns, _PANEL_HEIGHT), layout="constrained")
+    size = _PANEL_WIDTH * width * columns, _PANEL_HEIGHT * height * rows
+    drawing, panels = pyplot.subplots(rows, columns, figsize=size, layout="constrained", squeeze=False)
+    return drawing, panels.ravel().tolist()
 
 
 def convergence(fit: FitValues) -> "Figure":

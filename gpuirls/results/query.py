@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, TypeAlias
 from gpuirls.design.inputs import OPTION_NAMES, Input, Vector
 from gpuirls.design.key_terms import KeyReader, is_key
 from gpuirls.design.local_rows import Response
+from gpuirls.design.resident import as_given
 from gpuirls.errors import DataError, listing
 from gpuirls.options import PerRow, Reading, TableLike
 from gpuirls.results.values import FitValues
@@ -54,7 +55,7 @@ def _option(field: str) -> str:
 def _absorbed_keys(fit: FitValues, data: TableLike, absorb: PerRow) -> dict[str, PerRow]:
     """`absorb` has the form that the fit's had."""
     assert fit._inner.effects is not None
-    reader = KeyReader(data)
+    reader = KeyReader(as_given(data))
     given, fitted = reader.terms("absorb", absorb), [factor.term for factor in fit._inner.effects.factors]
     if [len(term.columns) for term in given] != [len(term.columns) for term in fitted]:
         raise DataError(f"absorb= needs the fit's factors, in its order: {listing(term.name for term in fitted)}.")

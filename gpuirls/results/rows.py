@@ -10,7 +10,7 @@ import scipy  # it loads scipy.special, which is slow, only when that is used
 from numpy.typing import ArrayLike
 
 from gpuirls import resources
-from gpuirls.backends.basis import Basis
+from gpuirls.backends.basis import INTERCEPT_ONLY, Basis
 from gpuirls.backends.cpu.device import Cpu
 from gpuirls.backends.dense import lines, predictor
 from gpuirls.backends.request import Request
@@ -18,7 +18,8 @@ from gpuirls.design.block import Block
 from gpuirls.errors import DataError
 from gpuirls.results import survival
 from gpuirls.results.values import FitValues, RowFamily
-from gpuirls_kernels.rows import glm, robust
+from gpuirls_kernels.code import Code
+from gpuirls_kernels.rows import Nothing, RowValue, glm, robust
 
 if TYPE_CHECKING:
     from gpuirls.results.effects import Effects
@@ -34,6 +35,16 @@ def has_leverage(fit: FitValues) -> bool:
     return fit._inner.inverse_gram is not None and fit.model in _MODELS_WITH_LEVERAGE
 
 
+def link_of(fit: FitValues) -> str:
+    return "logit" if fit.model == "rcm" else fit.settings.get("link", "identity")
+
+
+def at_predictors(row: Code[RowValue[Nothing]], eta: np.ndarray) -> np.ndarray:
+    """For a row function that reads nothing else."""
+    cpu = Cpu(INTERCEPT_ONLY, resources.threads([resources.cores()]))
+    return cpu.values(Block(np.empty((len(eta), 0)), offset=eta), Request(row, np.zeros(1), columns=False))
+
+
 class Rows:
     """One block of complete rows, under a fit that has a linear predictor."""
 
@@ -44,7 +55,7 @@ class Rows:
         self._layout = fit._inner.layout
         self._params = np.nan_to_num(fit.params)  # an aliased column takes no part
         self._family = fit._inner.family or _LEAST_SQUARES
-        self._link = "logit" if fit.model == "rcm" else fit.settings.get("link", "identity")
+        self._link = link_of(fit)
         self._cpu = Cpu(Basis.centred_at(self._layout), resources.threads([resources.cores()]))
         self._limits: np.ndarray | None = None  # of eta, where it has no finite value, and zero elsewhere
         self._unconnected = 0
@@ -95,7 +106,7 @@ class Rows:
             return survival.mean(self.fit.settings["dist"], self.fit.scale, eta)
         if self._link == "identity":
             return eta
-        return self._inverse_link(eta)
+        return at_predictors(glm.mean(self._link), eta)
 
     def eta_variance(self) -> np.ndarray:
         """x' V x, for the coefficients' covariance V."""
@@ -146,10 +157,6 @@ class Rows:
         return values
 
     # The calls of compiled row functions.
-
-    def _inverse_link(self, eta: np.ndarray) -> np.ndarray:
-        only_offset = Block(np.empty((len(eta), 0)), offset=eta)
-        return self._cpu.values(only_offset, Request(glm.mean(self._link), np.zeros(1), columns=False))
 
     def _working_weights(self) -> np.ndarray:
         row = glm.fit(self._family.name, self._link)

@@ -1,9 +1,9 @@
 """What a fit holds. The public `Fit` adds the methods."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeAlias
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, Self, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,6 +16,7 @@ from gpuirls.engine.engine import Stage
 from gpuirls.errors import DataError
 from gpuirls.inference.covariance import Covariance, Symmetric
 from gpuirls.inference.significance import Reference
+from gpuirls.options import Common
 
 if TYPE_CHECKING:
     from gpuirls.design.coding import Design
@@ -31,6 +32,31 @@ class RowFamily(NamedTuple):
 
     name: str
     shape: float  # Tweedie's power, or the negative binomial's parameter
+
+
+class Rerun(NamedTuple):
+    """The fitted rows once more, and where to work on them."""
+
+    source: Input
+    options: Common
+
+
+class Submodel(NamedTuple):
+    deviance: float
+    rank: int
+    converged: bool
+
+
+class Refitter(Protocol):
+    """What a model can do again, for the analysis that follows its fit. Each method may refuse, by name."""
+
+    def submodels(self, fit: "FitValues", rerun: Rerun, kept: Sequence[np.ndarray], method: str) -> list[Submodel]:
+        """The fit on the columns in each mask, which covers the layout's names."""
+
+    def profile_limits(self, fit: "FitValues", rerun: Rerun, critical_value: float) -> np.ndarray: ...
+
+    def replicates(self, fit: "FitValues", rerun: Rerun, count: int, seed: int) -> np.ndarray:
+        """A bootstrap's coefficients. It draws the source's clusters, if it has any."""
 
 
 @dataclass(frozen=True)
@@ -50,9 +76,11 @@ class Inner:
     effects: "Effects | None" = None  # absorbed ones. They hold the layout's intercept, so the coefficients do not.
     source: Input | None = None  # the data that was fitted; never saved
     curve: CurveFunction | None = None  # never saved
+    refitter: "Refitter | None" = None  # not saved either: `load` finds it by the model's name
+    options: dict[str, Any] = field(default_factory=dict)  # where the fit ran, and how far, for refits; never saved
 
     def __getstate__(self) -> dict[str, object]:
-        return self.__dict__ | {"source": None, "curve": None}
+        return self.__dict__ | {"source": None, "curve": None, "options": {}}
 
     def refuse_effects(self, method: str) -> None:
         if self.effects:

@@ -12,20 +12,27 @@ from gpuirls.solvers.factor import TRUSTED_INFLATION, Factor, cholesky, from_tri
 from gpuirls.solvers.qr import RowTerms, weighted_triangle
 
 ALIAS_TOLERANCE = 1e-11  # as in R's glm: the share of a column's length that earlier columns must leave unexplained
-_REFINEMENTS = 4  # each gains at least the nine digits that a trusted Cholesky keeps
+REFINEMENTS = 4  # each gains at least the nine digits that a trusted Cholesky keeps
 
 
 def alias_floor(gram: np.ndarray, basis: Basis) -> np.ndarray:
-    """The smallest pivot of a column that is not aliased.
+    """The smallest pivot of a column that is not aliased, for a Gram or a stack of them.
 
     Data are rounded in proportion to their uncentred size. With the shift m, and the intercept in column 0, that is
 
         |x + m|^2 = G_jj + 2 m G_0j + m^2 G_00
     """
-    shift = basis.scaled_shift
-    if len(gram) > basis.size:  # the model's own parameters follow
-        shift = np.pad(shift, (0, len(gram) - basis.size))
-    return ALIAS_TOLERANCE * np.sqrt(np.abs(gram.diagonal() + shift * (2 * gram[0] + shift * gram[0, 0])))
+    shift, first = basis.scaled_shift, gram[..., 0, :]
+    if gram.shape[-1] > basis.size:  # the model's own parameters follow
+        shift = np.pad(shift, (0, gram.shape[-1] - basis.size))
+    return ALIAS_TOLERANCE * np.sqrt(np.abs(gram.diagonal(0, -2, -1) + shift * (2 * first + shift * first[..., :1])))
+
+
+def random_mix(suspects: np.ndarray, floor: np.ndarray) -> np.ndarray:
+    """Of the suspect columns, in units of the floor, so that a residual of one is on the threshold."""
+    mix = np.zeros(suspects.shape)
+    mix[suspects] = np.random.default_rng(0).uniform(1, 2, suspects.sum()) / floor[suspects]
+    return mix
 
 
 def find_aliased(engine: Engine) -> np.ndarray:
@@ -56,9 +63,8 @@ def _are_aliased(engine: Engine, factor: Factor, suspects: np.ndarray, floor: np
     """
     if not suspects.any():
         return True
-    mix = np.zeros(len(suspects))  # in units of the floor, so that a residual of one is on the threshold
-    mix[suspects] = np.random.default_rng(0).uniform(1, 2, suspects.sum()) / floor[suspects]
-    for _ in range(_REFINEMENTS):
+    mix = random_mix(suspects, floor)
+    for _ in range(REFINEMENTS):
         sums = engine.sweep(replace(prior_weights(len(mix)), beta=mix))
         if sums.squares <= 1:
             return True

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from gpuirls.arrays import Numbers
 from gpuirls.solvers.factor import Factor
 from gpuirls.solvers.problem import Facts, Point
 
@@ -21,13 +22,19 @@ def relative_step(facts: Facts, point: Point, factor: Factor, step: np.ndarray) 
     if abs(step @ point.sums.score) <= (_ROUNDING * from_rounding) ** 2:
         return point.drift
 
-    one_row_errors = np.sqrt(factor.variances * point.residual_squares)  # standard errors, had there been one row
-    if facts.newton:  # the step itself will finish the coefficients; it need only leave the weights unchanged
-        yardstick = np.minimum(one_row_errors, facts.eta_unit or np.inf)
-    else:  # a coefficient far larger than the noise, such as a shifted response's intercept, earns no extra slack
-        standard_errors = one_row_errors / math.sqrt(max(point.sums.count, 1.0))
-        yardstick = np.maximum(np.minimum(beta, one_row_errors), standard_errors)
+    yardstick = step_yardstick(facts, beta, factor.variances, point.residual_squares, point.sums.count)
     return max(float((np.abs(step[factor.keep]) / yardstick).max()), point.drift)
+
+
+def step_yardstick(
+    facts: Facts, sizes: np.ndarray, variances: np.ndarray, residual_squares: Numbers, count: Numbers
+) -> np.ndarray:
+    """What the step in each coefficient is measured against. `variances` is the inverse Gram's diagonal."""
+    one_row_errors = np.sqrt(variances * residual_squares)  # standard errors, had there been one row
+    if facts.newton:  # the step itself will finish the coefficients; it need only leave the weights unchanged
+        return np.minimum(one_row_errors, facts.eta_unit or np.inf)
+    # A coefficient far larger than the noise, such as a shifted response's intercept, earns no extra slack.
+    return np.maximum(np.minimum(sizes, one_row_errors), one_row_errors / np.sqrt(np.maximum(count, 1.0)))
 
 
 def has_stalled(point: Point, decrements: list[float], tol: float) -> bool:

@@ -95,6 +95,10 @@ class Sandwich(NamedTuple):
         return self._replace(meat=gain * self.meat)
 
 
+def least_squared_pivots(diagonal: np.ndarray, floor: np.ndarray | float) -> np.ndarray:
+    return np.maximum(_SUSPECT_PIVOT * diagonal, np.square(floor))
+
+
 def cholesky(
     gram: np.ndarray,
     allowed: np.ndarray,
@@ -103,7 +107,7 @@ def cholesky(
 ) -> Factor:
     """Factors the `allowed` columns, less any whose pivot is under `floor` or lost in rounding."""
     diagonal = gram.diagonal()
-    norms, least_squared_pivot = np.sqrt(np.abs(diagonal)), np.maximum(_SUSPECT_PIVOT * diagonal, np.square(floor))
+    norms, least_squared_pivot = np.sqrt(np.abs(diagonal)), least_squared_pivots(diagonal, floor)
     keep = allowed & (diagonal > least_squared_pivot)
     while count := np.count_nonzero(keep):
         kept, least = gram if count == len(keep) else gram[np.ix_(keep, keep)], least_squared_pivot[keep]

@@ -22,8 +22,7 @@ _WORTH_WHITENING = 100  # the columns' own variance inflation. Below it, it is t
 def hessian_of(grams: np.ndarray, predictors: int) -> np.ndarray:
     """From a sweep's stack of Grams, one for each entry of the rows' curvature, to the one matrix of K x K blocks."""
     size = grams.shape[-1]
-    is_diagonal = len(grams) == predictors
-    rows, columns = np.diag_indices(predictors) if is_diagonal else np.tril_indices(predictors)
+    rows, columns = np.tril_indices(predictors)
     blocks = np.zeros((predictors, size, predictors, size))
     blocks[rows, :, columns] = blocks[columns, :, rows] = grams
     return blocks.reshape(predictors * size, -1)

@@ -12,12 +12,12 @@ from gpuirls.arrays import Array, on_host
 from gpuirls.backends.dense import lines
 from gpuirls.backends.protocol import Device, TermsFunction
 from gpuirls.design.block import Block
-from gpuirls.design.draws import scramble
 from gpuirls.engine.engine import Engine
 from gpuirls.solvers.aliasing import alias_floor
 from gpuirls.solvers.factor import from_triangle
 from gpuirls.solvers.qr import merge_triangles, weighted_triangle, whitened_lines
 from gpuirls_kernels.portable.design import Combinations
+from gpuirls_kernels.rows.draws import scramble
 
 _COPIES = 8  # of each row in the sparse embedding; with one, two rows of high leverage may collide
 _FAILURE_CHANCE = 1 / 200  # that the projection puts any row out of bounds
@@ -85,7 +85,7 @@ def _sparse_embedding(
     """Each row is added, with a random sign, to one line in each of `copies` bands."""
     (_, weight), band_lines, pieces = terms(context, device, block), -(-sketch.rows // sketch.copies), []
     for copy in range(sketch.copies):
-        keys = scramble(_keys(block), copy)
+        keys = scramble(_keys(block), np.uint64(copy))
         line_of_row = (keys % np.uint64(band_lines)).astype(np.min_scalar_type(band_lines))  # narrow keys sort by radix
         members = np.argsort(line_of_row, kind="stable")
         bounds = np.append(0, np.cumsum(np.bincount(line_of_row, minlength=band_lines)))
@@ -99,7 +99,7 @@ def _hadamard_embedding(
 ) -> np.ndarray:
     """Runs of rows each get their own subsampled randomized Hadamard transform, and the results add up."""
     (_, weight), keys, size = terms(context, device, block), _keys(block), sketch.rows
-    signed = Combinations(factors=device.put(_signs(scramble(keys, 0))))
+    signed = Combinations(factors=device.put(_signs(scramble(keys, np.uint64(0)))))
     total = device.xp.zeros((size, device.basis.size))
     for rows, piece in lines(device, block, signed, weight, least=_power_of_two_from(size)):
         mixed, rng = _hadamard_transform(device, piece), np.random.default_rng(int(keys[rows.start]))

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from gpuirls.arrays import Numbers
 from gpuirls.backends.request import Gram
 from gpuirls.solvers.problem import Point, Problem
 
@@ -54,11 +55,12 @@ def _improves(point: Point, trial: Point, step: np.ndarray, trials: int) -> bool
     return is_acceptable(fall=point.loss - trial.loss, promised=slope, noise=noise, overshot=bool(overshot))
 
 
-def loss_noise(loss: float, residual_squares: float, count: float) -> float:
-    noise = _LOSS_NOISE * (abs(loss) + min(1.0, residual_squares))
-    return noise + _ROW_NOISE * count if residual_squares < _NEARLY_EXACT else noise
+def loss_noise(loss: Numbers, residual_squares: Numbers, count: Numbers) -> Numbers:
+    noise = _LOSS_NOISE * (abs(loss) + np.minimum(1.0, residual_squares))
+    return noise + _ROW_NOISE * count * (residual_squares < _NEARLY_EXACT)
 
 
-def is_acceptable(fall: float, promised: float, noise: float, overshot: bool) -> bool:
+def is_acceptable(fall: Numbers, promised: Numbers, noise: Numbers, overshot: Numbers) -> Numbers:
     """By Armijo's condition. Near the solution the loss's fall is lost in its noise, and the score decides."""
-    return fall >= ARMIJO_SHARE * promised > noise or (fall >= -noise and not overshot)
+    wanted = ARMIJO_SHARE * promised
+    return ((fall >= wanted) & (wanted > noise)) | ((fall >= -noise) & np.logical_not(overshot))

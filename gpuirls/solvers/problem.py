@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from gpuirls.arrays import Numbers
 from gpuirls.backends.basis import INTERCEPT_ONLY
 from gpuirls.backends.protocol import TermsFunction
 from gpuirls.backends.request import Gram, Request, Sums
@@ -164,6 +165,10 @@ class Problem:
         return from_triangle(weighted_triangle(self.engine, self.terms(point.beta), gram), allowed, floor)
 
 
+def residual_squares(squares: Numbers, loss: Numbers) -> Numbers:
+    """One wild row can make either the squares or the loss huge, and a huge scale would pass any step as small."""
+    return np.fmin(squares, 2 * abs(loss))
+
+
 def point_of(beta: np.ndarray, sums: Sums[Any]) -> Point:
-    # One wild row can make either the squares or the loss huge, and a huge scale would pass any step as small.
-    return Point(beta, sums, sums.loss, min(sums.squares, 2 * abs(sums.loss)))
+    return Point(beta, sums, sums.loss, float(residual_squares(sums.squares, sums.loss)))

@@ -1,9 +1,9 @@
 """A run of a table's rows, holding only the columns in use."""
 
+import operator
 from collections import Counter
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
-from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -12,8 +12,7 @@ import pyarrow as pa
 from gpuirls.errors import DataError
 from gpuirls.sources.labels import categorical, relabelled
 from gpuirls.sources.origin import Origin
-
-Column: TypeAlias = Any  # a NumPy array, a pandas categorical for text, or a pandas array of integers with gaps
+from gpuirls.sources.shelf import NO_SHELF, Column, Shelf
 
 EXACT_IN_FLOATS = 2**53  # from here on, float64 skips some integers
 _BEYOND_INT64 = 2**63
@@ -27,17 +26,23 @@ class Chunk:
     columns: dict[str, Column]
     rows: int
     origin: Origin
+    shelf: Shelf = NO_SHELF
 
     @property
     def nbytes(self) -> int:
-        return sum(column.nbytes for column in self.columns.values())
+        """Beyond what the shelf holds."""
+        return sum(column.nbytes for column in self.columns.values() if not self.shelf.mark(column))
 
     def load(self) -> "Chunk":
         return self
 
     def take(self, rows: slice | np.ndarray) -> "Chunk":
-        count = len(range(self.rows)[rows]) if isinstance(rows, slice) else len(rows)
-        return Chunk({name: column[rows] for name, column in self.columns.items()}, count, self.origin.take(rows))
+        if isinstance(rows, slice):
+            count, columns = len(range(self.rows)[rows]), {name: own[rows] for name, own in self.columns.items()}
+        else:
+            count = len(rows)
+            columns = {name: self.shelf.derived(operator.getitem, own, rows) for name, own in self.columns.items()}
+        return Chunk(columns, count, self.origin.take(rows), self.shelf)
 
     def pieces(self, most_rows: int) -> Iterator["Chunk"]:
         if self.rows <= most_rows:
@@ -46,27 +51,33 @@ class Chunk:
 
     def complete(self, refuse: bool, may_be_missing: Collection[str] = ()) -> tuple["Chunk", Counter[str]]:
         """The rows with no gap, as plain arrays and categoricals, and the number of gaps in each column."""
-        keep, counts = np.ones(self.rows, bool), Counter[str]()
-        for name, column in self.columns.items():
-            gaps = None if name in may_be_missing else _gaps(column)
-            if gaps is None or not gaps.any():
-                continue
-            if refuse:
-                where = self.origin.name(int(gaps.argmax()))
-                raise DataError(
-                    f"Column {name!r} is missing (NaN) in {where}. Use missing='drop' to leave out incomplete rows."
-                )
-            keep &= ~gaps
-            counts[name] = int(gaps.sum())
-        kept = self.take(np.flatnonzero(keep)) if counts else self
-        return replace(kept, columns={name: _plain(column) for name, column in kept.columns.items()}), counts
+        derived = self.shelf.derived
+        found = {name: derived(_gaps, own) for name, own in self.columns.items() if name not in may_be_missing}
+        masks = {name: gaps for name, gaps in found.items() if gaps is not None}
+        for name, gaps in masks.items() if refuse else ():
+            where = self.origin.name(int(gaps.argmax()))
+            raise DataError(
+                f"Column {name!r} is missing (NaN) in {where}. Use missing='drop' to leave out incomplete rows."
+            )
+        kept = self.take(derived(_rows_without, *(masks[name] for name in sorted(masks)))) if masks else self
+        plain = {name: derived(_plain, column) for name, column in kept.columns.items()}
+        return replace(kept, columns=plain), Counter(
+            {name: int(np.count_nonzero(gaps)) for name, gaps in masks.items()}
+        )
 
 
 def _gaps(column: Column) -> np.ndarray | None:
+    """A mask of them, or None if there are none."""
     if isinstance(column, np.ndarray) and column.dtype.kind in "biu":
         return None
     gaps = np.asarray(pd.isna(column))
+    if not gaps.any():
+        return None
     return gaps if gaps.ndim == 1 else np.asarray(gaps.any(axis=1))
+
+
+def _rows_without(*masks: np.ndarray) -> np.ndarray:
+    return np.flatnonzero(~np.logical_or.reduce(masks))
 
 
 def _plain(column: Column) -> Column:

@@ -11,10 +11,11 @@ import numpy as np
 from gpuirls.errors import DataError, Warn
 from gpuirls.options import Reading
 from gpuirls.sources.arrow_files import IpcFile, ParquetFile
-from gpuirls.sources.chunk import Chunk, Column
+from gpuirls.sources.chunk import Chunk
 from gpuirls.sources.frames import open_frame
 from gpuirls.sources.labels import relabelled
 from gpuirls.sources.paths import find_files
+from gpuirls.sources.shelf import Column
 from gpuirls.sources.source import Source, Wanted, require_columns
 from gpuirls.sources.text.cells import Kind
 from gpuirls.sources.text.reader import TextFile

@@ -10,8 +10,9 @@ import pyarrow as pa
 from gpuirls.arrays import from_any_memory
 from gpuirls.errors import DataError, listing
 from gpuirls.options import PerRow, TableLike
-from gpuirls.sources.chunk import Chunk, Column, from_arrow, from_pandas
+from gpuirls.sources.chunk import Chunk, from_arrow, from_pandas
 from gpuirls.sources.origin import Origin
+from gpuirls.sources.shelf import Column
 from gpuirls.sources.source import Wanted
 
 

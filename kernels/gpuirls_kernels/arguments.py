@@ -56,6 +56,26 @@ class Vectors(NamedTuple):
     extra: F64
 
 
+class Members(NamedTuple):
+    """What sets apart the K fits of a batch, which share a row function and the rows of X."""
+
+    parameters: F64  # a line of `ParameterValues` for each
+    responses: F64  # row-major, with NaN for a gap. Null: all have the block's own y.
+    responses_in_a_row: int
+    columns: I64  # of `responses`, for each
+    salts: I64  # of each one's bootstrap weights. Null: the rows count as they are.
+    units: I64  # each row's number or its cluster's, which draws its weight
+    draws_whole: int  # see `bootstrap_repeats`
+
+
+class Runs(NamedTuple):
+    """Stretches of adjacent rows, each of which belongs to one fit of a batch."""
+
+    starts: I64
+    stops: I64
+    members: I64
+
+
 class Strided(NamedTuple):
     """A short vector whose elements lie `stride` apart, such as one row's K predictors among those of many rows."""
 
@@ -70,6 +90,11 @@ def read(vector: Strided, index: int) -> float:
 
 def write(vector: Strided, index: int, value: float) -> None:
     vector.values[vector.first + index * vector.stride] = value
+
+
+def parameters_of(table: F64, member: int) -> ParameterValues:
+    first = member * MOST_PARAMETERS
+    return table[first], table[first + 1], table[first + 2], table[first + 3]
 
 
 def raw_value(matrix: Matrix, row: int, column: int) -> float:

@@ -15,12 +15,12 @@ from gpuirls.design.local_rows import LocalRows
 from gpuirls.design.sparse import Sparse
 from gpuirls.options import Options
 from gpuirls.ranks import Comm
-from gpuirls_kernels.rows import generic, glm, multinomial
+from gpuirls_kernels.rows import generic, multinomial
 from tests.backends.test_sweeps import matrix
 from tests.support import close
 
 
-def multinomial_terms(eta, y, offset):
+def multinomial_terms(eta, y):
     """Each row's loss, scores and full curvature."""
     logs = log_softmax(np.column_stack([np.zeros(len(y)), eta]), axis=1)
     chance, (a, b) = np.exp(logs[:, 1:]), np.tril_indices(eta.shape[1])
@@ -28,19 +28,7 @@ def multinomial_terms(eta, y, offset):
     return -logs[np.arange(len(y)), y.astype(int)], score, chance[:, a] * ((a == b) - chance[:, b])
 
 
-def poisson_terms(eta, y, offset):
-    """The same for K separate Poisson models, whose curvature is diagonal."""
-    mean, y = np.exp(eta + offset[:, None]), y[:, None]
-    return (scipy.special.xlogy(y, y / mean) - y + mean).sum(axis=1), y - mean, mean
-
-
-MODELS = {
-    "full": (multinomial.fit(), generic.Fold(0, 0, 0), multinomial_terms),
-    "diagonal": (generic.side_by_side(glm.fit("poisson", "log")), glm.Shape(0.0), poisson_terms),
-}
-
-
-def check(device, x, predictors, coupling, sparse_columns=0, weighted=True):
+def check(device, x, predictors, sparse_columns=0, weighted=True):
     rng, (rows, dense) = np.random.default_rng(1), x.shape
     size = 1 + dense + sparse_columns
     sparse = scipy.sparse.random_array((rows, sparse_columns), density=0.4, rng=rng, format="csr")
@@ -54,13 +42,12 @@ def check(device, x, predictors, coupling, sparse_columns=0, weighted=True):
     data = LocalRows([block] if rows else [], layout, {})
     backend, _ = open_backend(data, basis, Options(device=device), Comm(), Node(3, 2**32))
 
-    row, parameters, terms = MODELS[coupling]
     beta = rng.standard_normal((predictors, size)) / np.sqrt(size)
     design = (np.column_stack([np.ones(rows), x, sparse.toarray()]) - basis.shift) * basis.scale
-    loss, score, curvature = terms(design @ beta.T, y, offset)
+    loss, score, curvature = multinomial_terms(design @ beta.T, y)
     total = weights * freq if weighted else np.ones(rows)
     for gram in (Gram.NONE, Gram.EXACT):
-        request = Request(row, beta, parameters, gram)
+        request = Request(multinomial.fit(), beta, generic.Fold(0, 0, 0), gram)
         found = request.unpack(backend.sweep(request), basis)
         assert found.count == (freq[weights > 0].sum() if weighted else rows) and found.probe == 0
         close([found.loss], [total @ loss], 1e-12)
@@ -69,9 +56,8 @@ def check(device, x, predictors, coupling, sparse_columns=0, weighted=True):
             close(found.gram, np.einsum("ie,ia,ib->eab", curvature * total[:, None], design, design), 1e-12)
 
 
-@pytest.mark.parametrize("coupling", MODELS)
 @pytest.mark.parametrize("predictors", [1, 3, 9, 26])
-def test_the_cpu_sweep(predictors, coupling):
+def test_the_cpu_sweep(predictors):
     for rows, columns, layout, dtype in (
         (0, 3, "C", "f8"),
         (1, 0, "C", "f8"),
@@ -80,27 +66,25 @@ def test_the_cpu_sweep(predictors, coupling):
         (389, 12, "F", "f4"),
         (130, 33, "strided", "f8"),
     ):
-        check("cpu", matrix(rows, columns, layout, dtype), predictors, coupling, weighted=columns != 21)
+        check("cpu", matrix(rows, columns, layout, dtype), predictors, weighted=columns != 21)
 
 
 def test_threads_share_the_rows():
-    check("cpu", matrix(20_011, 9), 3, "full")
+    check("cpu", matrix(20_011, 9), 3)
 
 
-@pytest.mark.parametrize("coupling", MODELS)
 @pytest.mark.parametrize("predictors", [1, 3, 18])
-def test_the_cuda_sweep(predictors, coupling, cuda):
+def test_the_cuda_sweep(predictors, cuda):
     device = cuda()
     for rows, columns, layout in ((1, 0, "C"), (139, 5, "F"), (70, 17, "C")):
-        check(device, matrix(rows, columns, layout), predictors, coupling, weighted=columns != 5)
+        check(device, matrix(rows, columns, layout), predictors, weighted=columns != 5)
 
 
 def test_cuda_takes_the_rows_in_pieces_that_fit_its_scratch(cuda, monkeypatch):
     monkeypatch.setattr(Sweeper, "scratch_bytes", 2**13)
-    check(cuda(2), matrix(300, 4, "C", "f4"), 3, "full")
+    check(cuda(2), matrix(300, 4, "C", "f4"), 3)
 
 
-@pytest.mark.parametrize("coupling", MODELS)
-def test_sparse_columns_on_both_backends(coupling, cuda):
+def test_sparse_columns_on_both_backends(cuda):
     for device in ("cpu", cuda(2)):
-        check(device, matrix(300, 3), 3, coupling, sparse_columns=5)
+        check(device, matrix(300, 3), 3, sparse_columns=5)

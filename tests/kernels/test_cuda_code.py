@@ -142,7 +142,7 @@ def test_occupancy_and_the_inner_loops_arithmetic_hold_their_floors(code, target
 @pytest.mark.parametrize("target", [(8, 0), (9, 0)], ids=str)
 def test_the_logistic_score_of_ten_columns_stays_in_few_registers(target, tmp_path):
     for row in (catalog.LOGIT, generic.score_only(catalog.LOGIT)):
-        code = narrow.sweep(row, narrow.padded_width(11), False)
+        code = narrow.sweep(row, narrow.padded_width(11), GramMethod.NONE)
         used = catalog.usage(build(code, target), target)
         assert used.registers <= 96 and used.spilled == used.stack == 0
         assert not re.search(

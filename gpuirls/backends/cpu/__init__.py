@@ -1,19 +1,23 @@
 """The CPU backend."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
 
 from gpuirls import resources
-from gpuirls.arrays import on_host
+from gpuirls.arrays import Array, on_host
 from gpuirls.backends.basis import Basis
+from gpuirls.backends.batch import BatchRequest
+from gpuirls.backends.cpu.batch import sweep_shared_rows
 from gpuirls.backends.cpu.device import CountedValues, Cpu, histogram_of
 from gpuirls.backends.cpu.single import BLAS_FROM
 from gpuirls.backends.histogram import empty_histogram, merge_histograms
 from gpuirls.backends.protocol import Device, GramCosts, combined, host_inverse_root
 from gpuirls.backends.request import Request
 from gpuirls.backends.threads import parallel, useful_threads
+from gpuirls.columns import Columns
 from gpuirls.design.block import Block, Part
 from gpuirls.ranks import Merge, Message
 from gpuirls_kernels.cpu.sweep import Outputs
@@ -37,7 +41,13 @@ class CpuBackend:
     name, spans_ranks = "cpu", False
 
     def __init__(self, parts: Sequence[Part], basis: Basis, threads: int) -> None:
-        self.parts = [part.convert(on_host) if isinstance(part, Block) else part for part in parts]
+        def in_one_array(array: Array) -> np.ndarray:
+            if isinstance(array, Columns):
+                shares = useful_threads(array.shape[0] * array.shape[1], threads)
+                return array.gathered(functools.partial(parallel, threads=shares))
+            return on_host(array)
+
+        self.parts = [part.convert(in_one_array) if isinstance(part, Block) else part for part in parts]
         self.basis, self.threads = basis, threads
         self.device = Cpu(basis, threads)
         # By the index of a part. Only parts in memory have these, as rows on disk must keep nothing there.
@@ -48,6 +58,8 @@ class CpuBackend:
         return CpuBackend(parts, self.basis, self.threads)
 
     def sweep(self, request: Request[Any]) -> np.ndarray:
+        if isinstance(request, BatchRequest):
+            return sweep_shared_rows(self.parts, self.basis, request, self.threads)
         sweep = self.device.begin(request)
         for part in self.parts:
             sweep.add(part.load())

@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpuirls.backends.basis import Basis
+from gpuirls.backends.batch import BatchRequest
+from gpuirls.backends.cpu.batch import sweep_runs
 from gpuirls.backends.cpu.joint import JointSweep
 from gpuirls.backends.cpu.levels import CpuLevels
 from gpuirls.backends.cpu.single import SingleSweep
@@ -18,6 +20,7 @@ from gpuirls.backends.threads import parallel, useful_threads
 from gpuirls.design.block import Block
 from gpuirls.design.store import Store
 from gpuirls_kernels import cpu
+from gpuirls_kernels.arguments import Runs
 from gpuirls_kernels.code import Code, Kernel
 from gpuirls_kernels.cpu import selection
 from gpuirls_kernels.cpu.sweep import Outputs
@@ -73,6 +76,9 @@ class Cpu:
 
     def values(self, block: Block, request: Request[Any]) -> np.ndarray:
         return self.store(block, request, Outputs(value=np.empty(block.rows))).value
+
+    def sweep_runs(self, block: Block, request: BatchRequest, runs: Runs) -> np.ndarray:
+        return sweep_runs(block, self.basis, request, runs)
 
     def store(self, block: Block, request: Request[Any], outputs: Outputs) -> Outputs:
         sweep = self.begin(request)

@@ -10,7 +10,7 @@ from gpuirls.backends.request import Request
 from gpuirls.design.block import Block
 from gpuirls_kernels.code import Code, Kernel
 from gpuirls_kernels.cpu import joint
-from gpuirls_kernels.cpu.joint import Coefficients, Counts, JointStages, product_height
+from gpuirls_kernels.cpu.joint import Coefficients, Counts, Job, JointStages, product_height
 
 _MOST_KNOWN_PREDICTORS = 12  # LLVM unrolls no longer loops, so a larger K gains nothing from being compiled in
 
@@ -34,16 +34,19 @@ class JointSweep(Sweep):
         (by_predictor, by_column), _ = aligned_zeros(counts.predictors * size, width * padded)
         self.beta, self._by_column = by_predictor.reshape(-1, size), by_column.reshape(width, padded)
 
-    def begin(self, request: Request[Any]) -> Sweep:
-        super().begin(request)
+    def load_coefficients(self, request: Request[Any]) -> None:
+        super().load_coefficients(request)
         self._by_column[:, : request.predictors] = self.beta[:, : self.padding.width].T
-        return self
 
     def _row_kernel(self, row: Code[Any]) -> Code[Kernel]:
         predictors, entries = self._counts
         return joint.terms(row, predictors if predictors <= _MOST_KNOWN_PREDICTORS else 0, entries > 0)
 
     def _driver_call(self, block: Block) -> tuple[Code[Kernel], list[object]]:
+        # The driver only passes X on, so one serves both precisions.
+        return joint.driver(), [self.job(block), vectors_of(block, self.request.offset)]
+
+    def job(self, block: Block) -> Job:
         (predictors, entries), matrix = self._counts, self._matrix(block)
         sparse_predict, add_sparse = sparse_stages(block.sparse)
         stages = JointStages(
@@ -55,6 +58,4 @@ class JointSweep(Sweep):
             add_sparse=add_sparse,
         )
         beta = Coefficients(self._by_column, self._by_column.shape[1], self.beta, self.padding.size)
-        vectors = vectors_of(block, self.request.offset)
-        # The driver only passes X on, so one serves both precisions.
-        return joint.driver(), [stages, self._counts, matrix, sparse_rows_of(block), vectors, beta]
+        return Job(stages, self._counts, matrix, sparse_rows_of(block), beta)

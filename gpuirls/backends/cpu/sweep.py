@@ -99,12 +99,19 @@ class Sweep(abc.ABC):
         if not self._row_stage or (request.row, request.parameters) != (self.request.row, self.request.parameters):
             self._row_stage = address(self._row_kernel(request.row)), *request.parameter_values
         self.request = request
-        self.beta[:, self.padding.places] = request.beta.take(self.basis.layout.position, -1)
+        self.load_coefficients(request)
         for space in self._spaces[: self._used]:
             for sums in space.sums:
                 sums.fill(0)
         self._used = 0
         return self
+
+    def load_coefficients(self, request: Request[Any]) -> None:
+        self.beta[:, self.padding.places] = request.beta.take(self.basis.layout.position, -1)
+
+    def places(self) -> np.ndarray:
+        """Of the design's columns in a padded score."""
+        return np.arange(self.padding.size)[self.padding.places]
 
     def add(self, block: Block) -> None:
         self._run(block, ())

@@ -21,6 +21,7 @@ from gpuirls.backends.request import Request
 from gpuirls.backends.threads import parallel
 from gpuirls.comm import nccl
 from gpuirls.design.block import Block, Part
+from gpuirls.design.keeper import Keeper
 from gpuirls.ranks import Comm, Merge, Message, add
 from gpuirls_kernels.cuda import fused
 from gpuirls_kernels.histogram import Binning
@@ -44,6 +45,7 @@ class Setup:
     tenants: int  # the most ranks on one of the GPUs
     timeout: float
     threads: int  # of the host
+    keeper: Keeper | None = None
 
 
 class CudaBackend:
@@ -56,7 +58,9 @@ class CudaBackend:
             for place, gpu in enumerate(setup.gpus):
                 shares, method = dealt[place] if place < len(dealt) else [], wide_method(gpu, setup.basis.dense)
                 with gpu:
-                    self.shards.append(Shard(gpu, shares, setup.basis, method, setup.tenants, setup.threads))
+                    self.shards.append(
+                        Shard(gpu, shares, setup.basis, method, setup.tenants, setup.threads, setup.keeper)
+                    )
 
     @property
     def streamed_bytes(self) -> int:

@@ -38,7 +38,7 @@ def open_cuda(data: LocalRows, basis: Basis, options: Options, comm: Comm, work:
 
     def placed() -> CudaBackend:
         backend = CudaBackend(
-            data.parts, Setup(gpus, basis, comm, group, placement.tenants, options.timeout, work.threads)
+            data.parts, Setup(gpus, basis, comm, group, placement.tenants, options.timeout, work.threads, data.keeper)
         )
         if automatic and backend.streamed_bytes and not work.is_worth_streaming(backend.streamed_bytes):
             raise DeviceError(

@@ -1,6 +1,7 @@
 """One GPU's rows: what fits stays resident, in as few blocks as it can, and the rest streams through two slots."""
 
 import contextlib
+import functools
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -8,11 +9,14 @@ import numpy as np
 
 from gpuirls.arrays import Array, is_on_gpu
 from gpuirls.backends.basis import Basis
+from gpuirls.backends.cuda.residents import Residents
 from gpuirls.backends.cuda.runtime import Gpu
-from gpuirls.backends.cuda.shares import Share, indexed, joinable_runs, joined
+from gpuirls.backends.cuda.shares import Share, indexed, joinable_runs, joined, sent_sparse
 from gpuirls.backends.cuda.staging import Stack, Uploader
 from gpuirls.backends.cuda.sweeps import Sweeper
+from gpuirls.columns import Columns
 from gpuirls.design.block import Block
+from gpuirls.design.keeper import Keeper
 from gpuirls.design.sparse import Sparse
 from gpuirls.errors import DeviceError
 from gpuirls_kernels.cuda import GramMethod
@@ -24,7 +28,7 @@ _PIECES_SET_ASIDE = 6  # for the two slots and the work space
 _SCRATCHES_A_BUDGET = 32
 _SMALLEST_BUDGET = 2**14
 _JOIN_FALL = 8
-_MOST_ARRAYS = 14  # in a block
+_MOST_ARRAYS = 16  # in a block
 _ALIGNMENT = 256  # bytes, as CUDA's own allocations have
 
 
@@ -32,6 +36,22 @@ def too_little_memory(index: int, basis: Basis) -> DeviceError:
     return DeviceError(
         f"GPU {index} has too little free memory for a fit with {basis.size:,} columns. Free some, or use device='cpu'."
     )
+
+
+def _piece_bytes(budget: int) -> int:
+    return min(_LARGEST_STREAMED, max(1, budget // _PIECES_A_BUDGET))
+
+
+def _uploaded(uploader: Uploader, arrays: list[Array]) -> Array:
+    """Joined in new memory, and ready for the kernels that are queued next."""
+    gpu = uploader.gpu
+    if is_on_gpu(arrays[0]):
+        return gpu.put(arrays[0])
+    stack = Stack(arrays)
+    gpu.copy_stream.wait_event(gpu.stream.record())  # as for a slot
+    sent = uploader.send(stack, gpu.xp.empty(stack.nbytes, np.uint8))
+    gpu.stream.wait_event(gpu.copy_stream.record())
+    return sent
 
 
 @dataclass
@@ -57,20 +77,50 @@ class Shard:
     """Its methods expect the GPU to be current."""
 
     def __init__(
-        self, gpu: Gpu, shares: list[Share], basis: Basis, method: GramMethod, tenants: int, threads: int
+        self,
+        gpu: Gpu,
+        shares: list[Share],
+        basis: Basis,
+        method: GramMethod,
+        tenants: int,
+        threads: int,
+        keeper: Keeper | None = None,
     ) -> None:
         """`tenants` is the number of ranks that use this GPU, and `threads` stage its rows."""
-        self.gpu, self._shares, self._basis, self._method = gpu, shares, basis, method
+        self.gpu, self._shares, self._basis, self._method, self._tenants = gpu, shares, basis, method, tenants
         self._uploader = Uploader(gpu, threads)
-        budget = int(_USABLE * gpu.free_bytes()) // tenants
+        self._residents = Residents(gpu, keeper, functools.partial(_uploaded, self._uploader)) if keeper else None
+        budget = self._budget_beside_residents() or self._free_budget()
         self._plan(budget, most_joined=budget)
+
+    def _free_budget(self) -> int:
+        return int(_USABLE * self.gpu.free_bytes()) // self._tenants
+
+    def _budget_beside_residents(self) -> int | None:
+        """Columns that this fit does not use make room for it. If that is not enough, this GPU keeps none."""
+        if not self._residents:
+            return None
+        blocks, needed = [share.load() for share in self._shares], sum(share.nbytes for share in self._shares)
+        copies = needed if any(isinstance(block.x, Columns) for block in blocks) else 0  # X lies beside its columns
+        for _ in range(2):
+            budget = self._free_budget() + self._residents.bytes_for(blocks) - copies
+            if needed <= budget - _PIECES_SET_ASIDE * _piece_bytes(budget):
+                return budget
+            self._residents.evict(spared=blocks)
+        self._keep_nothing()
+        return None
+
+    def _keep_nothing(self) -> None:
+        if self._residents:
+            self._residents.evict()
+        self._residents = None
 
     def _plan(self, budget: int, most_joined: int) -> None:
         self.budget, self._most_joined = budget, most_joined
         self._slots: list[_Slot] = []
         self.sweeper = Sweeper(self.gpu, self._basis, self._method)
         self.sweeper.scratch_bytes = min(Sweeper.scratch_bytes, budget // _SCRATCHES_A_BUDGET)
-        self._piece_bytes = min(_LARGEST_STREAMED, max(1, budget // _PIECES_A_BUDGET))
+        self._piece_bytes = _piece_bytes(budget)
 
         resident: list[Share] = []
         streamed: list[Share] = []
@@ -94,6 +144,7 @@ class Shard:
         """
         self.gpu.copy_stream.synchronize()
         self.gpu.stream.synchronize()
+        self._keep_nothing()
         if self.budget < _SMALLEST_BUDGET:
             raise too_little_memory(self.gpu.index, self._basis)
         largest = max((sum(share.nbytes for share in chunk.shares) for chunk in self.chunks), default=0)
@@ -115,17 +166,10 @@ class Shard:
             slot.free.record(self.gpu.stream)
 
     def _send_resident(self, chunk: Chunk) -> Block:
-        def send(arrays: list[Array]) -> Array:
-            if is_on_gpu(arrays[0]):
-                return self.gpu.put(arrays[0])
-            stack = Stack(arrays)
-            return self._uploader.send(stack, self.gpu.xp.empty(stack.nbytes, np.uint8))
-
-        self.gpu.copy_stream.wait_event(self.gpu.stream.record())  # as for a slot
-        blocks = [share.load() for share in chunk.shares]
-        block = joined(blocks, send, indexed(blocks))
-        self.gpu.stream.wait_event(self.gpu.copy_stream.record())
-        return block
+        blocks, send = [share.load() for share in chunk.shares], functools.partial(_uploaded, self._uploader)
+        if self._residents:
+            return joined(blocks, self._residents.joined, self._residents.sparse(blocks))
+        return joined(blocks, send, sent_sparse(indexed(blocks), send))
 
     def _send_streamed(self, chunk: Chunk, columns: bool) -> tuple[_Slot, Block]:
         (share,) = chunk.shares
@@ -149,6 +193,6 @@ class Shard:
             return self._uploader.send(stack, slot.memory[start : start + stack.nbytes])
 
         self.gpu.copy_stream.wait_event(slot.free)
-        sent = joined([block], send, sparse)
+        sent = joined([block], send, sent_sparse(sparse, send))
         self.gpu.stream.wait_event(self.gpu.copy_stream.record())
         return slot, sent

@@ -7,7 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gpuirls.arrays import Array, is_on_gpu
-from gpuirls.design.block import VECTORS, Block, Part, stacked_keys
+from gpuirls.columns import Columns
+from gpuirls.design.block import ARRAYS, Block, Part, stacked_keys
 from gpuirls.design.sparse import ColumnIndex, Sparse
 from gpuirls.sources.origin import joined_origin
 
@@ -33,8 +34,13 @@ class Share:
     def of(cls, part: Part, rows: slice) -> "Share":
         block = part.load().take(rows)
         nbytes = sum(array.nbytes for array in block.arrays() if not is_on_gpu(array)) + _ROW_SCRATCH * block.rows
-        sparse, vectors = block.sparse, tuple(getattr(block, name) is None for name in VECTORS)
-        form = block.x.dtype, vectors, sparse and (sparse.slots, sparse.values is None, sparse.indptr is None)
+        sparse, vectors = block.sparse, tuple(getattr(block, name) is None for name in ARRAYS)
+        form = (
+            block.x.dtype,
+            isinstance(block.x, Columns),
+            vectors,
+            sparse and (sparse.slots, sparse.values is None, sparse.indptr is None),
+        )
         kind = None if any(map(is_on_gpu, block.arrays())) else form
         if sparse is None:
             return cls(part, rows, nbytes, 0, kind)
@@ -86,17 +92,19 @@ def joinable_runs(shares: Sequence[Share], most_bytes: int) -> Iterator[list[Sha
 
 
 def joined(blocks: Sequence[Block], send: Callable[[list[Array]], Array], sparse: Sparse | None) -> Block:
-    """The blocks as one, on the device. `send` joins some arrays there, and `sparse` is from `indexed`."""
+    """The blocks as one, on the device. `send` joins some arrays there, and `sparse` is there already."""
     first = blocks[0]
     sent = {
-        name: send([getattr(block, name) for block in blocks])
-        for name in ("x", *VECTORS)
-        if getattr(first, name) is not None
+        name: send([getattr(block, name) for block in blocks]) for name in ARRAYS if getattr(first, name) is not None
     }
     if len(blocks) > 1:
         origin = joined_origin([(block.origin, block.rows) for block in blocks])
         first = replace(first, keys=stacked_keys(blocks), trials=None, origin=origin)
-    return replace(first, **sent, sparse=sparse and sparse.convert(lambda array: send([array])), notes={})
+    return replace(first, **sent, sparse=sparse, notes={})
+
+
+def sent_sparse(sparse: Sparse | None, send: Callable[[list[Array]], Array]) -> Sparse | None:
+    return sparse and sparse.convert(lambda array: send([array]))
 
 
 def _index_bytes(sparse: Sparse) -> int:
@@ -114,13 +122,15 @@ def indexed(blocks: Sequence[Block]) -> Sparse | None:
     sparse = Sparse.stack(pieces)
     matrix = sparse.to_scipy().tocsc()
     starts = matrix.indptr[: sparse.columns + 1].astype(np.int64)  # the empty slots' column is left out
-    length = max(_LEAST_SEGMENT, -(-int(starts[-1]) // _SEGMENTS))
-    counts = -(-np.diff(starts) // length)
-    first_segment, column = (
-        np.append(0, np.cumsum(counts)),
-        np.repeat(np.arange(sparse.columns, dtype=np.int32), counts),
-    )
-    bounds = np.append(starts[column] + (np.arange(len(column)) - first_segment[column]) * length, starts[-1])
     values = None if sparse.values is None else matrix.data[: starts[-1]]
     rows = matrix.indices[: starts[-1]].astype(np.int32, copy=False)
-    return replace(sparse, by_column=ColumnIndex(first_segment, bounds, column, rows, values))
+    return replace(sparse, by_column=column_index(starts, rows, values))
+
+
+def column_index(starts: np.ndarray, rows: Array, values: Array | None) -> ColumnIndex:
+    """From where each column's entries start, and the last one's end."""
+    length = max(_LEAST_SEGMENT, -(-int(starts[-1]) // _SEGMENTS))
+    counts = -(-np.diff(starts) // length)
+    first_segment, column = np.append(0, np.cumsum(counts)), np.repeat(np.arange(len(counts), dtype=np.int32), counts)
+    bounds = np.append(starts[column] + (np.arange(len(column)) - first_segment[column]) * length, starts[-1])
+    return ColumnIndex(first_segment, bounds, column, rows, values)

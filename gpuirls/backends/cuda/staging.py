@@ -39,6 +39,7 @@ class Stack:
     """
 
     def __init__(self, arrays: Sequence[np.ndarray]) -> None:
+        arrays = [np.asarray(array) for array in arrays]  # which gathers `Columns`
         self.by_columns, self.dtype = lies_by_columns(arrays[0]), arrays[0].dtype
         self._starts = [0, *itertools.accumulate(map(len, arrays))]
         self.shape = (self._starts[-1], *arrays[0].shape[1:])

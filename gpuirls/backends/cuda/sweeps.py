@@ -1,5 +1,6 @@
 """One GPU as a `Device`: it queues the kernels for a block of rows. Nothing here waits, unless it returns host values."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -8,16 +9,18 @@ import numpy as np
 from gpuirls.arrays import Array
 from gpuirls.backends.arguments import matrix_of, precision, sparse_rows_of, vectors_of
 from gpuirls.backends.basis import Basis
+from gpuirls.backends.batch import BatchRequest
+from gpuirls.backends.cuda.batch import LINES_A_MEMBER, add_members, sweep_runs
 from gpuirls.backends.cuda.joint import add_jointly, lines_a_row
 from gpuirls.backends.cuda.levels import CudaLevels
 from gpuirls.backends.cuda.runtime import Gpu
-from gpuirls.backends.cuda.shares import indexed, joined
+from gpuirls.backends.cuda.shares import indexed, joined, sent_sparse
 from gpuirls.backends.cuda.workspace import Workspace
 from gpuirls.backends.dense import lines
 from gpuirls.backends.request import Gram, Request, Sums
 from gpuirls.design.block import Block
 from gpuirls.design.store import Store
-from gpuirls_kernels.arguments import Matrix, is_column_major, triangle
+from gpuirls_kernels.arguments import Matrix, Runs, is_column_major, triangle
 from gpuirls_kernels.code import Code, Kernel
 from gpuirls_kernels.cuda import PANEL, THREADS, WARP, WARPS, GramMethod, fused, narrow, selection, staged, sums, tiled
 from gpuirls_kernels.cuda.joint import Lines
@@ -27,6 +30,7 @@ from gpuirls_kernels.rows import OwnSums, generic
 from gpuirls_kernels.rows.tally import SCALARS
 
 _LARGE_TILES_FROM = 513  # columns. With fewer, too much of the large tiles on the diagonal would be wasted.
+_LEAST_PIECE_ROWS = 2**14
 _KEYS_A_BLOCK = 8 * THREADS  # at least, so that a block's closing atomics are a small part of its work
 
 
@@ -47,7 +51,10 @@ class Sweeper:
         return self.gpu.put(array)
 
     def place(self, block: Block) -> Block:
-        return joined([block], lambda arrays: self.put(arrays[0]), indexed([block]))
+        def send(arrays: list[Array]) -> Array:
+            return self.put(arrays[0])
+
+        return joined([block], send, sent_sparse(indexed([block]), send))
 
     def levels(self, store: Store | None, bounds: np.ndarray, shared: np.ndarray) -> CudaLevels:
         return CudaLevels(self, store, bounds, shared)
@@ -82,6 +89,10 @@ class Sweeper:
         self._row_values(self._as_requested(block), values)
         return values
 
+    def sweep_runs(self, block: Block, request: BatchRequest, runs: Runs) -> np.ndarray:
+        self.prepare(request)
+        return sweep_runs(self._space, request, block, self._matrix(block), self._beta, runs)
+
     def prepare(self, request: Request[Any]) -> None:
         self._request, self._active = request, request.basis(self.basis)
         if request.columns not in self._kernel_forms:
@@ -109,7 +120,9 @@ class Sweeper:
 
     def add(self, block: Block) -> None:
         request, block = self._request, self._as_requested(block)
-        if request.joint:
+        if isinstance(request, BatchRequest):
+            self._add_members(request, block)
+        elif request.joint:
             self._add_jointly(block)
         elif self._is_fusable(block):
             partials = self._fused(block, request.row, request.parameter_values)
@@ -137,12 +150,25 @@ class Sweeper:
             return GramMethod.NONE
         return GramMethod.SINGLE if self._request.gram == Gram.ROUGH and self.rough_in_float32 else exact
 
+    def _pieces(self, block: Block, lines: int) -> Iterable[Block]:
+        """Whose `lines` fit the scratch. A sparse block stays whole, as its index covers all its rows."""
+        count = 1 if block.sparse else 1 + np.dtype(float).itemsize * block.rows * lines // self.scratch_bytes
+        return (block.take(rows) for rows in block.cuts(count)) if count > 1 else [block]
+
     def _add_jointly(self, block: Block) -> None:
-        """In pieces whose lines fit the scratch. A sparse block stays whole, as its index covers all its rows."""
-        line_bytes = np.dtype(float).itemsize * block.rows * lines_a_row(self._request)
-        count = 1 if block.sparse else 1 + line_bytes // self.scratch_bytes
-        for piece in (block.take(rows) for rows in block.cuts(count)) if count > 1 else [block]:
+        for piece in self._pieces(block, lines_a_row(self._request)):
             add_jointly(self._space, self._request, piece, self._matrix(piece), self._beta, self._total)
+
+    def _add_members(self, request: BatchRequest, block: Block) -> None:
+        """As many at once as leave a piece enough rows to fill the GPU."""
+        rows = block.rows if block.sparse else min(block.rows, _LEAST_PIECE_ROWS)
+        height = max(
+            1, min(request.predictors, self.scratch_bytes // (np.dtype(float).itemsize * LINES_A_MEMBER * rows))
+        )
+        for piece in self._pieces(block, LINES_A_MEMBER * height):
+            for first in range(0, request.predictors, height):
+                panel = slice(first, first + height)
+                add_members(self._space, request, piece, self._matrix(piece), self._beta, self._total, panel)
 
     # The whole sweep in one kernel.
 
@@ -159,7 +185,7 @@ class Sweeper:
         most = {GramMethod.NONE: narrow.MOST_COLUMNS, GramMethod.DOUBLE: narrow.MOST_GRAM_COLUMNS}.get(method, 0)
         if dense > most:
             return None
-        kernel = narrow.sweep(row, narrow.padded_width(dense), bool(self._request.gram)).with_real(precision(block.x))
+        kernel = narrow.sweep(row, narrow.padded_width(dense), method).with_real(precision(block.x))
         usage = self.gpu.usage(kernel)
         return None if usage.spilled or usage.stack else kernel
 

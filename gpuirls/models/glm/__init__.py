@@ -1,5 +1,6 @@
 """Generalized linear models."""
 
+from dataclasses import replace
 from typing import Unpack
 
 from numpy.typing import ArrayLike
@@ -12,6 +13,7 @@ from gpuirls.inference.sandwich import Errors
 from gpuirls.models.glm.families import DEFAULT_LINKS, Family
 from gpuirls.models.glm.penalties import Penalties
 from gpuirls.models.glm.plan import Absorbing, Plan
+from gpuirls.models.glm.refitting import REFITTER
 from gpuirls.models.glm.sketch import Sketching
 from gpuirls.option_docs import with_common_options
 from gpuirls.options import Common, PerRow, TableLike
@@ -126,6 +128,6 @@ def glm(
             sketching=Sketching.of(sampling, sample_size, refine, seed) if solver == "sketch" else None,
             absorbing=absorbing,
         )
-        return plan.model("glm", groups, absorb, seed)
+        return replace(plan.model("glm", groups, absorb, seed), refitter=REFITTER)
 
     return run(describe, X, y, options)

@@ -127,6 +127,14 @@ class Family:
 
         return Rule("y", holds, f"a {self.name} response {demand}")
 
+    def level(self, mean: float) -> float:
+        """The predictor that gives about this mean, or NaN if the link cannot reach it."""
+        family = FAMILIES[self.kernel]
+        try:
+            return LINKS[self.link].forward(mean if family.lowest < mean < family.highest else family.start(mean, 1.0))
+        except (ValueError, ZeroDivisionError):
+            return math.nan
+
     def loglikelihood(self, deviance: float, constant: float, weight: float, count: float) -> float | None:
         """R's, in which a free dispersion is the deviance over the total weight. `constant` is `Family.constant`'s sum."""
         if self.fixed_dispersion:

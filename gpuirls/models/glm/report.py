@@ -11,7 +11,9 @@ from gpuirls.fitting.exact_fit import warn_if_exact
 from gpuirls.fitting.report import Statistics, criteria, report, residual_df
 from gpuirls.inference.covariance import Symmetric
 from gpuirls.inference.sandwich import Errors, sandwich
+from gpuirls.models.glm.families import Family
 from gpuirls.models.glm.multinomial import Multinomial
+from gpuirls.models.glm.response import ResponseSummary
 from gpuirls.models.glm.scoring import Scoring
 from gpuirls.models.glm.sketch import Sampled
 from gpuirls.results.fit import Fit
@@ -45,12 +47,20 @@ def report_glm(
 
 
 def glm_statistics(problem: Scoring, loss: float, rank: int, scale: float, free_theta: bool) -> Statistics:
-    family, response, deviance = problem.family, problem.response, problem.deviance(loss)
+    deviances = problem.deviance(loss), problem.null_deviance()
+    return statistics_of(problem.family, problem.response, deviances, rank, scale, free_theta)
+
+
+def statistics_of(
+    family: Family, response: ResponseSummary, deviances: tuple[float, float], rank: int, scale: float, free_theta: bool
+) -> Statistics:
+    """`deviances` are the model's and the null model's."""
+    deviance, null_deviance = deviances
     llf = family.loglikelihood(deviance, response.likelihood_constant, response.weight, response.nobs)
     return Statistics(
         scale=scale,
         deviance=deviance,
-        null_deviance=problem.null_deviance(),
+        null_deviance=null_deviance,
         theta=family.shape if family.name == "negative_binomial" else None,
         **criteria(llf, rank + (free_theta or not family.fixed_dispersion), response.nobs),
     )

@@ -20,6 +20,9 @@ class ResponseSummary(NamedTuple):
     omitted_loss: float = 0.0
     deviance_from_one: float = 0.0
 
+    def deviance(self, loss: float) -> float:
+        return max(2 * (loss + self.omitted_loss), 0.0)
+
 
 def summarize_response(engine: Engine, family: Family) -> ResponseSummary:
     if family.kernel == "binomial":

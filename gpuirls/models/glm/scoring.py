@@ -30,13 +30,13 @@ _NULL_TOLERANCE = 1e-6  # the deviance's error is the square of this
 _NULL_ITERATIONS = 100
 
 
-def _facts(family: Family, response: ResponseSummary, qr: Qr) -> Facts:
+def facts_of(family: Family, mean_weight: float, qr: Qr = Qr.IF_NEEDED) -> Facts:
     return Facts(
         linear=family.is_least_squares,
         monotone=family.is_least_squares,
         newton=family.is_canonical,
         eta_unit=float(LINKS[family.link].vanishes),
-        mean_weight=response.weight / response.nobs,
+        mean_weight=mean_weight,
         qr=qr,
         separation=glm.separation(family.kernel) if family.can_separate else None,
     )
@@ -53,7 +53,7 @@ class Scoring(GlmProblem):
         columns: bool = True,
         aliased: np.ndarray | None = None,
     ) -> None:
-        row, facts = glm.fit(family.kernel, family.link), _facts(family, response, qr)
+        row, facts = glm.fit(family.kernel, family.link), facts_of(family, response.weight / response.nobs, qr)
         super().__init__(engine, row, family.parameters, facts, columns=columns, aliased=aliased)
         self.family, self.response, self.weight = family, response, response.weight
         self.opening: Code[AnyRow] = glm.start(family.kernel, family.link)
@@ -78,22 +78,21 @@ class Scoring(GlmProblem):
             part.response = self.response._replace(omitted_loss=self.engine.sweep(request).own.omitted_loss)
         return part
 
+    @property
+    def score_row(self) -> Code[AnyRow]:
+        """The cheapest that gives the score, and shows whether the coefficients are in the model's domain."""
+        row = glm.fit(self.family.kernel, self.family.link)
+        return generic.score_only(row) if self.family.takes_any_eta else row
+
     def score_point(self, beta: np.ndarray, residual_squares: float) -> Point:
-        row = (
-            generic.score_only(glm.fit(self.family.kernel, self.family.link)) if self.family.takes_any_eta else self.row
-        )
+        row = self.score_row if self.family.takes_any_eta else self.row
         return Point(beta, self.engine.sweep(replace(self.request(beta), row=row)), None, residual_squares)
 
     # Starts.
 
     def flat_start(self) -> np.ndarray:
-        beta, family, mean = np.zeros(self.basis.size), FAMILIES[self.family.kernel], self.response.mean
-        if not family.lowest < mean < family.highest:
-            mean = family.start(mean, 1.0)
-        try:
-            beta[0] = LINKS[self.family.link].forward(mean) * self.basis.layout.intercept
-        except (ValueError, ZeroDivisionError):  # the link cannot reach the mean
-            beta[0] = np.nan
+        beta = np.zeros(self.basis.size)
+        beta[0] = self.family.level(self.response.mean) * self.basis.layout.intercept
         return beta
 
     @functools.cached_property
@@ -141,7 +140,7 @@ class Scoring(GlmProblem):
     # Statistics.
 
     def deviance(self, loss: float) -> float:
-        return max(2 * (loss + self.response.omitted_loss), 0.0)
+        return self.response.deviance(loss)
 
     def typical_curvature(self) -> float:
         flat = self._intercept_only().evaluate(self.flat_start()[:1], Gram.EXACT)

@@ -6,6 +6,7 @@ from typing import TypeAlias
 
 import numpy as np
 
+from gpuirls.arrays import Numbers
 from gpuirls.backends.request import Request
 from gpuirls.models.glm.response import summarize_response
 from gpuirls.models.glm.scoring import Scoring
@@ -26,11 +27,25 @@ ThetaSums: TypeAlias = Callable[[float], glm.ThetaSums]  # at some log theta, an
 
 
 def first_log_theta(poisson: Scoring, squares: float, sums_at: ThetaSums) -> float | None:
-    """By moments: the variance is mean * (1 + mean / theta). None if the counts are not overdispersed."""
+    """None if the counts are not overdispersed."""
     mean = poisson.response.mean
     if not (mean > 0 and sums_at(0.0).overdispersion > 0):
         return None
-    return np.log(mean / max(squares / poisson.weight - 1, _LEAST_EXCESS))
+    return guess_log_theta(mean, squares / poisson.weight)
+
+
+def guess_log_theta(mean: Numbers, dispersion: Numbers) -> Numbers:
+    """By moments: the variance is mean * (1 + mean / theta)."""
+    return np.log(mean / np.maximum(dispersion - 1, _LEAST_EXCESS))
+
+
+def newton_step(log_theta: Numbers, score: Numbers, curvature: Numbers, tol: float) -> tuple[Numbers, Numbers, Numbers]:
+    """The next log theta, the step that was wanted, and the size of a change that no longer matters."""
+    step = np.where(curvature > 0, np.divide(score, curvature), np.sign(score) * _LONGEST_STEP)
+    step = np.clip(step, -_LONGEST_STEP, _LONGEST_STEP)
+    log_theta = np.minimum(log_theta + step, _LARGEST_LOG_THETA)
+    yardstick = np.fmax(_STANDARD_ERRORS / np.sqrt(abs(curvature)), np.exp(log_theta) / _LARGE_THETA)
+    return log_theta, step, tol * np.fmax(1, yardstick)
 
 
 class ThetaSearch:
@@ -52,11 +67,7 @@ class ThetaSearch:
         """By Newton's method. Gives the change in log theta that no longer matters."""
         for _ in range(_MOST_STEPS):
             score, curvature, _ = sums_at(self._log_theta)
-            step = score / curvature if curvature > 0 else np.sign(score) * _LONGEST_STEP
-            step = np.clip(step, -_LONGEST_STEP, _LONGEST_STEP)
-            self._log_theta = min(self._log_theta + step, _LARGEST_LOG_THETA)
-            yardstick = max(1, _STANDARD_ERRORS / np.sqrt(abs(curvature)), np.exp(self._log_theta) / _LARGE_THETA)
-            resolution = self._options.tol * yardstick
+            self._log_theta, step, resolution = newton_step(self._log_theta, score, curvature, self._options.tol)
             if abs(step) <= resolution:
                 break
         return resolution

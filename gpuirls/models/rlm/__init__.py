@@ -13,6 +13,7 @@ from gpuirls.engine.engine import Engine
 from gpuirls.errors import choice
 from gpuirls.fitting.exact_fit import rounding_of_eta
 from gpuirls.fitting.model import Model
+from gpuirls.fitting.refitting import Refits
 from gpuirls.fitting.report import given_start, report, residual_df
 from gpuirls.fitting.run import run
 from gpuirls.inference.sandwich import Errors, sandwich
@@ -21,6 +22,7 @@ from gpuirls.models.rlm.reweighting import Reweighting, accelerated
 from gpuirls.option_docs import with_common_options
 from gpuirls.options import Common, PerRow, TableLike
 from gpuirls.results.fit import Fit
+from gpuirls.results.values import FitValues
 from gpuirls.solvers.factor import Factor, Sandwich
 from gpuirls.solvers.irls import Outcome, Solution, irls
 from gpuirls.solvers.least_squares import least_squares
@@ -84,16 +86,25 @@ def rlm(
 
     def describe() -> Model:
         chosen, errors = Norm.of(norm, tuning, scale), Errors.of(cov, groups, small_sample)
-        settings = chosen.settings | errors.settings | {"solver": choice("solver", solver, ("auto", "cholesky", "qr"))}
-        return Model(
-            "rlm",
-            settings,
-            lambda engine: _fit(engine, chosen, errors, solver),
-            rules=[WHOLE_REPEATS],
-            keys=KeyOptions(groups),
+        return replace(
+            _model(chosen, errors, choice("solver", solver, ("auto", "cholesky", "qr"))), keys=KeyOptions(groups)
         )
 
     return run(describe, X, y, options)
+
+
+def _model(norm: Norm, errors: Errors, solver: str) -> Model:
+    settings = norm.settings | errors.settings | {"solver": solver}
+    return Model(
+        "rlm", settings, lambda engine: _fit(engine, norm, errors, solver), rules=[WHOLE_REPEATS], refitter=REFITTER
+    )
+
+
+def _model_of(fit: FitValues) -> Model:
+    return _model(Norm.of(fit.settings["norm"], fit.settings["tuning"], fit.settings["scale"]), Errors(), "auto")
+
+
+REFITTER = Refits(_model_of)
 
 
 def _fit(engine: Engine, norm: Norm, errors: Errors, solver: str) -> Fit:

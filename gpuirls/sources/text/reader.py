@@ -13,9 +13,10 @@ from pyarrow import csv
 
 from gpuirls.errors import QUOTED_LENGTH, DataError, Warn
 from gpuirls.options import Reading
-from gpuirls.sources.chunk import Chunk, Column, from_arrow
+from gpuirls.sources.chunk import Chunk, from_arrow
 from gpuirls.sources.labels import relabelled
 from gpuirls.sources.origin import Origin
+from gpuirls.sources.shelf import Column
 from gpuirls.sources.source import Wanted
 from gpuirls.sources.text import cells
 from gpuirls.sources.text.cells import Kind

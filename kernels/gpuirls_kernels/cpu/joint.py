@@ -49,11 +49,11 @@ class JointStages(NamedTuple):
 
 # After the lines of `Workspace.lines`, in memory of their own, come K predictors, K lines of scratch, K scores and
 # the curvature's entries. A product may read up to MOST_LINES past the last.
-_SCRATCH, _SCORES, _CURVATURES = 1, 2, 3  # in units of K lines
+SCRATCH, SCORES, CURVATURES = 1, 2, 3  # in units of K lines
 
 
 def joint_lines_size(counts: Counts) -> int:
-    return (_CURVATURES * counts.predictors + counts.entries + MOST_LINES) * LINE
+    return (CURVATURES * counts.predictors + counts.entries + MOST_LINES) * LINE
 
 
 def product_height(lines: int) -> int:
@@ -117,14 +117,14 @@ def terms(row: Code[AnyJointRow], known_predictors: int, wants_curvature: bool) 
                 size=size,
                 eta=Strided(joint, i, LINE),
                 offset=record.offset,
-                score=Strided(joint, _SCORES * size * LINE + i, LINE),
+                score=Strided(joint, SCORES * size * LINE + i, LINE),
                 wants_curvature=wants_curvature,
-                curvature=Strided(joint, _CURVATURES * size * LINE + i, LINE),
-                scratch=Strided(joint, _SCRATCH * size * LINE + i, LINE),
+                curvature=Strided(joint, CURVATURES * size * LINE + i, LINE),
+                scratch=Strided(joint, SCRATCH * size * LINE + i, LINE),
             )
             tallied_row(predictors, record, parameters, Strided(lines, SCALAR_SUMS + i, BLOCK))
         for derivative in range(size + counts.entries if weighted else 0):
-            line = advance(joint, (_SCORES * size + derivative) * LINE)
+            line = advance(joint, (SCORES * size + derivative) * LINE)
             for i in range(count):
                 line[i] = counted(record_in_block(vectors, i), line[i])
 
@@ -157,45 +157,53 @@ def products(height: int, grams: bool) -> Kernel:
     return kernel
 
 
+class Job(NamedTuple):
+    """What the products need."""
+
+    stages: JointStages
+    counts: Counts
+    matrix: Matrix
+    sparse: SparseRows
+    beta: Coefficients
+
+
+def predict_block(first: int, count: int, space: Workspace, joint: F64, job: Job) -> None:
+    """Loads the tile, and fills the K lines of predictors."""
+    stages, beta, tile = job.stages, job.beta, space.tile
+    call(stages.load_tile, first, count, job.matrix, beta.by_predictor, tile, advance(space.lines, ETA))
+    call(stages.predict, count, tile, job.matrix.dense, beta, job.counts.predictors, space.scratch, joint)
+    for k in range(job.counts.predictors if stages.sparse_predict else 0):
+        own_beta = advance(beta.by_predictor, k * beta.stride + tile.width)
+        call(stages.sparse_predict, first, count, job.sparse, own_beta, advance(joint, k * LINE))
+
+
+def add_block(first: int, count: int, space: Workspace, joint: F64, job: Job) -> None:
+    """From the lines of scores and curvatures to their sums."""
+    stages, tile, dense, stride = job.stages, space.tile, job.matrix.dense, job.beta.stride
+    size, entries, gram_size = job.counts.predictors, job.counts.entries, stride * space.gram.stride
+    scores, curvatures = advance(joint, SCORES * size * LINE), advance(joint, CURVATURES * size * LINE)
+    call(stages.add_scores, count, tile, dense, scores, size, Square(space.score_sum, 0), stride)
+    if stages.add_grams:
+        call(stages.add_grams, count, tile, dense, curvatures, entries, space.gram, gram_size)
+    # The sparse stage takes a score and a curvature together, and there may be more of the second.
+    for e in range(max(size, entries) if stages.add_sparse else 0):
+        score = advance(scores, e * LINE) if e < size else advance(space.lines, ZEROS)
+        score_sum = advance(space.score_sum, min(e, size - 1) * stride)
+        gram = Square(advance(space.gram.values, e * gram_size if entries else 0), space.gram.stride)
+        curvature = advance(curvatures, e * LINE if entries else 0)
+        call(stages.add_sparse, first, count, job.sparse, tile, score, curvature, score_sum, gram)
+
+
 @factory
 def driver() -> Kernel:
     def kernel(
-        start: int,
-        stop: int,
-        space: Workspace,
-        joint: F64,
-        stages: JointStages,
-        counts: Counts,
-        matrix: Matrix,
-        sparse: SparseRows,
-        vectors: Vectors,
-        beta: Coefficients,
-        row_stage: RowStage,
+        start: int, stop: int, space: Workspace, joint: F64, job: Job, vectors: Vectors, row_stage: RowStage
     ) -> None:
-        tile, lines, size = space.tile, space.lines, counts.predictors
-        scores, curvatures = advance(joint, _SCORES * size * LINE), advance(joint, _CURVATURES * size * LINE)
-        gram_size = beta.stride * space.gram.stride
         weighted = 0 if is_null(vectors.weights) & is_null(vectors.freq) else 1
         for first in range(start, stop, ROWS):
-            count = min(ROWS, stop - first)
-            call(stages.load_tile, first, count, matrix, beta.by_predictor, tile, advance(lines, ETA))
-            call(stages.predict, count, tile, matrix.dense, beta, size, space.scratch, joint)
-            for k in range(size if stages.sparse_predict else 0):
-                own_beta = advance(beta.by_predictor, k * beta.stride + tile.width)
-                call(stages.sparse_predict, first, count, sparse, own_beta, advance(joint, k * LINE))
-
-            own = block_vectors(vectors, first, lines)
-            call(row_stage.address, count, counts, own, weighted, row_stage.parameters, lines, joint)
-
-            call(stages.add_scores, count, tile, matrix.dense, scores, size, Square(space.score_sum, 0), beta.stride)
-            if stages.add_grams:
-                call(stages.add_grams, count, tile, matrix.dense, curvatures, counts.entries, space.gram, gram_size)
-            # The sparse stage takes a score and a curvature together, and there may be more of the second.
-            for e in range(max(size, counts.entries) if stages.add_sparse else 0):
-                score = advance(scores, e * LINE) if e < size else advance(lines, ZEROS)
-                score_sum = advance(space.score_sum, min(e, size - 1) * beta.stride)
-                gram = Square(advance(space.gram.values, e * gram_size if counts.entries else 0), space.gram.stride)
-                curvature = advance(curvatures, e * LINE if counts.entries else 0)
-                call(stages.add_sparse, first, count, sparse, tile, score, curvature, score_sum, gram)
+            count, own = min(ROWS, stop - first), block_vectors(vectors, first, space.lines)
+            predict_block(first, count, space, joint, job)
+            call(row_stage.address, count, job.counts, own, weighted, row_stage.parameters, space.lines, joint)
+            add_block(first, count, space, joint, job)
 
     return kernel

@@ -11,6 +11,7 @@ from gpuirls_kernels.cuda import (
     Binary,
     Capability,
     GramMethod,
+    batch,
     fused,
     joint,
     levels,
@@ -33,12 +34,17 @@ def kernels(capability: Capability) -> list[Code[Kernel]]:
     everywhere = [GramMethod.DOUBLE, GramMethod.SINGLE]
     wide_methods = [*everywhere, GramMethod.TENSOR] if capability >= TENSOR_FP64_FROM else everywhere
     return [
-        *(narrow.sweep(LOGIT, width, False) for width in narrow.WIDTHS),
-        *(narrow.sweep(LOGIT, width, True) for width in narrow.WIDTHS if width <= narrow.MOST_GRAM_COLUMNS),
+        *(narrow.sweep(LOGIT, width, GramMethod.NONE) for width in narrow.WIDTHS),
+        *(
+            narrow.sweep(LOGIT, width, GramMethod.DOUBLE)
+            for width in narrow.WIDTHS
+            if width <= narrow.MOST_GRAM_COLUMNS
+        ),
         *(fused.sweep(LOGIT, width, method) for width in widths for method in (*everywhere, GramMethod.NONE)),
         *(tiled.gram(method, edge) for method in wide_methods for edge in tiled.EDGES),
         *(staged.predict(), staged.terms(LOGIT), staged.values(robust.residual_size()), staged.score()),
         *(joint.predict(), joint.terms(multinomial.fit()), joint.scores(), joint.grams()),
+        *(batch.terms(LOGIT), batch.run_terms(LOGIT), batch.run_products()),
         *(sums.merge(), sums.pack(), sparse.segment_sums(), sparse.merge(), selection.histogram()),
         *(levels.run_sums(), add_effects(True), add_effects(False)),
         *(design.combine(), clusters.square(), clumped.terms(), compensated.residuals(), compensated.score()),
@@ -48,10 +54,7 @@ def kernels(capability: Capability) -> list[Code[Kernel]]:
 def label(code: Code[Kernel]) -> str:
     """As in "fused.sweep 48 f8"."""
     shape = [arg for arg in code.args if not isinstance(arg, Code)]
-    name = code.name.partition(".")[2]
-    if name == "narrow.sweep":  # it says only whether there is a Gram
-        shape[-1] = GramMethod.DOUBLE if shape[-1] else GramMethod.NONE
-    return " ".join([name, *map(str, shape)])
+    return " ".join([code.name.partition(".")[2], *map(str, shape)])
 
 
 class Multiprocessor(NamedTuple):

@@ -8,7 +8,7 @@ from typing import NamedTuple, TypeAlias
 
 from gpuirls_kernels.arguments import Matrix, ParameterValues, Strided, Vectors, triangle
 from gpuirls_kernels.code import Code, Kernel, factory
-from gpuirls_kernels.cuda import WARPS
+from gpuirls_kernels.cuda import WARPS, GramMethod
 from gpuirls_kernels.cuda.device import block_index, own_doubles, shared_doubles, sync_block, thread_index
 from gpuirls_kernels.cuda.sums import Partials, clear, post_warp_sums, sum_of_warps
 from gpuirls_kernels.primitives import advance, worker, workers
@@ -37,8 +37,9 @@ def padded_width(columns: int) -> int:
 
 
 @factory
-def sweep(row: Code[AnyRow], width: int, forms_gram: bool) -> Kernel:
-    """Each block fills one line of `out`: the scalars, the score and the packed triangle."""
+def sweep(row: Code[AnyRow], width: int, method: GramMethod) -> Kernel:
+    """Each block fills one line of `out`: the scalars, the score and the packed triangle, which is in float64 or absent."""
+    forms_gram = method is GramMethod.DOUBLE
     tallied_row, cell_count = tallied(row.build()), triangle(width, 0) if forms_gram else 0
     cells_room, sum_count = max(cell_count, 1), SCALARS + width + cell_count
     scratch_size = WARPS * sum_count

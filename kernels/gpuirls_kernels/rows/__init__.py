@@ -7,7 +7,6 @@ There are three kinds of function, and each names its own parameters and sums wi
 - A `RowValue` gives one number for each row, such as a residual. Nothing is added up.
 """
 
-import enum
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Generic, NamedTuple, TypeVar
@@ -58,16 +57,6 @@ class RowValue(Generic[Parameters]):
     parameters: type[Parameters]
 
 
-class Coupling(enum.Enum):
-    """Which entries of a row's K x K curvature can be other than zero."""
-
-    FULL = enum.auto()  # entry (a, b), with b <= a, is at `triangle(a, b)`
-    DIAGONAL = enum.auto()  # entry (a, a) is at a
-
-    def entries(self, predictors: int) -> int:
-        return predictors * (predictors + 1) // 2 if self is Coupling.FULL else predictors
-
-
 class Predictors(NamedTuple):
     """One row's K predictors, and where its derivatives go. Use `read` and `write` on the vectors."""
 
@@ -76,7 +65,7 @@ class Predictors(NamedTuple):
     offset: float  # not yet in `eta`: the function adds it to those predictors that it belongs to
     score: Strided
     wants_curvature: bool
-    curvature: Strided  # laid out as the function's `Coupling` says. Off the diagonal it may be negative.
+    curvature: Strided  # entry (a, b), with b <= a, is at `triangle(a, b)`. Off the diagonal it may be negative.
     scratch: Strided  # K numbers for the function's own use
 
 
@@ -91,7 +80,6 @@ class JointRow(Generic[Parameters, OwnSums]):
     terms: Callable[[Predictors, Observation, Parameters], JointTerms[OwnSums]]
     parameters: type[Parameters]
     sums: type[OwnSums]
-    coupling: Coupling
 
 
 AnyRow = Row[Any, Any]

@@ -3,16 +3,11 @@
 import math
 from typing import Any, NamedTuple
 
-from gpuirls_kernels.arguments import read, write
 from gpuirls_kernels.code import Code, factory
 from gpuirls_kernels.rows import (
-    Coupling,
-    JointRow,
-    JointTerms,
     Nothing,
     Observation,
     Parameters,
-    Predictors,
     Row,
     RowValue,
     Terms,
@@ -127,22 +122,3 @@ def outer_product(model: Code[Row[Parameters, Any]], times_extra: bool) -> Row[P
         return only_curvature(score * score * (observation.extra if times_extra else 1.0))
 
     return Row(terms, full.parameters, Nothing, full.y_is_bound)
-
-
-@factory
-def side_by_side(model: Code[Row[Parameters, Any]]) -> JointRow[Parameters, Nothing]:
-    """K separate copies of a model, each with its own coefficients, in one read of X. The loss is the sum of theirs."""
-    single = model.build()
-    terms_of = single.terms
-
-    def terms(predictors: Predictors, observation: Observation, parameters: Parameters) -> JointTerms[Nothing]:
-        loss = squares = 0.0
-        for k in range(predictors.size):
-            own = terms_of(read(predictors.eta, k) + predictors.offset, observation, parameters)
-            loss, squares = loss + own.loss, squares + own.squares
-            write(predictors.score, k, own.score)
-            if predictors.wants_curvature:
-                write(predictors.curvature, k, own.curvature)
-        return JointTerms(loss, squares, Nothing())
-
-    return JointRow(terms, single.parameters, Nothing, Coupling.DIAGONAL)

@@ -218,6 +218,17 @@ def mean(link: str) -> RowValue[Nothing]:
 
 
 @factory
+def mean_slope(link: str) -> RowValue[Nothing]:
+    """d mu / d eta"""
+    inverse_link = LINKS[link].inverse
+
+    def value(eta: float, observation: Observation, parameters: Nothing) -> float:
+        return inverse_link(eta)[1]
+
+    return RowValue(value, Nothing)
+
+
+@factory
 def residual(family: str, link: str, pearson: bool) -> RowValue[Shape]:
     """The signed root of the row's share of Pearson's statistic or, failing `pearson`, of the deviance."""
     inverse_link, terms_at, binomial = LINKS[link].inverse, fit(family, link).build().terms, family == "binomial"

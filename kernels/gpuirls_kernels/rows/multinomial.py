@@ -3,7 +3,7 @@
 from gpuirls_kernels.arguments import read, triangle, write
 from gpuirls_kernels.code import factory
 from gpuirls_kernels.primitives import exp, log
-from gpuirls_kernels.rows import Coupling, JointRow, JointTerms, Nothing, Observation, Predictors
+from gpuirls_kernels.rows import JointRow, JointTerms, Nothing, Observation, Predictors
 from gpuirls_kernels.rows.generic import Fold, Separation, in_fold
 
 
@@ -45,7 +45,7 @@ def fit() -> JointRow[Fold, Nothing]:
         # One predictor's Pearson residual has a mean square of one.
         return JointTerms(weight * (log(total) + (largest - observed)), weight, Nothing())
 
-    return JointRow(terms, Fold, Nothing, Coupling.FULL)
+    return JointRow(terms, Fold, Nothing)
 
 
 @factory
@@ -63,4 +63,4 @@ def separation() -> JointRow[Nothing, Separation]:
             gained, harmed = gained + max(lead, 0.0) ** 2, harmed + min(lead, 0.0) ** 2
         return JointTerms(0.0, 0.0, Separation(gained, harmed))
 
-    return JointRow(terms, Nothing, Separation, Coupling.DIAGONAL)
+    return JointRow(terms, Nothing, Separation)

@@ -30,6 +30,16 @@ def record_at(vectors: Vectors, row: int) -> Record:
     return Record(Observation(y, weight, extra), load_or(vectors.freq, row, 1.0), load_or(vectors.offset, row, 0.0))
 
 
+def with_response(record: Record, y: float) -> Record:
+    """For a fit that has a response of its own. A gap in that is no observation."""
+    observation, is_known = record.observation, y == y
+    return Record(
+        Observation(y if is_known else 0.0, observation.weight, observation.extra),
+        record.freq if is_known else 0.0,
+        record.offset,
+    )
+
+
 def field_count(kind: type[tuple[float, ...]]) -> int:
     return len(vars(kind)["_fields"])
 

@@ -1,0 +1,85 @@
+"""A shelf that keeps columns: in memory while there is room, and in a scratch file after that.
+
+A kept array never changes or moves, so its address names its values. Work on it is filed under that, here and on GPUs.
+"""
+
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from gpuirls.design.store import Store
+from gpuirls.sources.shelf import Column, Keep, Shelf
+
+T = TypeVar("T")
+
+
+class Mark(NamedTuple):
+    owner: int  # the id of the array that it is a view of
+    address: int
+    shape: tuple[int, ...]
+    strides: tuple[int, ...]
+    dtype: np.dtype
+
+
+def _owner(array: np.ndarray) -> np.ndarray:
+    return array.base if isinstance(array.base, np.ndarray) else array
+
+
+class Keeper(Shelf):
+    def __init__(self, store: Store) -> None:
+        self._store = store
+        self._kept: dict[int, Column] = {}  # by id
+        self._results: dict[Hashable, Any] = {}
+        self.memory_bytes = self.disk_bytes = 0
+        self.on_gpus: dict[int, dict[Hashable, Any]] = {}  # by the GPU's index. The CUDA backend looks after these.
+
+    def clear(self) -> None:
+        for on_gpu in self.on_gpus.values():
+            on_gpu.clear()
+        self._kept, self._results = {}, {}
+        self._store, self.memory_bytes, self.disk_bytes = Store(self._store.capacity), 0, 0
+
+    def mark(self, column: Column) -> Hashable | None:
+        array = getattr(column, "codes", column)
+        if not isinstance(array, np.ndarray):
+            return id(column) if id(column) in self._kept else None
+        owner = id(_owner(array))
+        return Mark(owner, array.ctypes.data, array.shape, array.strides, array.dtype) if owner in self._kept else None
+
+    def once(self, what: Hashable, inputs: Sequence[Column], make: Callable[[Keep], T]) -> T:
+        marks = tuple(map(self.mark, inputs))
+        if not marks or None in marks:
+            return super().once(what, inputs, make)
+        if (what, marks) not in self._results:
+            self._results[what, marks] = make(self.keep)
+        return self._results[what, marks]
+
+    def adopt(self, array: np.ndarray) -> None:
+        """Takes an array as it is. Nothing may change it while this shelf is in use."""
+        self._kept[id(_owner(array))] = _owner(array)
+
+    def keep(self, column: Column) -> Column:
+        """A copy, unless it is kept already."""
+        if column is None or self.mark(column):
+            return column
+        if isinstance(column, np.ndarray):
+            return self._copy(column)
+        if hasattr(column, "codes"):
+            return column.from_codes(self._copy(column.codes), dtype=column.dtype, validate=False)
+        values = column.to_numpy(column.dtype.numpy_dtype, na_value=0)
+        masked = type(column)(self._copy(values), self._copy(column.isna()))
+        self._kept[id(masked)] = masked
+        return masked
+
+    def _copy(self, array: np.ndarray) -> np.ndarray:
+        if array.ndim == 2 and array.strides[0] < array.strides[1]:
+            return self._copy(array.T).T
+        place = self._store.place_for(array)
+        if place is None:
+            place, self.memory_bytes = array.copy(), self.memory_bytes + array.nbytes
+        else:
+            place[...], self.disk_bytes = array, self.disk_bytes + array.nbytes
+        place.flags.writeable = False
+        self.adopt(place)
+        return place
