@@ -1,12 +1,12 @@
 """A matrix whose columns lie apart, as a `Dataset` holds them. It is gathered only where it will be swept."""
 
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, SupportsIndex
+from typing import Any, SupportsIndex, TypeAlias
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-Map = Callable[[Callable[[int], None], Sequence[int]], Iterable[None]]
+Map: TypeAlias = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]  # `map`, or one that uses threads
 
 
 class Columns:
@@ -21,6 +21,13 @@ class Columns:
         self.dtype = np.dtype(dtype or (np.float32 if single else np.float64))
         self.itemsize = self.dtype.itemsize
         self.nbytes = rows * len(columns) * self.itemsize
+
+    @property
+    def are_contiguous(self) -> bool:
+        """Whether there are any, and each is a run of values of the matrix's own type."""
+        return bool(self.columns) and all(
+            own.dtype == self.dtype and own.strides == (self.itemsize,) for own in self.columns
+        )
 
     def __len__(self) -> int:
         return self.shape[0]

@@ -22,11 +22,17 @@ class Members(NamedTuple):
     responses: np.ndarray | None = None  # its column of the blocks' `responses`
     salts: np.ndarray | None = None  # of its bootstrap weights, which the blocks' `units` draw
     groups: np.ndarray | None = None  # the code of its rows, in the blocks' `key`
+    have_gaps: bool = True  # the responses may
     by_cluster: bool = False  # the units are clusters
     key: str = ""
 
     def take(self, which: slice | np.ndarray) -> "Members":
         return Members._make(each[which] if isinstance(each, np.ndarray) else each for each in self)
+
+
+def of_members(lines: np.ndarray, which: np.ndarray) -> np.ndarray:
+    """By their rising numbers. It copies nothing if those are all."""
+    return lines if len(which) == len(lines) else lines.take(which, axis=0)
 
 
 def take_parameters(parameters: Any, which: slice | np.ndarray) -> Any:
@@ -66,7 +72,7 @@ class BatchSums:
         return np.isfinite(total) & (self.scalars[:, PROBE] == 0)
 
     def __getitem__(self, which: np.ndarray) -> "BatchSums":
-        return BatchSums(self.scalars[which], self.score[which], self.gram[which])
+        return BatchSums(*(of_members(lines, which) for lines in (self.scalars, self.score, self.gram)))
 
     def __setitem__(self, which: np.ndarray, other: "BatchSums") -> None:
         self.scalars[which], self.score[which], self.gram[which] = other.scalars, other.score, other.gram
@@ -120,6 +126,7 @@ class BatchRequest(Request[Any]):
             responses=responses,
             responses_in_a_row=0 if responses is None else responses.shape[1],
             columns=None if own.responses is None else put(own.responses),
+            have_gaps=int(own.have_gaps),
             salts=None if own.salts is None else put(own.salts),
             units=block.units,
             draws_whole=int(own.by_cluster),

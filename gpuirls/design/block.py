@@ -118,7 +118,8 @@ class Block:
         return np.hstack([self.x, np.ones((self.rows, int(layout.intercept))), *sparse])[:, layout.order]
 
     def without_columns(self) -> "Block":
-        return Block(self.x[:, :0], self.y, self.weights, self.freq, self.offset, self.extra, trials=self.trials)
+        x = np.empty((self.rows, 0)) if isinstance(self.x, Columns) else self.x[:, :0]
+        return Block(x, self.y, self.weights, self.freq, self.offset, self.extra, trials=self.trials)
 
     def with_terms(self, score: Array, curvature: Array) -> "Block":
         """The same columns, as the row function `generic.precomputed` reads them. None stands for zeros."""

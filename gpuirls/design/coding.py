@@ -196,7 +196,12 @@ class Design:
     def _dense(self, chunk: Chunk) -> np.ndarray | Columns:
         values = (value for product in self.products if not product.sparse for value in product.slot_values(chunk))
         x = Columns([value for value in values if value is not None], chunk.rows)
-        return x.gathered() if chunk.shelf is NO_SHELF else x
+        if chunk.shelf is NO_SHELF:
+            return x.gathered()
+        # Columns of one type can be swept where they lie.
+        return (
+            x if x.dtype == np.float32 else Columns([chunk.shelf.derived(_doubles, own) for own in x.columns], len(x))
+        )
 
     def _sparse(self, chunk: Chunk) -> Sparse | None:
         slots: list[Slot] = []
@@ -220,7 +225,11 @@ class Design:
         numbers = _numbers(text, chunk)
         if numbers.ndim == 2 and numbers.shape[1] != 1 and name != "y":
             raise DataError(f"{text} must give one value for each row, not {numbers.shape[1]}.")
-        return converted(numbers[:, 0] if numbers.shape[1:] == (1,) else numbers, np.float64, "C")
+        return _doubles(numbers[:, 0] if numbers.shape[1:] == (1,) else numbers)
+
+
+def _doubles(numbers: np.ndarray) -> np.ndarray:
+    return converted(numbers, np.float64, "C")
 
 
 def _numbers(text: str, chunk: Chunk) -> np.ndarray:

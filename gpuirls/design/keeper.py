@@ -13,6 +13,8 @@ from gpuirls.sources.shelf import Column, Keep, Shelf
 
 T = TypeVar("T")
 
+_PAGE, _STAGGER = 4096, 13 * 64  # bytes. An odd number of cache lines reaches every set in turn.
+
 
 class Mark(NamedTuple):
     owner: int  # the id of the array that it is a view of
@@ -72,14 +74,21 @@ class Keeper(Shelf):
         self._kept[id(masked)] = masked
         return masked
 
+    def _staggered(self, like: np.ndarray) -> np.ndarray:
+        """Large arrays all start at one place in a page, and a sweep of many would crowd a few of the cache's sets."""
+        memory = np.empty(like.nbytes + _PAGE, np.uint8)
+        start = (len(self._kept) * _STAGGER - memory.ctypes.data) % _PAGE
+        return memory[start : start + like.nbytes].view(like.dtype).reshape(like.shape)
+
     def _copy(self, array: np.ndarray) -> np.ndarray:
         if array.ndim == 2 and array.strides[0] < array.strides[1]:
             return self._copy(array.T).T
         place = self._store.place_for(array)
         if place is None:
-            place, self.memory_bytes = array.copy(), self.memory_bytes + array.nbytes
+            place, self.memory_bytes = self._staggered(array), self.memory_bytes + array.nbytes
         else:
-            place[...], self.disk_bytes = array, self.disk_bytes + array.nbytes
+            self.disk_bytes += array.nbytes
+        place[...] = array
         place.flags.writeable = False
         self.adopt(place)
         return place

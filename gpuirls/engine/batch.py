@@ -8,33 +8,39 @@ from gpuirls.design.block import Block, order_by, run_bounds
 from gpuirls.engine.engine import Engine
 from gpuirls_kernels.arguments import Runs
 
+_LONGEST_RUN = 2**14  # rows, so that a few large groups still use every thread
+
 
 def sweep_batch(engine: Engine, request: BatchRequest) -> BatchSums:
     if request.members.groups is None:
         return request.sums(request.split(engine.packed_sums(request)), engine.basis)
-    return request.sums(request.split_lines(engine.each(_sweep_groups, request)), engine.basis)
+    return request.sums(request.split_lines(engine.each(_sweep_groups, request, divide=False)), engine.basis)
 
 
-def _runs_by_group(codes: np.ndarray, longest: int | None) -> Runs:
+def _runs_by_group(codes: np.ndarray, longest: int) -> Runs:
     """With a group's code in the place of its member."""
     bounds = run_bounds(codes)
-    if longest:
+    if np.diff(bounds).max() > longest:
         bounds = np.union1d(bounds, np.arange(0, len(codes), longest))
     order = order_by(codes[bounds[:-1]])
-    return Runs(bounds[:-1][order], bounds[1:][order], codes[bounds[:-1]][order])
+    return Runs(bounds[:-1][order], bounds[1:][order], codes[bounds[:-1]][order].astype(np.int64))
 
 
-def _sweep_groups(context: object, device: Device, block: Block, request: BatchRequest) -> np.ndarray:
-    """A line for each member. Their groups' codes must rise."""
-    groups, lines = request.members.groups, np.zeros((request.predictors, request.member_length))
+def _sweep_groups(context: object, device: Device, block: Block, request: BatchRequest) -> np.ndarray | None:
+    """A line for each member, or None if none has rows here. Their groups' codes must rise."""
+    groups = request.members.groups
     assert groups is not None
     if "runs" not in block.notes:
-        block.notes["runs"] = _runs_by_group(block.keys[request.members.key], device.longest_run)
+        block.notes["runs"] = _runs_by_group(block.keys[request.members.key], device.longest_run or _LONGEST_RUN)
     starts, stops, codes = block.notes["runs"]
     members = np.minimum(np.searchsorted(groups, codes), len(groups) - 1)
-    wanted = groups[members] == codes
-    if wanted.any():
-        runs = Runs(starts[wanted], stops[wanted], members[wanted])
-        by_run, firsts = device.sweep_runs(block, request, runs), run_bounds(runs.members)[:-1]
-        lines[runs.members[firsts]] = by_run if len(firsts) == len(by_run) else np.add.reduceat(by_run, firsts)
+    if not (wanted := groups[members] == codes).any():
+        return None
+    runs = Runs(starts[wanted], stops[wanted], members[wanted])
+    by_run, firsts = device.sweep_runs(block, request, runs), run_bounds(runs.members)[:-1]
+    by_member = by_run if len(firsts) == len(by_run) else np.add.reduceat(by_run, firsts)
+    if len(firsts) == len(groups):
+        return by_member
+    lines = np.zeros((len(groups), request.member_length))
+    lines[runs.members[firsts]] = by_member
     return lines

@@ -23,6 +23,7 @@ _PLAIN_OVERHEAD = 4  # sweeps' worth of logarithms in plain IRLS's losses, which
 WANTED_GAIN = 1e-8  # from the sample's error to the tolerance
 _SLOWEST_RATE = 0.75
 _CHEAP_GRAM = 3  # score sweeps
+_ROWS_A_LEVEL = 300  # of the sample, on average
 
 _MOST_SAMPLE_ITERATIONS = 25
 _LEAST_ROWS_BEHIND_A_COLUMN = 100
@@ -51,9 +52,10 @@ def sampling_step(problem: Problem, informative: float) -> int:
         score_sweeps = math.log(WANTED_GAIN) / math.log(rate) if rate < _SLOWEST_RATE else math.inf
         return _SAMPLE_ITERATIONS * (_STRIDED_READ + rough) / step + score_sweeps + 1 + exact
 
-    if basis.dense < basis.size and exact < _CHEAP_GRAM:  # a sample says little about a factor's rare levels
-        return 1
     step = min(_STEPS, key=sweeps)
+    has_rare_levels = engine.rows < step * _ROWS_A_LEVEL * (basis.size - basis.dense)
+    if has_rare_levels and exact < _CHEAP_GRAM:  # a sample says little about them
+        return 1
     return step if sweeps(step) < _USUAL_ITERATIONS * (1 + exact) + _PLAIN_OVERHEAD else 1
 
 

@@ -63,6 +63,7 @@ class Members(NamedTuple):
     responses: F64  # row-major, with NaN for a gap. Null: all have the block's own y.
     responses_in_a_row: int
     columns: I64  # of `responses`, for each
+    have_gaps: int  # zero: there is no need to look
     salts: I64  # of each one's bootstrap weights. Null: the rows count as they are.
     units: I64  # each row's number or its cluster's, which draws its weight
     draws_whole: int  # see `bootstrap_repeats`

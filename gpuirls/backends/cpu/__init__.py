@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -37,17 +38,16 @@ _TILE_COPY = 0.5  # of a score sweep
 _PREDICTORS_A_READ = 3  # a sweep with this many more predictors takes the time of another read of X
 
 
+def _in_place_if_it_can_be(array: Array) -> Array:
+    """A sweep reads columns where they lie."""
+    return array if isinstance(array, Columns) and array.are_contiguous else on_host(array)
+
+
 class CpuBackend:
     name, spans_ranks = "cpu", False
 
     def __init__(self, parts: Sequence[Part], basis: Basis, threads: int) -> None:
-        def in_one_array(array: Array) -> np.ndarray:
-            if isinstance(array, Columns):
-                shares = useful_threads(array.shape[0] * array.shape[1], threads)
-                return array.gathered(functools.partial(parallel, threads=shares))
-            return on_host(array)
-
-        self.parts = [part.convert(in_one_array) if isinstance(part, Block) else part for part in parts]
+        self.parts = [part.convert(_in_place_if_it_can_be) if isinstance(part, Block) else part for part in parts]
         self.basis, self.threads = basis, threads
         self.device = Cpu(basis, threads)
         # By the index of a part. Only parts in memory have these, as rows on disk must keep nothing there.
@@ -79,6 +79,7 @@ class CpuBackend:
         return total
 
     def each(self, work: Callable[[Device, Block], Message], combine: Merge, divide: bool = True) -> Message:
+        self._gather_columns()
         if not divide:
             return combined(combine, (work(self.device, part.load()) for part in self.parts))
 
@@ -88,6 +89,13 @@ class CpuBackend:
 
         by_part = (parallel(on_one_thread, self._pieces(index), self.threads) for index in range(len(self.parts)))
         return combined(combine, (result for results in by_part for result in results))
+
+    def _gather_columns(self) -> None:
+        """Work outside a sweep needs X in one array."""
+        for index, part in enumerate(self.parts):
+            if isinstance(part, Block) and isinstance(part.x, Columns):
+                threads = useful_threads(part.rows * self.basis.dense, self.threads)
+                self.parts[index] = replace(part, x=part.x.gathered(functools.partial(parallel, threads=threads)))
 
     def _pieces(self, index: int) -> list[Block]:
         """A block's share for each thread. Those in memory are made once, so that a model's notes on them last."""

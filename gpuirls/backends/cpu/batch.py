@@ -1,28 +1,31 @@
 """The CPU's sweeps for a batch of separate fits."""
 
+import itertools
 import queue
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from gpuirls.backends.arguments import vectors_of
+from gpuirls.arrays import is_on_gpu, on_host
+from gpuirls.backends.arguments import matrix_of, precision, vectors_of
 from gpuirls.backends.basis import Basis
 from gpuirls.backends.batch import BatchRequest
 from gpuirls.backends.cpu.joint import JointSweep
-from gpuirls.backends.cpu.memory import Space
+from gpuirls.backends.cpu.memory import Padding, Space
 from gpuirls.backends.cpu.single import SingleSweep
 from gpuirls.backends.cpu.sweep import address
 from gpuirls.backends.request import Packed, Request
 from gpuirls.backends.threads import parallel
-from gpuirls.design.block import Block, Part
+from gpuirls.design.block import Block, Part, order_by
 from gpuirls_kernels import cpu
 from gpuirls_kernels.arguments import Runs
 from gpuirls_kernels.cpu import batch, sweep
 from gpuirls_kernels.cpu.joint import MOST_LINES
 from gpuirls_kernels.rows.tally import SCALARS
 
-_PANEL = 4 * MOST_LINES  # members that share one read of X. The lines of more would leave the second-level cache.
+_PANEL = 8 * MOST_LINES  # members that share one read of X. The lines of more would leave the second-level cache.
 # Few panels are cut into ranges of rows, so that they still use every thread, and a busy core may fall behind.
 _ROWS_A_TASK, _TASKS_A_THREAD = 2**13, 8
 
@@ -38,7 +41,7 @@ class _Panel(JointSweep):
     def __init__(self, basis: Basis, request: BatchRequest) -> None:
         super().__init__(basis, request, threads=1)
         self._space = Space(self.padding, self.needs)
-        places = self.places()
+        places = self.padding.indices
         rows, columns = np.tril_indices(len(places))
         self._cells = places[rows] * self.padding.size + places[columns]
 
@@ -86,17 +89,40 @@ def sweep_shared_rows(parts: Sequence[Part], basis: Basis, request: BatchRequest
 
 
 class _OwnRows(SingleSweep):
-    def sums(self, block: Block, request: BatchRequest, runs: Runs) -> np.ndarray:
+    def fill(self, out: np.ndarray, block: Block, fits: batch.Fits, row: batch.RowKernel, runs: Runs) -> None:
         space, (driver, arguments) = Space(self.padding, self.needs), self._driver_call(block)
-        beta = request.beta.take(self.basis.layout.position, -1)
-        fits = batch.Fits(beta, request.parameter_table, self.basis.size, self.places())
         plain = address(driver), sweep.Outputs(), *arguments
-        out = np.zeros((len(runs.members), request.member_length))
-        cpu.load(batch.own_rows())(len(out), runs, *space.arguments, plain, fits, _row_kernel(request), out)
-        return out
+        cpu.load(batch.own_rows())(len(out), runs, *space.arguments, plain, fits, row, out)
 
 
-def sweep_runs(block: Block, basis: Basis, request: BatchRequest, runs: Runs) -> np.ndarray:
-    """A line of sums for each run."""
+def sweep_runs(block: Block, basis: Basis, request: BatchRequest, runs: Runs, threads: int) -> np.ndarray:
+    """A line of sums for each run. A task is a range of runs."""
     one_fit = Request(request.row, request.beta[0], gram=request.gram, offset=request.offset)
-    return _OwnRows(basis, one_fit, threads=1).sums(block, request, runs)
+    beta, places = request.beta.take(basis.layout.position, -1), Padding.of(basis).indices
+    fits, row = batch.Fits(beta, request.parameter_table, basis.size, places), _row_kernel(request)
+    out, ends = np.zeros((len(runs.members), request.member_length)), np.cumsum(runs.stops - runs.starts)
+    tasks = min(-(-int(ends[-1]) // _ROWS_A_TASK), threads)
+    edges = np.unique(np.searchsorted(ends, np.arange(tasks + 1) * ends[-1] // tasks, side="right"))
+
+    def run(own: slice) -> None:
+        _OwnRows(basis, one_fit, threads=1).fill(out[own], block, fits, row, Runs._make(each[own] for each in runs))
+
+    parallel(run, [slice(*bounds) for bounds in itertools.pairwise(edges)], threads)
+    return out
+
+
+def sorted_by(block: Block, key: str, levels: int) -> Block:
+    """With X in rows, which a run's sweep reads fastest. An X that is on a GPU stays there."""
+    codes = block.keys[key]
+    if (codes[1:] >= codes[:-1]).all():
+        return block
+    if is_on_gpu(block.x):
+        return block.take(order_by(codes))
+    given, counts = on_host(block.x), np.bincount(codes, minlength=levels)
+    x, order = np.empty(given.shape, given.dtype), np.empty(block.rows, np.int64)
+    matrix = matrix_of(Block(given), Basis.plain(x.shape[1]), None, None)
+    cpu.load(batch.scatter_rows().with_real(precision(x)))(
+        block.rows, codes, counts.cumsum() - counts, matrix, x, order
+    )
+    rest = replace(block, x=x[:, :0], keys={name: own for name, own in block.keys.items() if name != key}).take(order)
+    return replace(rest, x=x, keys=rest.keys | {key: np.arange(levels, dtype=codes.dtype).repeat(counts)})

@@ -78,7 +78,7 @@ class Cpu:
         return self.store(block, request, Outputs(value=np.empty(block.rows))).value
 
     def sweep_runs(self, block: Block, request: BatchRequest, runs: Runs) -> np.ndarray:
-        return sweep_runs(block, self.basis, request, runs)
+        return sweep_runs(block, self.basis, request, runs, self.threads)
 
     def store(self, block: Block, request: Request[Any], outputs: Outputs) -> Outputs:
         sweep = self.begin(request)

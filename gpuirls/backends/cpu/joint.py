@@ -50,7 +50,7 @@ class JointSweep(Sweep):
         (predictors, entries), matrix = self._counts, self._matrix(block)
         sparse_predict, add_sparse = sparse_stages(block.sparse)
         stages = JointStages(
-            load_tile=self._loader(matrix, fills_tile=True),
+            load_tile=self._loader(block, matrix, fills_tile=True),
             predict=address(joint.predict(joint.predictor_vectors(predictors))),
             sparse_predict=sparse_predict,
             add_scores=address(joint.products(product_height(predictors), grams=False)),

@@ -7,11 +7,10 @@ import numpy as np
 from gpuirls.backends.basis import Basis
 from gpuirls_kernels.arguments import flatten
 from gpuirls_kernels.code import Precision
-from gpuirls_kernels.cpu.vectors import CACHE_LINE, LANES
+from gpuirls_kernels.cpu.vectors import CACHE_LINE, DOUBLES_IN_A_CACHE_LINE, LANES
 from gpuirls_kernels.cpu.workspace import BLOCK, LINES_SIZE, ONES, SCALAR_SUMS, Square, Tile, Workspace
 
 _DOUBLE = 8  # bytes
-_LINE_DOUBLES = CACHE_LINE // _DOUBLE
 _UNPADDED_WIDTH = 16  # a tile that is no wider fits the first-level cache however its rows fall
 
 
@@ -21,13 +20,13 @@ def rounded_up(size: int, multiple: int) -> int:
 
 def aligned_zeros(*sizes: int) -> tuple[list[np.ndarray], list[int]]:
     """Arrays that each start on a cache line, and their addresses, which are slow to ask NumPy for."""
-    arena = np.zeros(sum(sizes) + _LINE_DOUBLES * (len(sizes) + 1))
+    arena = np.zeros(sum(sizes) + DOUBLES_IN_A_CACHE_LINE * (len(sizes) + 1))
     base, arrays, addresses = arena.ctypes.data, [], []
     start = -base % CACHE_LINE // _DOUBLE
     for size in sizes:
         arrays.append(arena[start : start + size])
         addresses.append(base + _DOUBLE * start)
-        start += size + -size % _LINE_DOUBLES
+        start += size + -size % DOUBLES_IN_A_CACHE_LINE
     return arrays, addresses
 
 
@@ -37,16 +36,23 @@ class Padding(NamedTuple):
     size: int  # of a score, and of a Gram's side: the tile's columns, the sparse ones, and one for an empty slot
     places: slice | np.ndarray  # of the design's own columns among those
 
+    @property
+    def indices(self) -> np.ndarray:
+        """`places`, as an array."""
+        return np.arange(self.size)[self.places]
+
     @classmethod
     def of(cls, basis: Basis) -> "Padding":
         dense, sparse = basis.dense, basis.size - basis.dense
         width = rounded_up(dense, LANES)
         # Rows that lie an odd number of cache lines apart spread over all the cache's sets.
-        stride = width if width <= _UNPADDED_WIDTH else rounded_up(width, _LINE_DOUBLES) | _LINE_DOUBLES
+        stride = (
+            width if width <= _UNPADDED_WIDTH else rounded_up(width, DOUBLES_IN_A_CACHE_LINE) | DOUBLES_IN_A_CACHE_LINE
+        )
         if not sparse:
             return cls(width, stride, stride, slice(dense))
         places = np.concatenate([np.arange(dense), width + np.arange(sparse)])
-        return cls(width, stride, rounded_up(width + sparse + 1, _LINE_DOUBLES), places)
+        return cls(width, stride, rounded_up(width + sparse + 1, DOUBLES_IN_A_CACHE_LINE), places)
 
 
 class Needs(NamedTuple):

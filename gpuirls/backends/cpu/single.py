@@ -7,7 +7,7 @@ from typing import Any
 from gpuirls.backends.arguments import precision, sparse_rows_of, vectors_of
 from gpuirls.backends.basis import Basis
 from gpuirls.backends.cpu.memory import Needs, aligned_zeros, rounded_up
-from gpuirls.backends.cpu.sweep import NARROW, Sweep, address, contiguity, sparse_stages
+from gpuirls.backends.cpu.sweep import NARROW, NO_READER, Sweep, address, contiguity, sparse_stages
 from gpuirls.backends.request import Gram, Request
 from gpuirls.design.block import Block
 from gpuirls_kernels import cpu
@@ -68,7 +68,7 @@ class SingleSweep(Sweep):
         copied = bool(request.gram) or not in_place
         sparse_predict, add_sparse = sparse_stages(block.sparse)
         stages = Stages(
-            load_tile=self._loader(matrix, fills_tile=copied) if request.columns else 0,
+            load_tile=self._loader(block, matrix, fills_tile=copied) if request.columns else NO_READER,
             sparse_predict=sparse_predict,
             add_score=address(tiles.scorer().with_real("f8" if copied else real)),
             add_sparse=add_sparse,

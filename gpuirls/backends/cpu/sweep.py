@@ -13,14 +13,16 @@ from gpuirls.backends.basis import Basis
 from gpuirls.backends.cpu.memory import Needs, Padding, Space, aligned_zeros
 from gpuirls.backends.request import Request
 from gpuirls.backends.threads import LEAST_WORK, parallel, useful_threads
+from gpuirls.columns import Columns
 from gpuirls.design.block import Block
 from gpuirls.design.sparse import Sparse
 from gpuirls_kernels import cpu
 from gpuirls_kernels.arguments import Matrix
 from gpuirls_kernels.code import Code, Kernel
 from gpuirls_kernels.cpu import sparse, tiles
-from gpuirls_kernels.cpu.tiles import Contiguous
+from gpuirls_kernels.cpu.tiles import Contiguous, Reader
 from gpuirls_kernels.cpu.vectors import LANES
+from gpuirls_kernels.cpu.workspace import BLOCK
 from gpuirls_kernels.rows.tally import SCALARS
 
 NARROW = 2 * LANES  # columns. Up to here a tile's width is compiled in.
@@ -36,6 +38,9 @@ _SMALL_GRAM, _SMALL_SCORE = 150**2, 5000
 _LONG_RANGE = 40 * LEAST_WORK
 
 
+NO_READER = Reader(0, None)
+
+
 def address(code: Code[Kernel]) -> int:
     return cpu.load(code).address
 
@@ -44,6 +49,16 @@ def contiguity(matrix: Matrix) -> Contiguous:
     if matrix.column_stride == 1 or matrix.columns < 2:
         return Contiguous.ROWS
     return Contiguous.COLUMNS if matrix.row_stride == 1 else Contiguous.NEITHER
+
+
+def _column_starts(x: np.ndarray | Columns) -> np.ndarray:
+    """As a `Reader` has them. After the last columns, it fetches the next rows of the first."""
+    if isinstance(x, Columns):
+        addresses = np.array([column.ctypes.data for column in x.columns])
+        starts = (addresses - addresses[0]) // x.itemsize
+    else:
+        starts = np.arange(x.shape[1]) * (x.strides[1] // x.itemsize)
+    return np.concatenate([starts, starts[-1:].repeat(-len(starts) % LANES), np.resize(starts, LANES) + BLOCK])
 
 
 def sparse_stages(columns: Sparse | None) -> tuple[int, int]:
@@ -86,6 +101,7 @@ class Sweep(abc.ABC):
         self._spaces: list[Space] = []
         self._used = 0  # of the spaces, since `begin`
         self._plan: Plan | None = None
+        self._reader = NO_READER  # of the plan, whose arguments hold only the address of its table
         self._row_stage: tuple[float, ...] = ()  # the members of a `RowStage`
 
     @abc.abstractmethod
@@ -109,10 +125,6 @@ class Sweep(abc.ABC):
     def load_coefficients(self, request: Request[Any]) -> None:
         self.beta[:, self.padding.places] = request.beta.take(self.basis.layout.position, -1)
 
-    def places(self) -> np.ndarray:
-        """Of the design's columns in a padded score."""
-        return np.arange(self.padding.size)[self.padding.places]
-
     def add(self, block: Block) -> None:
         self._run(block, ())
 
@@ -133,7 +145,7 @@ class Sweep(abc.ABC):
     def _plan_for(self, block: Block) -> Plan:
         plan, offset = self._plan, self.request.offset
         if plan is None or plan.block() is not block or plan.offset != offset:
-            used = block if self.request.columns or not block.sparse else block.without_columns()
+            used = block if self.request.columns else block.without_columns()
             driver, arguments = self._driver_call(used)
             plan = Plan(weakref.ref(block), offset, cpu.load(driver), cpu.as_numbers(arguments), self._ranges(used))
             self._plan = plan
@@ -148,12 +160,17 @@ class Sweep(abc.ABC):
         return max(useful_threads(cells, self._threads), min(most, cells // _LONG_RANGE))
 
     def _matrix(self, block: Block) -> Matrix:
+        if isinstance(x := block.x, Columns):  # only the loader reads it, by the columns' own starts
+            first, columns = x.columns[0], self.basis.layout.columns
+            return Matrix(first, 1, 0, columns, self.basis.dense, self._shift_at, self._scale_at)
         return matrix_of(block, self.basis, self._shift_at, self._scale_at)
 
-    def _loader(self, matrix: Matrix, fills_tile: bool) -> int:
+    def _loader(self, block: Block, matrix: Matrix, fills_tile: bool) -> Reader:
         known_width = self.padding.width if self.padding.width <= NARROW else 0
-        real = precision(matrix.x) if matrix.columns else "f8"
-        return address(tiles.loader(contiguity(matrix), fills_tile, known_width).with_real(real))
+        real, contiguous = precision(matrix.x) if matrix.columns else "f8", contiguity(matrix)
+        starts = _column_starts(block.x) if contiguous is Contiguous.COLUMNS else None
+        self._reader = Reader(address(tiles.loader(contiguous, fills_tile, known_width).with_real(real)), starts)
+        return self._reader
 
     def packed(self) -> np.ndarray:
         request, places = self.request, self.padding.places

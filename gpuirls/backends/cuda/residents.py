@@ -83,7 +83,7 @@ class Residents:
         rows, width = sum(map(len, arrays)), arrays[0].shape[1]
         transposed = self._gpu.xp.empty((width, rows), arrays[0].dtype)
         for j in range(width):
-            transposed[j] = self._column([each.columns[j] for each in arrays])
+            transposed[j] = self.joined([each.columns[j] for each in arrays])
         return transposed.T
 
     def _column(self, pieces: list[np.ndarray]) -> Array:

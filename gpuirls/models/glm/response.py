@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpuirls.arrays import Numbers
 from gpuirls.backends.request import Request
 from gpuirls.design.checks import require_rows
 from gpuirls.engine.engine import Engine
@@ -12,9 +13,11 @@ from gpuirls_kernels.rows import glm
 
 
 class ResponseSummary(NamedTuple):
-    nobs: float
-    weight: float
-    mean: float
+    """For a batch, each has a value for each member."""
+
+    nobs: Numbers
+    weight: Numbers
+    mean: Numbers
     # `glm.ResponseSums` defines these three. They are zero for a binomial response of zeros and ones.
     likelihood_constant: float = 0.0
     omitted_loss: float = 0.0

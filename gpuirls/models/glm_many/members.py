@@ -11,9 +11,11 @@ import numpy as np
 
 from gpuirls.arrays import on_host
 from gpuirls.backends.batch import Members
-from gpuirls.design.block import Block, changed, order_by
+from gpuirls.backends.cpu.batch import sorted_by
+from gpuirls.backends.threads import parallel
+from gpuirls.design.block import Block, changed
 from gpuirls.design.inputs import Input, Vector
-from gpuirls.design.key_terms import is_one_of_many, split_responses
+from gpuirls.design.key_terms import intersections, is_one_of_many, split_responses
 from gpuirls.design.local_rows import Dropped, LocalRows
 from gpuirls.design.matrices import as_array, column_names
 from gpuirls.errors import DataError, listing
@@ -48,8 +50,8 @@ class Responses(Division):
             self.keys = self._agreed_keys(job)
         else:
             self.keys = list(split_responses(source.formula)[0])
-        self.members = Members(responses=np.arange(len(self.keys)))
         self._gaps = job.comm.share(lambda: self._count_gaps(source), "the responses to be checked")
+        self.members = Members(responses=np.arange(len(self.keys)), have_gaps=bool(self._gaps.any()))
         self.attributor = functools.partial(_of_response, self.keys, self._gaps)
         if self._gaps.any():
             gaps = Counter({str(key): int(count) for key, count in zip(self.keys, self._gaps, strict=True) if count})
@@ -134,12 +136,19 @@ class Groups(Division):
         self.key_names = tuple(texts[key] or _name_of(key, job.source) for key in groups.columns)
         places, self.keys = sorted_levels(groups, data.keys)
 
+        of_clusters = {term.key for _, term in intersections(data.clusters)}
+
         def by_member(block: Block) -> Block:
             """Each member's rows become one run. They stay on their rank and in their block."""
-            block = replace(block, keys=block.keys | {_MEMBER: (codes := places.take(block.keys[groups.key]))})
-            return block if (codes[1:] >= codes[:-1]).all() else block.take(order_by(codes))
+            keys = {name: codes for name, codes in block.keys.items() if name in of_clusters}
+            return sorted_by(
+                replace(block, keys=keys | {_MEMBER: places.take(block.keys[groups.key])}), _MEMBER, len(places)
+            )
 
-        parts = job.comm.together(lambda: data.store.update(data.parts, by_member), "the groups' rows to be ordered")
+        each = functools.partial(parallel, threads=job.setting.node.threads)
+        parts = job.comm.together(
+            lambda: data.store.update(data.parts, by_member, each), "the groups' rows to be ordered"
+        )
         self.data, self.typical_rows = replace(data, parts=parts), job.rows / len(self.keys)
         self.members = Members(groups=np.arange(len(self.keys)), key=_MEMBER)
         self.attributor = _of_group

@@ -1,22 +1,22 @@
-"""Fisher scoring for a batch of GLMs: each member's response, its null model, its fit and its theta."""
+"""Fisher scoring for a batch of GLMs: each member's aliased columns, its fit and its theta."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from gpuirls.backends.batch import BatchSums, Members
-from gpuirls.backends.request import Gram
 from gpuirls.engine.engine import Engine
 from gpuirls.models.glm.families import Family
 from gpuirls.models.glm.response import ResponseSummary
 from gpuirls.models.glm.scoring import facts_of
 from gpuirls.models.glm.theta import guess_log_theta, newton_step
+from gpuirls.models.glm_many.opening import open_batch, summarize_responses
 from gpuirls.solvers.batch import Batch
 from gpuirls.solvers.batch.descent import Descent, irls
 from gpuirls.solvers.batch.factor import diagonals, factorize, find_aliased
-from gpuirls_kernels.rows import Nothing, glm
-from gpuirls_kernels.rows.families import FAMILIES
+from gpuirls_kernels.rows import glm
 
+_CANCELLATION = 1e-6
 _MOST_THETA_TURNS = 25  # a member that needs more is not an easy one
 
 
@@ -25,7 +25,7 @@ class Scored:
     """A line for each member. Only those that are `settled` hold anything of use."""
 
     batch: Batch  # with the final theta, if that is free
-    responses: np.ndarray  # the members of a `ResponseSummary`
+    responses: np.ndarray  # the members of a `ResponseSummary`, whose omitted loss is that of the batch's row function
     allowed: np.ndarray
     null_loss: np.ndarray
     fit: Descent
@@ -38,43 +38,23 @@ def score(engine: Engine, family: Family, members: Members, count: int) -> Score
     return _with_free_theta(scored, family) if family.free_theta else scored
 
 
-def _responses(batch: Batch, family: Family, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Each member's `ResponseSummary`, and whether its responses are all in range."""
-    zeros = np.zeros((count, batch.engine.basis.size))
-    if family.kernel == "binomial":
-        sums = replace(batch, row=glm.binary_sums(), parameters=Nothing()).sums(zeros)
-        binary = glm.BinarySums(*sums.own)
-        if not np.any(binary.not_binary):
-            mean, rest = binary.weighted_response / binary.total_weight, np.zeros((count, 3))
-            return np.column_stack([sums.count, binary.total_weight, mean, rest]), sums.valid
-    sums = replace(batch, row=glm.response_sums(family.kernel)).sums(zeros)
-    own = glm.ResponseSums(*sums.own)
-    summary = sums.count, own.total_weight, own.weighted_response / own.total_weight
-    constants = own.likelihood_constant, own.omitted_loss, own.deviance_from_one
-    return np.column_stack([*summary, *constants]), sums.valid & (own.impossible == 0)
-
-
 def _with_fixed_shape(batch: Batch, family: Family, count: int, start: np.ndarray | None = None) -> Scored:
-    """The null model's fit is also the whole model's start, unless one is given."""
-    basis, limits = batch.engine.basis, FAMILIES[family.kernel]
-    responses, usable = _responses(batch, family, count)
-    summary = ResponseSummary(*responses.T)
-    usable &= (limits.lowest < summary.mean) & (summary.mean < limits.highest)
+    responses = summarize_responses(batch, family, count)
+    if family.is_log_linear and responses.are_small_counts:
+        batch, responses = replace(batch, row=glm.log_linear()), responses.for_log_linear()
+    summary = responses.summary
     facts = facts_of(family, float(np.sum(summary.weight) / max(np.sum(summary.nobs), 1)))
 
-    beta, of_null = np.zeros((count, basis.size)), np.zeros((count, basis.size), bool)
-    if basis.layout.intercept:
-        beta[:, 0], of_null[:, 0] = list(map(family.level, np.asarray(summary.mean).tolist())), True
-    beta[~usable] = np.nan  # which ends their part in the sweeps
-    sums = batch.sums(beta, Gram.EXACT)
-    null_loss = sums.loss.copy()
-    if basis.layout.intercept:  # without an offset, it has usually settled at once
-        null = irls(batch, facts, beta, of_null, sums)
-        beta, sums, null_loss, usable = null.point, null.sums, null.least_loss, usable & null.settled
-
-    allowed, is_certain = _allowed(batch, sums)
-    fit = irls(batch, facts, beta, allowed, sums) if start is None else irls(batch, facts, start, allowed)
-    return Scored(batch, responses, allowed, null_loss, fit, usable & is_certain & fit.settled)
+    opening = open_batch(batch, family, facts, responses)
+    allowed, is_certain = _allowed(batch, opening.sums)
+    fit = (
+        irls(batch, facts, opening.beta, allowed, opening.sums) if start is None else irls(batch, facts, start, allowed)
+    )
+    settled = np.isfinite(opening.null_loss) & is_certain & fit.settled
+    settled &= ((fit.point == 0) | allowed).all(axis=1)  # the opening may have moved a column that proves aliased
+    # A deviance that is the difference of far larger sums is left to a lone fit.
+    settled &= fit.least_loss + summary.omitted_loss > _CANCELLATION * np.abs(summary.omitted_loss)
+    return Scored(batch, np.column_stack(summary), allowed, opening.null_loss, fit, settled)
 
 
 def _allowed(batch: Batch, sums: BatchSums) -> tuple[np.ndarray, np.ndarray]:

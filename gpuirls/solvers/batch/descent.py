@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuirls.backends.batch import BatchSums
+from gpuirls.backends.batch import BatchSums, of_members
 from gpuirls.backends.request import Gram
 from gpuirls.solvers.batch import Batch
 from gpuirls.solvers.batch.factor import factorize, is_trusted, unwhiten, variances, whiten
@@ -60,29 +60,28 @@ class _Method(NamedTuple):
 
 def _descend(batch: Batch, state: Descent, method: _Method, most_iterations: int) -> Descent:
     steps, lengths = state.steps, np.ones(len(state.steps))
-    moved, searching = np.flatnonzero(state.sums.valid), np.zeros(0, int)
+    moved, is_live = np.flatnonzero(state.sums.valid), np.zeros(len(steps), bool)
     for _ in range(_MOST_SWEEPS):
-        roots = state.roots[moved]
+        roots = of_members(state.roots, moved)
         white = whiten(roots, state.sums.score[moved])
         steps[moved], lengths[moved] = unwhiten(roots, white), 1.0
         state.decrements[moved] = np.einsum("kr,kr->k", white, white)
         state.iterations[moved] += 1
         settled, hopeful = method.judge(moved, steps[moved])
         state.settled[moved] = settled & hopeful
+        is_live[moved] = hopeful & ~settled & (state.iterations[moved] < most_iterations)
 
-        going_on = moved[hopeful & ~settled & (state.iterations[moved] < most_iterations)]
-        live = np.union1d(going_on, searching[lengths[searching] >= _SHORTEST_STEP])
-        if not len(live):
+        if not len(live := np.flatnonzero(is_live & (lengths >= _SHORTEST_STEP))):
             break
         taken = lengths[live, None] * steps[live]
         trial = batch.take(live).sums(state.point[live] + taken, method.gram)
         batch.engine.log(f"{len(live):,} side by side")
-        better = trial.valid & _improves(state.sums[live], trial, taken)
-        moved, searching = live[better], live[~better]
-        method.learn(moved, trial[better], lengths[moved])
+        better = np.flatnonzero(trial.valid & _improves(state.sums[live], trial, taken))
+        moved, trial = live[better], trial[better]
+        method.learn(moved, trial, lengths[moved])
         state.point[moved] += taken[better]
-        state.sums[moved] = trial[better]
-        lengths[searching] /= 2
+        state.sums[moved] = trial
+        lengths[live] /= 2  # those that have moved start afresh
     return state
 
 
@@ -103,10 +102,11 @@ def irls(batch: Batch, facts: Facts, beta: np.ndarray, allowed: np.ndarray, sums
         state.roots[which] = factorize(after.gram, allowed[which], basis)
 
     def judge(which: np.ndarray, steps: np.ndarray) -> _Verdict:
-        own, roots, sizes = state.sums[which], state.roots[which], np.abs(steps)
+        own, roots, sizes = state.sums[which], of_members(state.roots, which), np.abs(steps)
         squares = residual_squares(own.squares, own.loss)[:, None]
-        yardstick = step_yardstick(facts, np.abs(state.point[which]), variances(roots), squares, own.count[:, None])
-        hopeful = is_trusted(own.gram, roots, allowed[which])
+        inverse_diagonal = variances(roots)
+        yardstick = step_yardstick(facts, np.abs(state.point[which]), inverse_diagonal, squares, own.count[:, None])
+        hopeful = is_trusted(own.gram, inverse_diagonal, allowed[which])
         if facts.separation:
             hopeful &= (state.decrements[which] >= VANISHED_GAIN * facts.mean_weight) | (sizes.max(axis=1) <= LONG_STEP)
         return _Verdict(((sizes < options.tol * yardstick) | ~allowed[which]).all(axis=1), hopeful)

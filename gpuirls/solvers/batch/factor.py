@@ -42,10 +42,10 @@ def factorize(grams: np.ndarray, allowed: np.ndarray, basis: Basis) -> np.ndarra
     return roots
 
 
-def is_trusted(grams: np.ndarray, roots: np.ndarray, allowed: np.ndarray) -> np.ndarray:
+def is_trusted(grams: np.ndarray, inverse_diagonals: np.ndarray, allowed: np.ndarray) -> np.ndarray:
     """Which members have kept their digits, and all their `allowed` columns."""
-    inflation = (variances(roots) * diagonals(grams)).max(axis=1)
-    return (inflation <= _MOST_INFLATION) & ((diagonals(roots) > 0) == allowed).all(axis=1)
+    inflations = inverse_diagonals * diagonals(grams)
+    return ((inflations <= _MOST_INFLATION) & ((inflations > 0) == allowed)).all(axis=1)
 
 
 def null_vectors(grams: np.ndarray, roots: np.ndarray) -> np.ndarray:
@@ -68,6 +68,6 @@ def find_aliased(batch: Batch, count: int) -> tuple[np.ndarray, np.ndarray]:
             sums = prior.take(doubtful).sums(mix[doubtful])
             mix[doubtful] += unwhiten(roots[doubtful], whiten(roots[doubtful], sums.score))
             doubtful = doubtful[~(sums.squares <= 1)]
-    is_certain = is_trusted(grams, roots, ~aliased) & ~aliased.all(axis=1)
+    is_certain = is_trusted(grams, variances(roots), ~aliased) & ~aliased.all(axis=1)
     is_certain[doubtful] = False
     return aliased, is_certain

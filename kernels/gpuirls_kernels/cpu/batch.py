@@ -7,11 +7,21 @@ Fits that share their rows ride on the K-predictor products. Fits that each have
 import math
 from typing import NamedTuple
 
-from gpuirls_kernels.arguments import F64, I64, Matrix, Members, Runs, SparseRows, Vectors, parameters_of
+from gpuirls_kernels.arguments import F64, I32, I64, Matrix, Members, Real, Runs, SparseRows, Vectors, parameters_of
 from gpuirls_kernels.code import Kernel, factory
 from gpuirls_kernels.cpu.joint import CURVATURES, LINE, ROWS, SCORES, SCRATCH, Job, add_block, predict_block
 from gpuirls_kernels.cpu.sweep import Outputs, Stages, Tiling, record_in_block
-from gpuirls_kernels.cpu.vectors import LANES, call, load, splat, store, store_totals, use_wide_vectors
+from gpuirls_kernels.cpu.vectors import (
+    DOUBLES_IN_A_CACHE_LINE,
+    LANES,
+    call,
+    load,
+    prefetch,
+    splat,
+    store,
+    store_totals,
+    use_wide_vectors,
+)
 from gpuirls_kernels.cpu.workspace import BLOCK, CURVATURE, ETA, SCALAR_SUMS, SCORE, VALUE, Workspace, block_vectors
 from gpuirls_kernels.primitives import advance, is_null
 from gpuirls_kernels.rows.draws import bootstrap_repeats
@@ -70,6 +80,12 @@ def _gather_responses(members: Members, size: int, first: int, rows: int, out: F
             out[k * LINE + i] = row[members.columns[k]]
 
 
+def _prefetch_responses(members: Members, size: int, first: int, stop: int) -> None:
+    for row in range(first, stop):
+        for k in range(0, size + DOUBLES_IN_A_CACHE_LINE, DOUBLES_IN_A_CACHE_LINE):
+            prefetch(members.responses, row * members.responses_in_a_row + members.columns[min(k, size - 1)])
+
+
 @factory
 def shared_rows() -> Kernel:
     """`scalars` has a line of SCALARS for each member."""
@@ -99,8 +115,11 @@ def shared_rows() -> Kernel:
                 y, freq, own_freq = shared.y, shared.freq, advance(joint, k * LINE)
                 _copy(own_freq, advance(lines, ETA), count)
                 if not is_null(members.responses):
-                    y, freq = advance(joint, (SCRATCH * size + k) * LINE), own_freq
-                    for i in range(count):
+                    _prefetch_responses(
+                        members, size, first + ROWS + k * ROWS // size, first + ROWS + (k + 1) * ROWS // size
+                    )
+                    y, freq = advance(joint, (SCRATCH * size + k) * LINE), own_freq if members.have_gaps else freq
+                    for i in range(count if members.have_gaps else 0):
                         record = with_response(record_in_block(shared, i), y[i])
                         y[i], freq[i] = record.observation.y, record.freq
                 elif not is_null(members.salts):
@@ -162,6 +181,21 @@ def own_rows() -> Kernel:
                 for b in range(a + 1):
                     out[at], cells[places[b]] = cells[places[b]], 0.0
                     at += 1
+
+    return kernel
+
+
+@factory
+def scatter_rows() -> Kernel:
+    """A counting sort. Each row goes to its code's next place, in a row-major `out` and in `order`."""
+
+    def kernel(rows: int, codes: I32, places: I64, matrix: Matrix, out: Real, order: I64) -> None:
+        for row in range(rows):
+            place = places[codes[row]]
+            places[codes[row]] = place + 1
+            order[place] = row
+            for column in range(matrix.columns):
+                out[place * matrix.columns + column] = matrix.x[row * matrix.row_stride + column * matrix.column_stride]
 
     return kernel
 

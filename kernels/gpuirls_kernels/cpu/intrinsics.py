@@ -119,12 +119,16 @@ def _store_totals(builder: ir.IRBuilder, pointer: ir.Value, index: ir.Value, *fo
 
 
 def _transpose(builder: ir.IRBuilder, *values: ir.Value) -> None:
-    source, column_stride, columns, rows, target, row_stride = values
+    source, starts, columns, target, row_stride = values
+
+    def start(column: int) -> ir.Value:
+        return builder.load(builder.gep(starts, [INT64(column)]))
+
     lines = []
-    for column in map(INT64, range(LANES)):
-        exists = builder.icmp_signed(">", columns, column)
-        start = builder.select(exists, builder.mul(column_stride, column), INT64(0))
-        lines.append(_load_first(builder, source, start, builder.select(exists, rows, INT64(0))))
+    for column in range(LANES):
+        exists = builder.icmp_signed(">", columns, INT64(column))
+        lines.append(builder.select(exists, load(builder, source, start(column)), ir.Constant(VECTOR, None)))
+        prefetch(builder, source, start(LANES + column))
     for run in (1 << power for power in range(LANES.bit_length() - 1)):  # swap ever larger squares across the diagonal
         for line in (line for line in range(LANES) if not line & run):
             lines[line], lines[line | run] = _interleaved(builder, lines[line], lines[line | run], run)

@@ -12,6 +12,7 @@ from typing import NamedTuple
 from gpuirls_kernels.arguments import F64, Matrix, ParameterValues, SparseRows, Strided, Vectors
 from gpuirls_kernels.code import Code, Kernel, factory
 from gpuirls_kernels.cpu.sweep import RowStage, record_in_block
+from gpuirls_kernels.cpu.tiles import Reader
 from gpuirls_kernels.cpu.vectors import LANES, call, splat, store, use_wide_vectors
 from gpuirls_kernels.cpu.workspace import BLOCK, ETA, SCALAR_SUMS, ZEROS, Square, Tile, Workspace, block_vectors
 from gpuirls_kernels.primitives import advance, is_null
@@ -39,7 +40,7 @@ class Coefficients(NamedTuple):
 class JointStages(NamedTuple):
     """Addresses of kernels. Zero skips the stage."""
 
-    load_tile: int  # `tiles.loader`
+    load_tile: Reader
     predict: int
     sparse_predict: int  # `sparse.predict`
     add_scores: int  # `products`
@@ -169,8 +170,8 @@ class Job(NamedTuple):
 
 def predict_block(first: int, count: int, space: Workspace, joint: F64, job: Job) -> None:
     """Loads the tile, and fills the K lines of predictors."""
-    stages, beta, tile = job.stages, job.beta, space.tile
-    call(stages.load_tile, first, count, job.matrix, beta.by_predictor, tile, advance(space.lines, ETA))
+    stages, beta, tile, reader = job.stages, job.beta, space.tile, job.stages.load_tile
+    call(reader.address, first, count, job.matrix, reader.starts, beta.by_predictor, tile, advance(space.lines, ETA))
     call(stages.predict, count, tile, job.matrix.dense, beta, job.counts.predictors, space.scratch, joint)
     for k in range(job.counts.predictors if stages.sparse_predict else 0):
         own_beta = advance(beta.by_predictor, k * beta.stride + tile.width)

@@ -8,7 +8,8 @@ from typing import NamedTuple
 from gpuirls_kernels.arguments import F64, Matrix, ParameterValues, SparseRows, Strided, Vectors
 from gpuirls_kernels.code import Code, Kernel, factory
 from gpuirls_kernels.cpu.gram import Blas, Upcoming
-from gpuirls_kernels.cpu.vectors import CACHE_LINE, call, element_bytes, prefetch, use_wide_vectors
+from gpuirls_kernels.cpu.tiles import Reader
+from gpuirls_kernels.cpu.vectors import DOUBLES_IN_A_CACHE_LINE, call, element_bytes, prefetch, use_wide_vectors
 from gpuirls_kernels.cpu.workspace import (
     BLOCK,
     CURVATURE,
@@ -25,13 +26,11 @@ from gpuirls_kernels.primitives import advance, is_null
 from gpuirls_kernels.rows import AnyRow, AnyRowValue, Observation
 from gpuirls_kernels.rows.tally import Record, parameter_reader, tallied
 
-_DOUBLES_IN_A_CACHE_LINE = CACHE_LINE // 8
-
 
 class Stages(NamedTuple):
     """Addresses of kernels. Zero skips the stage."""
 
-    load_tile: int  # `tiles.loader`. Without it, the design is an intercept alone.
+    load_tile: Reader  # with an address of zero, the design is an intercept alone.
     sparse_predict: int  # `sparse.predict`
     add_score: int  # `tiles.scorer`
     add_sparse: int  # `sparse.accumulate`
@@ -113,18 +112,18 @@ def driver() -> Kernel:
         beta: F64,
         row_stage: RowStage,
     ) -> None:
-        tile, lines = space.tile, space.lines
+        tile, lines, reader = space.tile, space.lines, stages.load_tile
         eta, score, curvature = advance(lines, ETA), advance(lines, SCORE), advance(lines, CURVATURE)
         # Only rows that lie close together are worth fetching as one run of bytes.
         packed = (matrix.column_stride == 1) & (matrix.row_stride > 0) & (matrix.row_stride <= 2 * matrix.columns)
         for first in range(start, stop, tiling.rows):
             count = min(tiling.rows, stop - first)
             own = block_vectors(vectors, first, lines)
-            for i in range(count, 2 * count, _DOUBLES_IN_A_CACHE_LINE):
+            for i in range(count, 2 * count, DOUBLES_IN_A_CACHE_LINE):
                 prefetch(own.y, i)
 
-            if stages.load_tile:
-                call(stages.load_tile, first, count, matrix, beta, tile, eta)
+            if reader.address:
+                call(reader.address, first, count, matrix, reader.starts, beta, tile, eta)
             else:
                 for i in range(count):
                     eta[i] = beta[0]
@@ -138,7 +137,7 @@ def driver() -> Kernel:
                 _store(curvature, count, outputs.curvature, first)
                 _store(advance(lines, VALUE), count, outputs.value, first)
                 continue
-            if not stages.load_tile:
+            if not reader.address:
                 for i in range(count):
                     lines[INTERCEPT_SCORE + i] += lines[SCORE + i]
                     lines[INTERCEPT_CURVATURE + i] += lines[CURVATURE + i]

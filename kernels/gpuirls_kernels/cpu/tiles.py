@@ -4,8 +4,9 @@ Four rows go at a time, which hides the latency of their sums.
 """
 
 import enum
+from typing import NamedTuple
 
-from gpuirls_kernels.arguments import F64, Matrix, Real
+from gpuirls_kernels.arguments import F64, I64, Matrix, Real
 from gpuirls_kernels.code import Kernel, factory
 from gpuirls_kernels.cpu.vectors import (
     LANES,
@@ -31,6 +32,15 @@ class Contiguous(enum.Enum):
     NEITHER = enum.auto()
 
 
+class Reader(NamedTuple):
+    """A `loader`, and what it needs beside X."""
+
+    address: int
+    # Where each column starts, in elements from `Matrix.x`, if columns are contiguous. They need not be evenly spaced.
+    # The padding repeats a column, and LANES more follow it, which say what to fetch after the last.
+    starts: I64
+
+
 def _centred(row: Real, j: int, columns: int, shift: Vector) -> Vector:
     return (load(row, j) if columns - j >= LANES else load_first(row, j, columns - j)) - shift
 
@@ -50,17 +60,19 @@ def _prefetch_half(following: Real, quarter: int, at: int) -> None:
     prefetch(following, quarter + at)
 
 
-def _copy_columns(first: int, rows: int, matrix: Matrix, tile: Tile) -> None:
-    x, column_stride, columns = advance(matrix.x, first), matrix.column_stride, matrix.columns
+def _copy_columns(first: int, rows: int, matrix: Matrix, starts: I64, tile: Tile) -> None:
+    x, columns, in_squares = advance(matrix.x, first), matrix.columns, rows & -LANES
     for j in range(0, columns, LANES):
-        for i in range(0, rows, LANES):
-            for upcoming in range(j + LANES, min(j + 2 * LANES, columns)):
-                prefetch(x, upcoming * column_stride + i)
-            source, target = advance(x, j * column_stride + i), advance(tile.values, i * tile.stride + j)
-            transpose(source, column_stride, columns - j, rows - i, target, tile.stride)
+        for i in range(0, in_squares, LANES):
+            transpose(
+                advance(x, i), advance(starts, j), columns - j, advance(tile.values, i * tile.stride + j), tile.stride
+            )
+    for i in range(in_squares, rows):
+        for j in range(columns):
+            tile.values[i * tile.stride + j] = x[starts[j] + i]
 
 
-def _copy_cells(first: int, rows: int, matrix: Matrix, tile: Tile) -> None:
+def _copy_cells(first: int, rows: int, matrix: Matrix, starts: I64, tile: Tile) -> None:
     for j in range(matrix.columns):
         for i in range(rows):
             tile.values[i * tile.stride + j] = matrix.x[(first + i) * matrix.row_stride + j * matrix.column_stride]
@@ -75,9 +87,9 @@ def loader(contiguous: Contiguous, fills_tile: bool, known_width: int) -> Kernel
     in_place = contiguous is Contiguous.ROWS
     copy_raw = _copy_columns if contiguous is Contiguous.COLUMNS else _copy_cells
 
-    def kernel(first: int, rows: int, matrix: Matrix, beta: F64, tile: Tile, eta: F64) -> None:
+    def kernel(first: int, rows: int, matrix: Matrix, starts: I64, beta: F64, tile: Tile, eta: F64) -> None:
         if not in_place:
-            copy_raw(first, rows, matrix, tile)
+            copy_raw(first, rows, matrix, starts, tile)
         row_stride, columns, stride = matrix.row_stride, matrix.columns, tile.stride
         following, quarter = advance(matrix.x, (first + rows) * row_stride), (rows >> 2) * row_stride
         # X's last rows are read twice rather than past its end. Fewer than four go one at a time.

@@ -5,11 +5,12 @@ These are declarations, which `intrinsics` replaces with LLVM when a kernel is c
 
 from typing import Protocol
 
-from gpuirls_kernels.arguments import F64, Pointer, Real
+from gpuirls_kernels.arguments import F64, I64, Pointer, Real
 from gpuirls_kernels.cpu import vector_lanes
 
 LANES = vector_lanes()
 CACHE_LINE = 64  # bytes
+DOUBLES_IN_A_CACHE_LINE = CACHE_LINE // 8
 
 
 class Vector(Protocol):
@@ -48,8 +49,11 @@ def store_totals(pointer: F64, index: int, a: Vector, b: Vector, c: Vector, d: V
     raise NotImplementedError
 
 
-def transpose(source: Real, column_stride: int, columns: int, rows: int, target: F64, row_stride: int) -> None:
-    """Copies a square of side LANES from columns into rows. What lies past `columns` or `rows` becomes zero."""
+def transpose(source: Real, starts: I64, columns: int, target: F64, row_stride: int) -> None:
+    """Copies a square of side LANES from columns, which begin at `starts`, into rows. Those past `columns` become zero.
+
+    It reads them too, and fetches the same rows of the next LANES `starts`.
+    """
     raise NotImplementedError
 
 

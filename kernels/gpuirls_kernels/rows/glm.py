@@ -3,6 +3,8 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from gpuirls_kernels.code import Code, factory
 from gpuirls_kernels.primitives import exp, log1p
 from gpuirls_kernels.rows import Nothing, Observation, OwnSums, Row, RowValue, Terms, only_sums
@@ -10,6 +12,8 @@ from gpuirls_kernels.rows.families import FAMILIES, binomial_saturated
 from gpuirls_kernels.rows.generic import Fold, Separation, in_fold
 from gpuirls_kernels.rows.links import LINKS
 from gpuirls_kernels.rows.special import TINY, digamma, trigamma
+
+_SMALL_COUNTS = 1024  # whose two tables take half of a first-level cache
 
 
 class Shape(NamedTuple):
@@ -71,6 +75,24 @@ def _binomial_fit(link: str) -> Row[Shape, Nothing]:
 
 
 @factory
+def log_linear() -> Row[Shape, Nothing]:
+    """`fit("poisson", "log")` without its logarithm, which takes more time than all the rest:
+
+    loss = w (mu - y eta)
+
+    That omits w (y log y - y), so a deviance that is small beside the counts keeps fewer digits.
+    """
+    inverse_link = LINKS["log"].inverse
+
+    def terms(eta: float, observation: Observation, parameters: Shape) -> Terms[Nothing]:
+        y, weight, mu = observation.y, observation.weight, inverse_link(eta)[0]
+        score = weight * (y - mu)
+        return Terms(score, weight * mu, weight * (mu - y * eta), score * (y - mu) / mu, Nothing())
+
+    return Row(terms, Shape, Nothing)
+
+
+@factory
 def start(family: str, link: str) -> Row[Shape, Nothing]:
     """R's first iteration: the loss's quadratic expansion about a predictor eta0 taken from the response alone.
 
@@ -99,7 +121,7 @@ class ResponseSums(NamedTuple):
 
 @factory
 def response_sums(family: str) -> Row[Shape, ResponseSums]:
-    """What the response says before any fit."""
+    """What the response says before any fit. Its score is w y, and its curvature w."""
     own = FAMILIES[family]
     deviance, constant, lowest, highest, reaches_lowest = (
         own.deviance,
@@ -121,7 +143,24 @@ def response_sums(family: str) -> Row[Shape, ResponseSums]:
             omitted_loss=weight * binomial_saturated(y) if binomial else 0.0,
             deviance_from_one=0.0 if binomial else weight * max(deviance(y, 1.0, parameters.shape), 0.0),
         )
-        return only_sums(sums)
+        return Terms(weight * y, weight, 0.0, 0.0, sums)
+
+    return Row(terms, Shape, ResponseSums)
+
+
+@factory
+def small_count_sums() -> Row[Shape, ResponseSums]:
+    """`response_sums("poisson")`, from tables. Any response but a small count is `impossible` here."""
+    counts, poisson = range(_SMALL_COUNTS), FAMILIES["poisson"]
+    constants = np.array([poisson.constant(float(count), 1.0, 0.0) for count in counts])
+    deviances = np.array([poisson.deviance(float(count), 1.0, 0.0) for count in counts])
+
+    def terms(eta: float, observation: Observation, parameters: Shape) -> Terms[ResponseSums]:
+        y, weight = observation.y, observation.weight
+        count = np.int32(y if (y >= 0.0) & (y < _SMALL_COUNTS) else 0.0)
+        is_other = 0.0 if count == y else 1.0
+        sums = ResponseSums(is_other, weight, weight * y, weight * constants[count], 0.0, weight * deviances[count])
+        return Terms(weight * y, weight, 0.0, 0.0, sums)
 
     return Row(terms, Shape, ResponseSums)
 
@@ -138,7 +177,9 @@ def binary_sums() -> Row[Nothing, BinarySums]:
 
     def terms(eta: float, observation: Observation, parameters: Nothing) -> Terms[BinarySums]:
         y, weight = observation.y, observation.weight
-        return only_sums(BinarySums(0.0 if (y == 0.0) | (y == 1.0) else 1.0, weight, weight * y))
+        return Terms(
+            weight * y, weight, 0.0, 0.0, BinarySums(0.0 if (y == 0.0) | (y == 1.0) else 1.0, weight, weight * y)
+        )
 
     return Row(terms, Nothing, BinarySums)
 
