@@ -17,7 +17,6 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from gpuirls.columns import Map
 from gpuirls.design.block import Part
 from gpuirls.errors import DataError
 
@@ -85,14 +84,10 @@ class Store:
                 parts.append(_spill(item, scratch))
         return parts
 
-    def update(self, parts: Sequence[Part], change: Callable[[Loaded], Part], each: Map = map) -> list[Part]:
-        """Each part after a small `change`. One that is in memory stays there, as it may be the caller's own.
-
-        `each` may deal those to threads.
-        """
+    def update(self, parts: Sequence[Part], change: Callable[[Loaded], Part]) -> list[Part]:
+        """Each part after a small `change`. One that is in memory stays there, as it may be the caller's own."""
         spilled = iter(self.keep(change(part.load()) for part in parts if isinstance(part, Spilled)))
-        in_memory = iter(each(change, [part for part in parts if not isinstance(part, Spilled)]))
-        return [next(spilled if isinstance(part, Spilled) else in_memory) for part in parts]
+        return [next(spilled) if isinstance(part, Spilled) else change(part) for part in parts]
 
     def place_for(self, array: np.ndarray) -> np.ndarray | None:
         """A writable array of this shape in a scratch file, or None if the array itself may stay in memory."""

@@ -97,6 +97,20 @@ def test_batches_that_memory_divides(monkeypatch):
     same_as_alone(fits, lambda key: gpuirls.glm("y ~ a", data[(data.day == key[0]) & (data.shop == key[1])]))
 
 
+@pytest.mark.parametrize("memory_limit", ["100MB", "2MB"])
+def test_groups_that_span_blocks_in_memory_and_on_disk(memory_limit, tmp_path):
+    data, paths = rows(12_000), [tmp_path / f"{part}.parquet" for part in range(3)]
+    data.loc[8007, ["day", "count"]] = 4, -1
+    for part, path in enumerate(paths):
+        data[4000 * part : 4000 * (part + 1)].to_parquet(path)
+    options = {"family": "poisson", "weights": "f"}
+    fits, _ = quietly(
+        lambda: gpuirls.glm_many("count ~ a + b + shop", paths, by="day", memory_limit=memory_limit, **options)
+    )
+    same_as_alone(fits[:4], lambda day: gpuirls.glm("count ~ a + b + shop", data[data.day == day], **options))
+    assert f"row 7 of {paths[2]}" in fits.problems[4]
+
+
 def troubled():
     rng = np.random.default_rng(0)
     x, by = rng.standard_normal((420, 3)), np.arange(420) // 60

@@ -3,13 +3,11 @@
 import itertools
 import queue
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from gpuirls.arrays import is_on_gpu, on_host
-from gpuirls.backends.arguments import matrix_of, precision, vectors_of
+from gpuirls.backends.arguments import vectors_of
 from gpuirls.backends.basis import Basis
 from gpuirls.backends.batch import BatchRequest
 from gpuirls.backends.cpu.joint import JointSweep
@@ -18,7 +16,7 @@ from gpuirls.backends.cpu.single import SingleSweep
 from gpuirls.backends.cpu.sweep import address
 from gpuirls.backends.request import Packed, Request
 from gpuirls.backends.threads import parallel
-from gpuirls.design.block import Block, Part, order_by
+from gpuirls.design.block import Block, Part
 from gpuirls_kernels import cpu
 from gpuirls_kernels.arguments import Runs
 from gpuirls_kernels.cpu import batch, sweep
@@ -109,20 +107,3 @@ def sweep_runs(block: Block, basis: Basis, request: BatchRequest, runs: Runs, th
 
     parallel(run, [slice(*bounds) for bounds in itertools.pairwise(edges)], threads)
     return out
-
-
-def sorted_by(block: Block, key: str, levels: int) -> Block:
-    """With X in rows, which a run's sweep reads fastest. An X that is on a GPU stays there."""
-    codes = block.keys[key]
-    if (codes[1:] >= codes[:-1]).all():
-        return block
-    if is_on_gpu(block.x):
-        return block.take(order_by(codes))
-    given, counts = on_host(block.x), np.bincount(codes, minlength=levels)
-    x, order = np.empty(given.shape, given.dtype), np.empty(block.rows, np.int64)
-    matrix = matrix_of(Block(given), Basis.plain(x.shape[1]), None, None)
-    cpu.load(batch.scatter_rows().with_real(precision(x)))(
-        block.rows, codes, counts.cumsum() - counts, matrix, x, order
-    )
-    rest = replace(block, x=x[:, :0], keys={name: own for name, own in block.keys.items() if name != key}).take(order)
-    return replace(rest, x=x, keys=rest.keys | {key: np.arange(levels, dtype=codes.dtype).repeat(counts)})

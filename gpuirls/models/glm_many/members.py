@@ -11,9 +11,8 @@ import numpy as np
 
 from gpuirls.arrays import on_host
 from gpuirls.backends.batch import Members
-from gpuirls.backends.cpu.batch import sorted_by
-from gpuirls.backends.threads import parallel
-from gpuirls.design.block import Block, changed
+from gpuirls.backends.cpu.sorting import sorted_by
+from gpuirls.design.block import Block, Part, changed
 from gpuirls.design.inputs import Input, Vector
 from gpuirls.design.key_terms import intersections, is_one_of_many, split_responses
 from gpuirls.design.local_rows import Dropped, LocalRows
@@ -138,17 +137,21 @@ class Groups(Division):
 
         of_clusters = {term.key for _, term in intersections(data.clusters)}
 
-        def by_member(block: Block) -> Block:
-            """Each member's rows become one run. They stay on their rank and in their block."""
-            keys = {name: codes for name, codes in block.keys.items() if name in of_clusters}
-            return sorted_by(
-                replace(block, keys=keys | {_MEMBER: places.take(block.keys[groups.key])}), _MEMBER, len(places)
-            )
+        def by_member(blocks: list[Block]) -> list[Block]:
+            keys = [
+                {name: codes for name, codes in block.keys.items() if name in of_clusters}
+                | {_MEMBER: places.take(block.keys[groups.key])}
+                for block in blocks
+            ]
+            keyed = [replace(block, keys=own) for block, own in zip(blocks, keys, strict=True)]
+            return sorted_by(keyed, _MEMBER, len(places), job.setting.node.threads)
 
-        each = functools.partial(parallel, threads=job.setting.node.threads)
-        parts = job.comm.together(
-            lambda: data.store.update(data.parts, by_member, each), "the groups' rows to be ordered"
-        )
+        def in_runs() -> list[Part]:
+            """A member's rows stay on their rank. Those in memory become one run, and so do those of each part on disk."""
+            on_disk = (by_member([part.load()])[0] for part in data.parts if not isinstance(part, Block))
+            return [*by_member([part for part in data.parts if isinstance(part, Block)]), *data.store.keep(on_disk)]
+
+        parts = job.comm.together(in_runs, "the groups' rows to be ordered")
         self.data, self.typical_rows = replace(data, parts=parts), job.rows / len(self.keys)
         self.members = Members(groups=np.arange(len(self.keys)), key=_MEMBER)
         self.attributor = _of_group

@@ -16,6 +16,7 @@ from gpuirls.solvers.batch.factor import factorize, unwhiten, whiten
 from gpuirls.solvers.problem import Facts
 from gpuirls_kernels.rows import Nothing, glm
 from gpuirls_kernels.rows.families import FAMILIES
+from gpuirls_kernels.rows.tally import LOSS, SQUARES
 
 _FITTED_LEVEL = 1e-12  # a decrement, as a share of the loss, at which a null model needs no step
 
@@ -117,9 +118,37 @@ def _past_the_level(batch: Batch, family: Family, level: np.ndarray, responses: 
     variance, loss = (mean * (1 - mean), entr(mean) + entr(1 - mean)) if is_binomial else (mean, mean + entr(mean))
     null_loss = np.where(responses.usable, weight * loss, np.nan)
 
-    beta = level + unwhiten(roots, whiten(roots, responses.crossed - mean[:, None] * grams[:, 0])) / variance[:, None]
-    sums = batch.sums(beta, Gram.EXACT)
+    step = unwhiten(roots, whiten(roots, score := responses.crossed - mean[:, None] * grams[:, 0])) / variance[:, None]
+    if is_binomial:
+        beta = level + _as_discriminant(step, np.einsum("kj,kj->k", step, score) / weight, mean)
+        sums = batch.sums(beta, Gram.EXACT)
+    else:
+        beta, sums = _at_the_best_level(level + step, batch.sums(level + step, Gram.EXACT), responses)
     is_better = sums.valid & (sums.loss < null_loss)
     if len(harmed := np.flatnonzero(responses.usable & ~is_better)):
         beta[harmed], sums[harmed] = level[harmed], batch.take(harmed).sums(level[harmed], Gram.EXACT)
     return Opening(beta, sums, null_loss)
+
+
+def _as_discriminant(step: np.ndarray, explained: np.ndarray, mean: np.ndarray) -> np.ndarray:
+    """Fisher's linear discriminant, which is nearer the logistic fit. `explained` is the R^2 of the step's predictor s:
+
+    eta = logit(m) + (s - R^2 (1 - 2 m) / (2 m (1 - m))) / (1 - R^2)
+    """
+    centred = np.column_stack([step[:, 0] - explained * (0.5 - mean) / (mean * (1 - mean)), step[:, 1:]])
+    return centred / (1 - explained)[:, None]
+
+
+def _at_the_best_level(beta: np.ndarray, sums: BatchSums, responses: Responses) -> tuple[np.ndarray, BatchSums]:
+    """Under `glm.log_linear`, adding log c to the intercept multiplies every mean by c, so the sums need no sweep.
+
+    With the observed total T and the fitted total F, the best c is T / F. The slopes of a first step are far better than
+    its level, so this is worth an iteration.
+    """
+    observed, fitted = responses.crossed[:, 0], sums.gram[:, 0, 0]
+    factor, scalars = observed / fitted, sums.scalars.copy()
+    levelled = np.column_stack([beta[:, 0] + np.log(factor), beta[:, 1:]])
+    scalars[:, LOSS] = observed - np.einsum("kj,kj->k", levelled, responses.crossed)  # w (mu - y eta)
+    scalars[:, SQUARES] = (sums.squares + 2 * observed - fitted) / factor - observed  # w (y^2 / mu - 2 y + mu)
+    score = responses.crossed - factor[:, None] * sums.gram[:, 0]
+    return levelled, BatchSums(scalars, score, factor[:, None, None] * sums.gram)

@@ -28,6 +28,7 @@ from gpuirls_kernels.rows.draws import bootstrap_repeats
 from gpuirls_kernels.rows.tally import SCALARS, with_response
 
 _AT_ONCE = 4  # scalars whose positions are added up together
+_ROWS_AHEAD = 32  # of a sort, whose places are being fetched
 
 
 class RowKernel(NamedTuple):
@@ -187,13 +188,24 @@ def own_rows() -> Kernel:
 
 @factory
 def scatter_rows() -> Kernel:
-    """A counting sort. Each row goes to its code's next place, in a row-major `out` and in `order`."""
+    """A counting sort. A row whose code is in the range goes to that code's next place in a row-major `out`.
 
-    def kernel(rows: int, codes: I32, places: I64, matrix: Matrix, out: Real, order: I64) -> None:
+    Its number, counted from `first`, goes to the same place in `order`.
+    """
+
+    def kernel(
+        least: int, stop: int, first: int, rows: int, codes: I32, places: I64, matrix: Matrix, out: Real, order: I64
+    ) -> None:
         for row in range(rows):
+            upcoming = codes[min(row + _ROWS_AHEAD, rows - 1)]
+            if least <= upcoming < stop:
+                prefetch(out, (places[upcoming] + 1) * matrix.columns - 1)
+                prefetch(order, places[upcoming])
+            if not least <= codes[row] < stop:
+                continue
             place = places[codes[row]]
             places[codes[row]] = place + 1
-            order[place] = row
+            order[place] = first + row
             for column in range(matrix.columns):
                 out[place * matrix.columns + column] = matrix.x[row * matrix.row_stride + column * matrix.column_stride]
 
