@@ -2,14 +2,22 @@
 
 import dataclasses
 import inspect
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
 
 import click
 
 import gpuirls
 from gpuirls.cli import NOT_CONVERGED, flags, launcher
+from gpuirls.cli.output import FORMATS, STANDARD_OUTPUT, write_frame
+from gpuirls.cli.reports import REPORTS, bootstrap_table, printed
 from gpuirls.comm import connect
+from gpuirls.design.key_terms import split_responses
 from gpuirls.errors import DataError
 from gpuirls.options import COMMON_NAMES
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 MODELS = ("glm", "rlm", "wls", "lp", "quantile", "gee", "aft", "rcm")
 _EVERY_COLUMN_A_COUNT = ". ~ 1"  # rcm's formula, if none is given
@@ -19,8 +27,12 @@ option = click.option
 
 @click.command("fit")
 @click.argument("files", nargs=-1, required=True)
-@option("--formula", help='Such as "y ~ x + C(group)". For rcm, "a + b + c ~ x"; every column is a count if absent.')
+@option(
+    "--formula",
+    help='Such as "y ~ x + C(group)". A glm fits each of "y1 + y2 ~ x". For rcm, "a + b + c ~ x" are the counts, and every column is one if absent.',
+)
 @option("--model", type=click.Choice(MODELS), default="glm", show_default=True)
+@option("--by", multiple=True, metavar="COLUMN", help="glm: a fit for each group, all in one table. Repeatable.")
 @option("--family", help="gaussian, binomial, poisson, gamma, inverse_gaussian, tweedie, negative_binomial, ...")
 @option("--link", help="identity, log, logit, probit, cloglog, cauchit, inverse, inverse_squared or sqrt.")
 @option("--power", type=float, help="Of the Tweedie family.")
@@ -36,7 +48,7 @@ option = click.option
 @option("--tuning", type=flags.numbers, metavar="C[,C,C]", help="rlm: the norm's constants.")
 @option("--scale", type=flags.number_or_word, metavar="TEXT", help="rlm: mad, huber or a number.")
 @option("--p", type=float, help="lp: the power.")
-@option("--tau", type=float, help="quantile: the quantile.")
+@option("--tau", type=flags.numbers, metavar="T[,T,...]", help="quantile: the quantile. Several give one table.")
 @option("--corr", help="gee: independence, exchangeable, ar1 or unstructured.")
 @option("--corr-param", type=float, help="gee: fixes the correlation.")
 @option("--time", metavar="COLUMN", help="gee: the visit times.")
@@ -52,7 +64,7 @@ option = click.option
 @option("--sampling", help="sketch: uniform, leverage, weighted or working.")
 @option("--sample-size", type=int, help="sketch: the rows to begin with.")
 @option("--refine/--no-refine", default=None, help="sketch: go on to the exact answer. [default: yes]")
-@option("--seed", type=int, help="Of the sample, or of the folds. [default: 0]")
+@option("--seed", type=int, help="Of the sample, the folds or the bootstrap. [default: 0]")
 @option("--solver", help="auto, cholesky, qr, lbfgs or sketch.")
 @option("--weights", metavar="COLUMN", help="Prior weights; the trials, for binomial.")
 @option("--freq-weights", metavar="COLUMN", help="How often each row is repeated.")
@@ -70,43 +82,86 @@ option = click.option
 @flags.reading
 @option("--progress/--no-progress", default=None, help="A progress bar, on terminals.")
 @option("--json", "as_json", is_flag=True, help="Print one JSON object instead of the summary.")
+@option("--report", "reports", multiple=True, type=click.Choice(list(REPORTS)), help="Add this table. Repeatable.")
+@option("--bootstrap", type=int, metavar="N", help="Add errors and limits from N replicates, of any --groups.")
+@option("--output", "-o", metavar="FILE", help=f"For the table of coefficients, in place of the summary. {FORMATS}")
 @option("--save", metavar="FILE", help="Save the fit, for gpuirls predict and gpuirls.load.")
 def command(
-    files: tuple[str, ...], formula: str | None, model: str, as_json: bool, save: str | None, **options: object
+    files: tuple[str, ...],
+    formula: str | None,
+    model: str,
+    as_json: bool,
+    reports: tuple[str, ...],
+    bootstrap: int | None,
+    output: str | None,
+    save: str | None,
+    **given: Any,
 ) -> int:
     """Fit a model to CSV, Parquet, Arrow or .npy FILES, folders or globs."""
-    function = getattr(gpuirls, model)
-    options = flags.given(options)
-    if isinstance(groups := options.get("groups"), tuple) and len(set(groups)) == 1:
-        options["groups"] = groups[0]
+    options: dict[str, Any] = flags.given(given)
+    for name in ("groups", "tau"):
+        if len(set(options.get(name, ()))) == 1:
+            options[name] = options[name][0]
+    seed = 0 if bootstrap is None else options.pop("seed", 0)  # no fit that has a bootstrap is random itself
     world = launcher.world()
     comm = connect(world, timeout=options.get("timeout"))
 
-    def check() -> None:
-        if formula is None and model != "rcm":
-            raise DataError('--formula is needed, as in --formula "y ~ x".')
-        accepted = {*inspect.signature(function).parameters, *COMMON_NAMES}
-        for name in options:
-            if name not in accepted:
-                raise DataError(f"--{name.replace('_', '-')} does not apply to --model {model}.")
-        if save and comm.rank == 0:
-            flags.check_output(save, files)
+    def check() -> str:
+        name = _function_name(model, formula, options)
+        is_many = name == "glm_many" or isinstance(options.get("tau"), list)
+        for flag, value in {"--save": save, "--report": reports, "--bootstrap": bootstrap}.items() if is_many else ():
+            if value:
+                raise DataError(f"{flag} goes with one fit, and this is many. They give one table, for --output.")
+        if output == STANDARD_OUTPUT and (as_json or reports or bootstrap):
+            raise DataError(
+                "--output - prints the table alone, so it does not go with --json, --report or --bootstrap."
+            )
+        for path in (save, output) if comm.rank == 0 else ():
+            if path not in (None, STANDARD_OUTPUT):
+                flags.check_output(path, files)
+        return name
 
-    comm.together(check, "the flags to be checked")
+    function = getattr(gpuirls, comm.together(check, "the flags to be checked"))
     fit = function(formula or _EVERY_COLUMN_A_COUNT, list(files), comm=world, **options)
+    if save:  # before the reports, so that the fit is not lost if one is refused
+        comm.together(lambda: fit.save(save) if comm.rank == 0 else None, "the fit to be saved")
+    tables = {name: REPORTS[name](fit) for name in reports}
+    if bootstrap is not None:
+        tables["bootstrap"] = bootstrap_table(fit, bootstrap, seed)
 
-    def deliver() -> None:
-        if comm.rank != 0:
-            return
+    comm.together(lambda: _deliver(fit, tables, as_json, output) if comm.rank == 0 else None, "the fit to be written")
+    return 0 if (fit.converged.all() if isinstance(fit, gpuirls.Fits) else fit.converged) else NOT_CONVERGED
+
+
+def _function_name(model: str, formula: str | None, options: Mapping[str, object]) -> str:
+    """Of the model function, which must take all the options."""
+    if formula is None and model != "rcm":
+        raise DataError('--formula is needed, as in --formula "y ~ x".')
+    is_many = model == "glm" and ("by" in options or len(split_responses(formula or "")[0]) > 1)
+    name, what = ("glm_many", "many fits") if is_many else (model, f"--model {model}")
+    accepted = {*inspect.signature(getattr(gpuirls, name)).parameters, *COMMON_NAMES}
+    for flag in (flag for flag in options if flag not in accepted):
+        raise DataError(f"--{flag.replace('_', '-')} does not apply to {what}.")
+    return name
+
+
+def _deliver(
+    fit: "gpuirls.Fit | gpuirls.Fits", tables: "dict[str, pd.DataFrame]", as_json: bool, output: str | None
+) -> None:
+    if isinstance(fit, gpuirls.Fits):
+        if output or not as_json:
+            write_frame(fit.to_frame(), output or STANDARD_OUTPUT)
         if as_json:
-            flags.print_json(_as_dict(fit))
-        else:
-            click.echo(fit.summary())
-        if save:
-            fit.save(save)
-
-    comm.together(deliver, "the fit to be written")
-    return 0 if fit.converged else NOT_CONVERGED
+            document = {name: getattr(fit, name) for name in ("keys", "names", "params", "bse", "converged")}
+            flags.print_json(document | {"problems": [fit.problems.get(key) for key in fit.keys]})
+        return
+    if output:
+        write_frame(fit.to_frame(), output)
+    if as_json:
+        flags.print_json(_as_dict(fit) | {name: table.reset_index().to_dict("list") for name, table in tables.items()})
+    else:
+        for text in [*([] if output else [fit.summary()]), *(printed(*item) for item in tables.items())]:
+            click.echo(text)
 
 
 def _as_dict(fit: "gpuirls.Fit") -> dict[str, object]:

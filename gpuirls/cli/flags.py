@@ -79,4 +79,4 @@ def _as_json(value: object) -> object:
 
 
 def print_json(value: object) -> None:
-    click.echo(json.dumps(_as_json(value)))
+    click.echo(json.dumps(_as_json(value), default=str))

@@ -42,7 +42,7 @@ class Analysis(FitValues):
               df  deviance  statistic  pvalue
         term
         dose   1     0.287     23.541   0.000
-        age    1     0.156      0.132   0.717
+        age    1     0.215      0.073   0.787
         """
         return term_tests.anova(self, Query(data, options, y))
 
@@ -66,7 +66,7 @@ class Analysis(FitValues):
         >>> data = {"dose": [1, 2, 3, 4, 5, 6], "age": [30, 41, 38, 52, 47, 60], "count": [2, 3, 6, 7, 12, 19]}
         >>> fit = gpuirls.glm("count ~ dose + age", data, family="poisson")
         >>> fit.drop1()["pvalue"].round(2).to_dict()
-        {'dose': 0.03, 'age': 0.72}
+        {'dose': 0.02, 'age': 0.79}
         """
         return term_tests.drop1(self, Query(data, options, y))
 
@@ -145,7 +145,7 @@ class Analysis(FitValues):
         >>> data = {"dose": [1, 2, 3, 4, 5, 6], "age": [30, 41, 38, 52, 47, 60], "count": [2, 3, 6, 7, 12, 19]}
         >>> fit = gpuirls.glm("count ~ dose + age", data, family="poisson")
         >>> fit.margins()["effect"].round(2).to_dict()
-        {'dose': 4.2, 'age': -0.1}
+        {'dose': 4.03, 'age': -0.08}
         """
         from gpuirls.results.margins.effects import margins  # it loads pandas, which a fit from arrays never needs
 

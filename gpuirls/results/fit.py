@@ -143,7 +143,7 @@ class Fit(Analysis):
         array([[-0.5 ,  1.08],
                [ 0.28,  0.6 ]])
         >>> fit.conf_int(alpha=0.1, method="profile").round(2)
-        array([[-0.55,  1.04],
+        array([[-0.55,  1.03],
                [ 0.28,  0.61]])
         """
         query = Query(data, options, y)

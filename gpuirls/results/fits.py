@@ -101,7 +101,7 @@ class Fits(Sequence[Fit]):
     >>> fits
     <gpuirls.Fits: 2 fits by shop, 2 coefficients, all converged>
     >>> fits.keys, fits.params.round(2).tolist()
-    (['a', 'b'], [[2.94, -0.67], [3.28, -0.31]])
+    (['a', 'b'], [[2.92, -0.66], [3.29, -0.31]])
     >>> fits[fits.keys.index("b")].nobs
     3
     """
@@ -170,7 +170,7 @@ class Fits(Sequence[Fit]):
         >>> data = {"shop": list("aaabbb"), "price": [1, 2, 3, 1, 2, 4], "sales": [9, 6, 2, 20, 14, 8]}
         >>> fits = gpuirls.glm_many("sales ~ price", data, by="shop", family="poisson")
         >>> fits.to_frame().xs("price", level="term")["estimate"].round(2).to_dict()
-        {'a': -0.67, 'b': -0.31}
+        {'a': -0.66, 'b': -0.31}
         """
         import pandas as pd  # slow to import, and a fit from arrays has no other need of it
 

@@ -1,3 +1,4 @@
+import io
 import json
 import os
 import pty
@@ -129,3 +130,47 @@ def test_progress_shows_on_terminals_only():
     os.set_blocking(screen, False)
     assert b"Fitting" in os.read(screen, 9999)
     assert finish(start("-c", code)).stderr == ""
+
+
+def test_many_fits_write_one_table(run):
+    data = DATA.replace({"east": "=1+1", "north": 'a "b", c'})
+    data.to_csv("data.csv", index=False)
+    expected = gpuirls.glm_many("count ~ a", data, by=["shop", "event"], family="poisson").to_frame()
+    line = "fit data.csv --formula count~a --family poisson --by shop --by event"
+    status, out, _ = run(line)
+    found = pd.read_csv(io.StringIO(out))
+    assert status == 0 and found.shop.unique().tolist() == ["'=1+1", 'a "b", c', "south"]
+    close(found.iloc[:, 3:].to_numpy(float), expected.to_numpy(float))
+    assert run(f"{line} --output fits.parquet")[:2] == (0, "")
+    pd.testing.assert_frame_equal(pd.read_parquet("fits.parquet"), expected.reset_index())
+
+    found = json.loads(run("fit data.csv --formula y+cost~a --json")[1])
+    assert found["keys"] == ["y", "cost"] and found["problems"] == [None, None]
+    close(found["bse"][1], gpuirls.glm("cost ~ a", data).bse)
+    assert pd.read_csv(
+        io.StringIO(run("fit data.csv --formula y~a --model quantile --tau 0.2,0.8")[1])
+    ).tau.tolist() == [0.2, 0.2, 0.8, 0.8]
+    status, out, err = run("fit data.csv --formula hit~a --family binomial --by cluster")
+    assert status == 3 and len(out.splitlines()) == 201 and err.count("fits are marked") == 1
+    for flags, words in (
+        ("--save f", "goes with one fit"),
+        ("--alpha 1", "does not apply to many fits"),
+        ("-o data.csv", "overwritten"),
+    ):
+        status, _, err = run(f"{line} {flags}")
+        assert status == 2 and words in err
+
+
+def test_reports_follow_the_summary(run):
+    fit, line = (
+        gpuirls.glm("count ~ a + shop", DATA, family="poisson"),
+        "fit data.csv --formula count~a+shop --family poisson",
+    )
+    flags = "--report anova --report drop1 --report profile --report margins --bootstrap 5 --seed 3"
+    found = json.loads(run(f"{line} {flags} --json")[1])
+    close(found["anova"]["deviance"] + found["drop1"]["deviance"], [*fit.anova().deviance, *fit.drop1().deviance])
+    close(found["profile"]["upper"], fit.conf_int(method="profile")[:, 1])
+    close(found["margins"]["effect"], fit.margins().effect)
+    close(found["bootstrap"]["std_error"], fit.bootstrap(5, seed=3).bse)
+    out = run(f"{line} --report margins")[1]
+    assert out.index("Deviance") < out.index("\nmargins\n") < out.rindex("shop[T.south]")

@@ -48,7 +48,8 @@ def test_without_a_gpu_it_names_the_fix(doctor, emulate):
 
 
 def test_it_tries_every_model():
-    assert {trial.run.func.__name__ for trial in models.trials(100).values()} == set(MODELS)
+    tried = {trial.run.func.__name__ for trial in models.trials(100).values()}
+    assert tried >= {*MODELS, "glm_many"}
 
 
 def test_its_real_sizes_give_every_thread_several_rows():

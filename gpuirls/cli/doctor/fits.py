@@ -21,7 +21,7 @@ LARGE_ROWS_A_PROCESSOR = 20_000  # some millions in all, which take many windows
 _LARGE_COLUMNS = 20
 
 
-def _numbers(result: gpuirls.Fit | np.ndarray) -> list[np.ndarray]:
+def _numbers(result: models.Answer) -> list[np.ndarray]:
     if isinstance(result, np.ndarray):
         return [result]
     return [result.params, result.bse] if np.isfinite(result.bse).any() else [result.params]

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from scipy.special import expit
@@ -10,17 +10,19 @@ from scipy.special import expit
 import gpuirls
 from gpuirls.arrays import Array
 
+Answer: TypeAlias = gpuirls.Fit | gpuirls.Fits | np.ndarray
+
 _VECTORS = 4  # about as many as a row has on the device beside its columns, with their scratch
 _LEAST_ROWS_A_COLUMN = 4
 
 
 class Trial(NamedTuple):
-    run: Callable[..., gpuirls.Fit | np.ndarray]
+    run: Callable[..., Answer]
     nbytes: int  # about what it holds on the device. Zero: it is too small to stream.
     allowed: float = 1e-7  # difference from the CPU. Each side is within the tolerance of 1e-8.
 
 
-def on_rows(run: Callable[..., gpuirls.Fit | np.ndarray], x: np.ndarray) -> Trial:
+def on_rows(run: Callable[..., Answer], x: np.ndarray) -> Trial:
     return Trial(run, x.nbytes + _VECTORS * x.itemsize * len(x))
 
 
@@ -34,6 +36,16 @@ def _growth(x: Array, b: Array) -> Array:
 
 def _hill(b: Array) -> Array:
     return -((b - 1) ** 2) - b**4
+
+
+def _second_formula(table: dict[str, np.ndarray], **options: Any) -> gpuirls.Fit:
+    with gpuirls.Dataset(table) as data:
+        gpuirls.glm("count ~ C(shop) + C(day) + a", data, family="poisson", **options)
+        return gpuirls.glm("count ~ a * C(day)", data, family="poisson", weights="w", **options)
+
+
+def _replicates(fit: Callable[..., gpuirls.Fit], **options: Any) -> np.ndarray:
+    return fit(**options).bootstrap(3).params
 
 
 def trials(rows: int) -> dict[str, Trial]:
@@ -54,13 +66,17 @@ def trials(rows: int) -> dict[str, Trial]:
     measurements = rng.standard_normal((20, 40))
 
     glm, logistic = gpuirls.glm, partial(gpuirls.glm, x, hit, family="binomial")
-    models: dict[str, Callable[..., gpuirls.Fit | np.ndarray]] = {
+    models: dict[str, Callable[..., Answer]] = {
         "logistic": logistic,
         "Poisson with factors": partial(glm, "count ~ a + C(shop) + C(day)", table, family="poisson", weights="w"),
         "absorbed effects": partial(
             glm, "count ~ a | shop + day", table, family="poisson", cov="cluster", groups="shop"
         ),
         "multinomial": partial(glm, x, np.digitize(y, [-0.5, 0.5]), family="multinomial"),
+        "many responses": partial(gpuirls.glm_many, x, np.column_stack([count, count[::-1]]), family="poisson"),
+        "many groups": partial(gpuirls.glm_many, x, hit, by=np.arange(rows) % 3, family="binomial"),
+        "bootstrap": partial(_replicates, logistic),
+        "a Dataset": partial(_second_formula, table),
         "lasso": partial(logistic, alpha=0.02, l1_ratio=1.0),
         "sketch": partial(logistic, solver="sketch", sample_size=rows // 2),
         "QR with HC3": partial(glm, x, y, solver="qr", cov="HC3"),
