@@ -1,8 +1,10 @@
 """Many fits against a loop over the fastest peer, and the analysis that follows a fit against the fit itself."""
 
+import contextlib
 import functools
 import tempfile
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -10,6 +12,7 @@ import numpy as np
 import pandas as pd
 import scipy.sparse
 from scipy.special import expit
+from threadpoolctl import threadpool_limits
 
 import gpuirls
 from gpuirls.agreement import difference
@@ -55,28 +58,45 @@ def _groups(settings: Settings) -> Many:
     return Many(f"{count:,} logistic groups of about {_GROUP_ROWS} x {_GROUP_COLUMNS}", "binomial", 60, ours, members)
 
 
-def _loop(peer: Contender, members: list[Sample], tolerance: float | None) -> np.ndarray:
-    return np.array([peer.fit(member, tolerance) for member in members])
+def _with_standard_errors(peer: Contender, family: str) -> Contender:
+    """From one Gram in NumPy, which is the least that they can cost."""
+
+    def fit(sample: Sample, tolerance: float | None) -> np.ndarray:
+        params, x = peer.fit(sample, tolerance), np.column_stack([np.ones(len(sample.x)), sample.x])
+        eta = x @ params
+        weights = expit(eta) * expit(-eta) if family == "binomial" else np.exp(eta)
+        return params + 0 * np.linalg.inv((x.T * weights) @ x).diagonal()
+
+    return replace(peer, fit=fit)
+
+
+class Loop(NamedTuple):
+    peer: Contender
+    tolerance: float | None
+    blas_threads: int | None = None  # on fits this small, one can be three times as fast as several
+
+    def fit(self, members: list[Sample]) -> np.ndarray:
+        with threadpool_limits(self.blas_threads):
+            return np.array([self.peer.fit(member, self.tolerance) for member in members])
 
 
 def _error(found: np.ndarray, reference: np.ndarray) -> float:
     return max(map(difference, found, reference))
 
 
-def _fastest_peer(work: Many, reference: np.ndarray) -> tuple[Contender, float | None] | None:
+def _fastest_peer(work: Many, reference: np.ndarray, repeats: int) -> Loop | None:
     """Each at the loosest tolerance that is accurate on the first few members."""
     own = peers.STATSMODELS_LOGIT if work.family == "binomial" else peers.STATSMODELS_POISSON
-    trials = []
-    for peer in (own, peers.glum(work.family), peers.scikit_learn(work.family, "newton-cholesky")):
-        for tolerance in peer.tolerances:
-            loop = functools.partial(_loop, peer, work.members[: len(reference)], tolerance)
-            try:
-                if _error(timed(loop).answer, reference) < ACCURACY:
-                    trials.append((measured(loop).seconds, peer, tolerance))
+    without_errors = peers.glum(work.family), peers.scikit_learn(work.family, "newton-cholesky")
+    members, loops = work.members[: len(reference)], []
+    for peer in (own, *(_with_standard_errors(each, work.family) for each in without_errors)):
+        with contextlib.suppress(ImportError):
+            for loop in (Loop(peer, tolerance) for tolerance in peer.tolerances):
+                if _error(timed(functools.partial(loop.fit, members)).answer, reference) < ACCURACY:
+                    loops += [loop, loop._replace(blas_threads=1)]
                     break
-            except ImportError:
-                break
-    return min(trials, key=lambda trial: trial[0])[1:] if trials else None
+    seconds = median_seconds(repeats, *(functools.partial(loop.fit, members) for loop in loops), warm=False)
+    return loops[int(np.argmin(seconds))] if loops else None
 
 
 def _against_a_loop(work: Many, settings: Settings) -> Row:
@@ -87,11 +107,10 @@ def _against_a_loop(work: Many, settings: Settings) -> Row:
     params, bse = (np.array([getattr(fit, name) for fit in reference]) for name in ("params", "bse"))
     (seconds,) = median_seconds(settings.repeats, work.ours)
     row: Row = {"work": work.name, "seconds": seconds, "error": max(_error(fits.params, params), _error(fits.bse, bse))}
-    if fastest := _fastest_peer(work, params):
-        peer, tolerance = fastest
-        loop = measured(functools.partial(_loop, peer, work.members, tolerance))
+    if fastest := _fastest_peer(work, params, settings.repeats):
+        loop = measured(functools.partial(fastest.fit, work.members))
         ratio = loop.seconds / seconds
-        row |= {"peer": peer.name, "its seconds": loop.seconds, "its error": _error(loop.answer, params)}
+        row |= {"peer": fastest.peer.name, "its seconds": loop.seconds, "its error": _error(loop.answer, params)}
         row |= {"times faster": ratio, "target": work.speedup, "met": ratio >= work.speedup and row["error"] < ACCURACY}
     return row
 
@@ -152,7 +171,7 @@ def _second_formula(settings: Settings) -> Iterator[Row]:
 def run(settings: Settings) -> Iterator[Table]:
     works = {"Poisson responses": _responses, "logistic groups": _groups}
     if rows := [_against_a_loop(make(settings), settings) for name, make in works.items() if settings.wants(name)]:
-        note = f"Ours include standard errors. Errors are against lone fits of the first {_TRIAL_MEMBERS} members."
+        note = f"All give standard errors. Errors are against lone fits of the first {_TRIAL_MEMBERS} members."
         yield Table("Many fits against a loop over the fastest peer", rows, note, bars("work", "times faster"))
     if rows := list(_after_a_fit(settings)):
         yield Table("After a fit", rows, draw=bars("work", "in fits"))

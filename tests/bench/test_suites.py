@@ -78,3 +78,10 @@ def test_the_gpu_suite_runs(bench, cuda):
     _, kernels, fits, from_host = bench("gpu", "--shrink", 100_000)
     assert len(kernels["rows"]) >= 10 and all(row["error"] < 1e-6 for row in fits["rows"])
     assert all(row["1 GPU"] > 0 for row in from_host["rows"]) and "a table" in from_host["rows"][-1]["fit"]
+
+
+def test_many_fits_are_held_to_their_lone_answers(bench):
+    against_loops, after_a_fit, resident = bench("many", "--shrink", 2000)
+    assert [row["target"] for table in (against_loops, after_a_fit) for row in table["rows"]] == [20, 60, 60, 10]
+    assert all(row["error"] < 1e-8 and row["its error"] < 1e-8 for row in against_loops["rows"])
+    assert all(row["in fits"] > 0 for row in (*after_a_fit["rows"], *resident["rows"]))
