@@ -19,7 +19,13 @@ def bench(capfd, monkeypatch):
     return run
 
 
-def test_the_race_holds_everyone_to_one_answer(bench, tmp_path):
+@pytest.fixture
+def one_thread(monkeypatch):
+    """On tiny cases, the peers' threads spend a minute waiting for the cores that other tests are using."""
+    monkeypatch.setenv("GPUIRLS_THREADS", "1")
+
+
+def test_the_race_holds_everyone_to_one_answer(bench, one_thread, tmp_path):
     words = [
         word
         for name in ("10M x 10", "freMTPL2", "with MAD", "GEE", "median", "Weibull", "sparse")
@@ -31,7 +37,7 @@ def test_the_race_holds_everyone_to_one_answer(bench, tmp_path):
     assert len(list(tmp_path.glob("*.png"))) == 9
 
 
-def test_the_multinomial_races_hold_every_solver_to_one_answer(bench):
+def test_the_multinomial_races_hold_every_solver_to_one_answer(bench, one_thread):
     *contests, race = bench("race", "--shrink", 2000, "--only", "multinomial")
     assert [row["target"] for row in race["rows"]] == [2.5, 5]
     assert all(row["error"] < 1e-8 and row["peer"].startswith("scikit-learn") for row in race["rows"])

@@ -132,6 +132,7 @@ def test_progress_shows_on_terminals_only():
     assert finish(start("-c", code)).stderr == ""
 
 
+@pytest.mark.filterwarnings("always::gpuirls.SeparationWarning")
 def test_many_fits_write_one_table(run):
     data = DATA.replace({"east": "=1+1", "north": 'a "b", c'})
     data.to_csv("data.csv", index=False)
