@@ -83,6 +83,7 @@ def test_the_cpu_sweep(kind):
     for rows, columns, layout, dtype, count, sparse in (
         (2, 0, "C", "f8", 1, 0),
         (389, 21, "C", "f8", 53, 0),
+        (301, 11, "C", "f8", 50, 0),  # whose Grams come from the pairs of columns
         (1389, 12, "F", "f4", 3, 0),
         (20_011, 3, "C", "f8", 2, 5),
     ):

@@ -11,7 +11,7 @@ from gpuirls.backends.arguments import vectors_of
 from gpuirls.backends.basis import Basis
 from gpuirls.backends.batch import BatchRequest
 from gpuirls.backends.cpu.joint import JointSweep
-from gpuirls.backends.cpu.memory import Padding, Space
+from gpuirls.backends.cpu.memory import Padding, Space, aligned_zeros, rounded_up
 from gpuirls.backends.cpu.single import SingleSweep
 from gpuirls.backends.cpu.sweep import address
 from gpuirls.backends.request import Packed, Request
@@ -20,10 +20,13 @@ from gpuirls.design.block import Block, Part
 from gpuirls_kernels import cpu
 from gpuirls_kernels.arguments import Runs
 from gpuirls_kernels.cpu import batch, sweep
-from gpuirls_kernels.cpu.joint import MOST_LINES
+from gpuirls_kernels.cpu.joint import MOST_LINES, ROWS
+from gpuirls_kernels.cpu.vectors import DOUBLES_IN_A_CACHE_LINE, LANES
+from gpuirls_kernels.cpu.workspace import Tile
 from gpuirls_kernels.rows.tally import SCALARS
 
 _PANEL = 8 * MOST_LINES  # members that share one read of X. The lines of more would leave the second-level cache.
+_MOST_PAIRED_COLUMNS = 16  # the tile of whose pairs still fits there too
 # Few panels are cut into ranges of rows, so that they still use every thread, and a busy core may fall behind.
 _ROWS_A_TASK, _TASKS_A_THREAD = 2**13, 8
 
@@ -42,17 +45,29 @@ class _Panel(JointSweep):
         places = self.padding.indices
         rows, columns = np.tril_indices(len(places))
         self._cells = places[rows] * self.padding.size + places[columns]
+        pairs_pay = basis.size == basis.dense <= _MOST_PAIRED_COLUMNS and request.entries >= basis.size
+        width = len(rows) if pairs_pay else 0
+        stride = width and rounded_up(width + LANES, DOUBLES_IN_A_CACHE_LINE)
+        (tile, grams), _ = aligned_zeros(ROWS * stride, self.needs.scores * stride)
+        self._pairs = batch.Pairs(Tile(tile, width, stride), grams.reshape(self.needs.scores, stride))
 
     def sums(self, request: BatchRequest, block: Block, start: int, stop: int) -> Packed:
         space, count = self._space, request.predictors
         self.load_coefficients(request)
         space.scores.fill(0)
         space.grams.fill(0)
+        self._pairs.grams.fill(0)
         scalars, members = np.zeros(request.scalar_count), request.members_for(block, np.ascontiguousarray)
         resampler = 0 if members.salts is None else address(batch.resample())
-        inputs = self.job(block), vectors_of(block, request.offset), members, _row_kernel(request), resampler
+        job, pairs = self.job(block), self._pairs
+        if pairs.tile.width:
+            job = job._replace(stages=job.stages._replace(add_grams=0))
+        inputs = job, vectors_of(block, request.offset), members, _row_kernel(request), resampler, pairs
         cpu.load(batch.shared_rows())(start, stop, *space.arguments, scalars, *inputs)
-        grams = space.grams[:count].reshape(request.entries, self.padding.size**2).take(self._cells, 1)
+        if pairs.tile.width:
+            grams = pairs.grams[:count, : pairs.tile.width].copy()
+        else:
+            grams = space.grams[:count].reshape(request.entries, self.padding.size**2).take(self._cells, 1)
         return Packed(scalars, space.scores[:count, self.padding.places].copy(), grams)
 
 

@@ -22,7 +22,18 @@ from gpuirls_kernels.cpu.vectors import (
     store_totals,
     use_wide_vectors,
 )
-from gpuirls_kernels.cpu.workspace import BLOCK, CURVATURE, ETA, SCALAR_SUMS, SCORE, VALUE, Workspace, block_vectors
+from gpuirls_kernels.cpu.workspace import (
+    BLOCK,
+    CURVATURE,
+    ETA,
+    SCALAR_SUMS,
+    SCORE,
+    VALUE,
+    Square,
+    Tile,
+    Workspace,
+    block_vectors,
+)
 from gpuirls_kernels.primitives import advance, is_null
 from gpuirls_kernels.rows.draws import bootstrap_repeats
 from gpuirls_kernels.rows.tally import SCALARS, with_response
@@ -87,6 +98,23 @@ def _prefetch_responses(members: Members, size: int, first: int, stop: int) -> N
             prefetch(members.responses, row * members.responses_in_a_row + members.columns[min(k, size - 1)])
 
 
+class Pairs(NamedTuple):
+    """A tile of each row's products of two columns, as in a packed triangle. A member's Gram is then its curvature times
+    that tile, with no lane wasted above the diagonal."""
+
+    tile: Tile  # whose width is zero if it is not in use
+    grams: F64  # a line for each member, as long as the tile's stride
+
+
+def _multiply_pairs(rows: int, tile: Tile, dense: int, pairs: Tile) -> None:
+    """What a store puts past the diagonal, the next one overwrites."""
+    for i in range(rows):
+        row, cells = advance(tile.values, i * tile.stride), advance(pairs.values, i * pairs.stride)
+        for a in range(dense):
+            for b in range(0, a + 1, LANES):
+                store(cells, a * (a + 1) // 2 + b, splat(row[a]) * load(row, b))
+
+
 @factory
 def shared_rows() -> Kernel:
     """`scalars` has a line of SCALARS for each member."""
@@ -102,6 +130,7 @@ def shared_rows() -> Kernel:
         members: Members,
         row: RowKernel,
         resampler: int,
+        pairs: Pairs,
     ) -> None:
         use_wide_vectors()
         lines, size = space.lines, job.counts.predictors
@@ -135,6 +164,19 @@ def shared_rows() -> Kernel:
                 if job.counts.entries:
                     _copy(advance(lines, CURVATURE), advance(joint, (CURVATURES * size + k) * LINE), count)
             add_block(first, count, space, joint, job)
+            if pairs.tile.width:
+                _multiply_pairs(count, space.tile, job.matrix.dense, pairs.tile)
+                curvatures, grams = advance(joint, CURVATURES * size * LINE), Square(pairs.grams, 0)
+                call(
+                    job.stages.add_scores,
+                    count,
+                    pairs.tile,
+                    pairs.tile.width,
+                    curvatures,
+                    size,
+                    grams,
+                    pairs.tile.stride,
+                )
 
     return kernel
 
