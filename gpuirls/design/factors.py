@@ -1,7 +1,6 @@
 """What the factors turn out to be, over every chunk and rank, and the codings that follow."""
 
 import datetime
-import unicodedata
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
@@ -12,7 +11,7 @@ from formulaic.transforms.contrasts import Contrasts, CustomContrasts, Treatment
 
 from gpuirls.design.coding import Coding, Meaning
 from gpuirls.design.expressions import Value
-from gpuirls.design.levels import as_truths, in_order, mixed_kinds, plain_levels, union
+from gpuirls.design.levels import as_truths, in_order, lookalikes, mixed_kinds, plain_levels, union
 from gpuirls.errors import DataError, listing
 from gpuirls.sources.chunk import Chunk
 from gpuirls.sources.origin import Origin
@@ -121,13 +120,7 @@ class Survey:
         elif not self.asked and self.first_word is None and all(map(_is_number, some)):
             yield UserWarning(f"{text} holds numbers as text, {fitted}. Otherwise convert it, as with pd.to_numeric.")
 
-        # Levels that differ only in case, width or a closing mark are often one level typed in two ways.
-        seen: dict[str, str] = {}
-        for level in (level for level in levels if isinstance(level, str)):
-            other = seen.setdefault(unicodedata.normalize("NFKC", level).casefold().strip(" .,;"), level)
-            if other != level:
-                yield UserWarning(f"{text} has both {other!r} and {level!r}, which are fitted as two levels.")
-                break
+        yield from lookalikes(text, levels, "levels")
 
     @property
     def levels(self) -> list:

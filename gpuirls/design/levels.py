@@ -1,6 +1,7 @@
 """Labels, as codes that mean the same on every rank and in every chunk."""
 
-from collections.abc import Sequence
+import unicodedata
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas as pd
@@ -39,6 +40,16 @@ def unseen_level(text: str, values: pd.Categorical, row: int, origin: Origin, le
     return DataError(
         f"{text} is {level!r} in {origin.name(row)}, which is not one of the fit's levels: {listing(levels)}.{hint}"
     )
+
+
+def lookalikes(text: str, labels: pd.Index, fitted_as: str) -> Iterator[Warning]:
+    """Labels that differ only in case, width or a closing mark are often one label typed in two ways."""
+    seen: dict[str, str] = {}
+    for label in (label for label in labels.tolist() if isinstance(label, str)):
+        other = seen.setdefault(unicodedata.normalize("NFKC", label).casefold().strip(" .,;"), label)
+        if other != label:
+            yield UserWarning(f"{text} has both {other!r} and {label!r}, which are fitted as two {fitted_as}.")
+            return
 
 
 def plain_levels(levels: list) -> list:

@@ -24,14 +24,18 @@ _WIDE_TABLE = 1000  # columns, whose chunk must fit in what the limit lets stay 
 class ResidentTable:
     def __init__(self, holding: Holding, hints: list[str], warn: Warn) -> None:
         self._holding, self._warn = holding, warn
-        self.opened = open_source(
-            holding.data, holding.reading, holding.comm, hints, lambda warning: self._warn(warning)
-        )
-        self.names = self.opened.source.names
+        self._open(hints)
         self.held: list[str] = []
         self._chunks: list[Chunk] | None = None
         self._chunk_rows = min(_MOST_CHUNK_ROWS, rows_in(int(Store.within(holding.memory_limit).capacity), _WIDE_TABLE))
         self._file_stamps = self._stamps()
+
+    def _open(self, hints: list[str]) -> None:
+        holding = self._holding
+        self.opened = open_source(
+            holding.data, holding.reading, holding.comm, hints, lambda warning: self._warn(warning)
+        )
+        self.names = self.opened.source.names
 
     @classmethod
     def of(cls, holding: Holding, hints: list[str], warn: Warn) -> "ResidentTable":
@@ -39,6 +43,9 @@ class ResidentTable:
         with holding.lock:
             table = holding.table if isinstance(holding.table, cls) else cls(holding, hints, warn)
             holding.table, table._warn = table, warn
+            lower_case = {name.lower() for name in table.names}
+            if any(hint not in table.names and hint.lower() in lower_case for hint in hints):
+                table._open(hints)  # a text file's header takes each fit's spelling
             return table
 
     def chunks(self, wanted: Wanted) -> Iterator[Chunk]:

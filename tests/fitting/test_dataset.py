@@ -224,3 +224,11 @@ def test_over_ranks(tmp_path):
         assert "give comm= to the Dataset" in refusal(lambda: gpuirls.glm("y ~ a", gpuirls.Dataset(path), comm=comm))
         """,
     )
+
+
+def test_each_formula_may_spell_a_header_its_own_way(tmp_path):
+    data, path = table(), tmp_path / "rows.csv"
+    data.rename(columns=str.upper).to_csv(path, index=False)
+    with gpuirls.Dataset(path) as resident:
+        for formula in ("y ~ a", "y ~ a + b", "Y ~ B + cost", "y ~ b"):
+            close(gpuirls.glm(formula, resident).params, gpuirls.glm(formula.lower(), data).params)

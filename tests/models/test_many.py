@@ -111,6 +111,13 @@ def test_groups_that_span_blocks_in_memory_and_on_disk(memory_limit, tmp_path):
     assert f"row 7 of {paths[2]}" in fits.problems[4]
 
 
+def test_a_group_that_is_typed_in_two_ways():
+    data = rows()
+    data.loc[:200, "shop"] = data.shop.replace({"east": "East."})
+    with pytest.warns(UserWarning, match="shop has both .*East.*, which are fitted as two groups"):
+        assert len(gpuirls.glm_many("y ~ a", data, by="shop")) == 4
+
+
 def troubled():
     rng = np.random.default_rng(0)
     x, by = rng.standard_normal((420, 3)), np.arange(420) // 60

@@ -127,13 +127,16 @@ def _as_y(response: str, by_vector: dict[str, T]) -> dict[str, T]:
 
 class Groups(Division):
     def __init__(self, job: Job) -> None:
-        from gpuirls.design.keys import sorted_levels  # spares many responses the import of pandas
+        from gpuirls.design.keys import sorted_levels  # these spare many responses the import of pandas
+        from gpuirls.design.levels import lookalikes
 
         groups, data = job.source.groups, job.data
         assert groups is not None
         texts = job.source.texts()
         self.key_names = tuple(texts[key] or _name_of(key, job.source) for key in groups.columns)
         places, self.keys = sorted_levels(groups, data.keys)
+        labels = zip(self.key_names, groups.columns, strict=True)
+        self.warnings = tuple(each for name, key in labels for each in lookalikes(name, data.keys[key], "groups"))
 
         of_clusters = {term.key for _, term in intersections(data.clusters)}
 
