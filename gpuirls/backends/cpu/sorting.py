@@ -13,7 +13,7 @@ from gpuirls.backends.threads import parallel, useful_threads
 from gpuirls.design.block import Block, order_by, stack
 from gpuirls.sources.origin import joined_origin
 from gpuirls_kernels import cpu
-from gpuirls_kernels.cpu.batch import scatter_rows
+from gpuirls_kernels.cpu.sorting import scatter_rows
 
 
 def sorted_by(blocks: Sequence[Block], key: str, levels: int, threads: int) -> list[Block]:

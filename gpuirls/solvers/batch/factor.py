@@ -10,7 +10,7 @@ from gpuirls.solvers.aliasing import REFINEMENTS, alias_floor, random_mix
 from gpuirls.solvers.batch import Batch
 from gpuirls.solvers.factor import TRUSTED_INFLATION, least_squared_pivots
 from gpuirls_kernels import cpu
-from gpuirls_kernels.cpu.batch import inverse_roots
+from gpuirls_kernels.cpu.cholesky import inverse_roots
 from gpuirls_kernels.rows import generic
 
 # A lone fit centres its own columns, so it may keep digits that a member loses.

@@ -4,10 +4,9 @@ compiled once for lone fits and batches alike.
 Fits that share their rows ride on the K-predictor products. Fits that each have a run of rows take the plain driver.
 """
 
-import math
 from typing import NamedTuple
 
-from gpuirls_kernels.arguments import F64, I32, I64, Matrix, Members, Real, Runs, SparseRows, Vectors, parameters_of
+from gpuirls_kernels.arguments import F64, I64, Matrix, Members, Runs, SparseRows, Vectors, parameters_of
 from gpuirls_kernels.code import Kernel, factory
 from gpuirls_kernels.cpu.joint import CURVATURES, LINE, ROWS, SCORES, SCRATCH, Job, add_block, predict_block
 from gpuirls_kernels.cpu.sweep import Outputs, Stages, Tiling, record_in_block
@@ -39,7 +38,6 @@ from gpuirls_kernels.rows.draws import bootstrap_repeats
 from gpuirls_kernels.rows.tally import SCALARS, with_response
 
 _AT_ONCE = 4  # scalars whose positions are added up together
-_ROWS_AHEAD = 32  # of a sort, whose places are being fetched
 
 
 class RowKernel(NamedTuple):
@@ -224,61 +222,5 @@ def own_rows() -> Kernel:
                 for b in range(a + 1):
                     out[at], cells[places[b]] = cells[places[b]], 0.0
                     at += 1
-
-    return kernel
-
-
-@factory
-def scatter_rows() -> Kernel:
-    """A counting sort. A row whose code is in the range goes to that code's next place in a row-major `out`.
-
-    Its number, counted from `first`, goes to the same place in `order`.
-    """
-
-    def kernel(
-        least: int, stop: int, first: int, rows: int, codes: I32, places: I64, matrix: Matrix, out: Real, order: I64
-    ) -> None:
-        for row in range(rows):
-            upcoming = codes[min(row + _ROWS_AHEAD, rows - 1)]
-            if least <= upcoming < stop:
-                prefetch(out, (places[upcoming] + 1) * matrix.columns - 1)
-                prefetch(order, places[upcoming])
-            if not least <= codes[row] < stop:
-                continue
-            place = places[codes[row]]
-            places[codes[row]] = place + 1
-            order[place] = first + row
-            for column in range(matrix.columns):
-                out[place * matrix.columns + column] = matrix.x[row * matrix.row_stride + column * matrix.column_stride]
-
-    return kernel
-
-
-@factory
-def inverse_roots() -> Kernel:
-    """For each of `count` Grams, the upper triangular R with R R' its inverse, by Cholesky's method.
-
-    A column whose squared pivot is not above its `least` is passed over, and its row and column of R stay zero.
-    `lower` has room for one factor.
-    """
-
-    def kernel(count: int, size: int, grams: F64, least: F64, lower: F64, roots: F64) -> None:
-        for member in range(count):
-            gram, root = advance(grams, member * size * size), advance(roots, member * size * size)
-            for j in range(size):
-                line, squared_pivot = advance(lower, j * size), gram[j * size + j]
-                for a in range(j):
-                    rest = gram[j * size + a]
-                    for b in range(a):
-                        rest -= line[b] * lower[a * size + b]
-                    line[a] = rest * root[a * size + a]
-                    squared_pivot -= line[a] * line[a]
-                if squared_pivot > least[member * size + j]:
-                    root[j * size + j] = inverse = 1.0 / math.sqrt(squared_pivot)
-                    for a in range(j):
-                        total = 0.0
-                        for b in range(a, j):
-                            total += root[a * size + b] * line[b]
-                        root[a * size + j] = -total * inverse
 
     return kernel
