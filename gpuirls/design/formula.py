@@ -150,7 +150,7 @@ class Formula:
         if not isinstance(right, SimpleFormula) or not one_response:
             raise DataError(
                 f"The formula {text!r} must have the form 'y ~ terms', with one response. For successes and failures, "
-                "write cbind(successes, failures)."
+                "write cbind(successes, failures). For a fit to each response, use glm_many."
             )
 
         def factors(term: Term) -> tuple[str, ...]:
