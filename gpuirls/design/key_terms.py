@@ -24,6 +24,11 @@ def is_key(vector: str) -> bool:
     return vector == FIRST_KEY or vector.startswith("key ")
 
 
+def one_of_many(place: int) -> str:
+    """The name of the vector that holds one of several responses."""
+    return f"y {place}"
+
+
 def is_one_of_many(vector: str) -> bool:
     """Whether a vector of this name is one of a formula's several responses, which are "y 0", "y 1" and so on."""
     return vector.startswith("y ")

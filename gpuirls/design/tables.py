@@ -16,7 +16,7 @@ from gpuirls.design.expressions import Expression, States, Value
 from gpuirls.design.factors import Survey
 from gpuirls.design.formula import Formula, full_rank
 from gpuirls.design.inputs import Input
-from gpuirls.design.key_terms import is_key, split_formula, split_responses
+from gpuirls.design.key_terms import is_key, one_of_many, split_formula, split_responses
 from gpuirls.design.keys import Coder, Labels
 from gpuirls.design.local_rows import Dropped, LocalRows, Response
 from gpuirls.design.sizes import MOST_COLUMNS
@@ -63,7 +63,7 @@ class _Loader:
         self.table = Table(given, [*mentioned(given.formula, *named), *named], comm, warn)
         terms, self.absorbed = split_formula(given.formula)
         responses, terms = split_responses(terms) if given.many else ([], terms)
-        self.responses = {f"y {place}": text for place, text in enumerate(responses)}
+        self.responses = {one_of_many(place): text for place, text in enumerate(responses)}
         formula = Formula.parse(terms, self.table.source.names, reserved=[*mentioned(*named, *responses), *named])
         # Absorbed effects span an intercept, so factors lose a level and columns may be centred.
         self.formula = replace(formula, intercept=(formula.intercept and given.intercept) or bool(given.absorbed))

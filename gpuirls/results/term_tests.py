@@ -24,7 +24,8 @@ class Term(NamedTuple):
 def _terms(fit: FitValues) -> list[Term]:
     """A matrix has one for each column."""
     layout, design = fit._inner.layout, fit._inner.design
-    assert layout is not None
+    if layout is None:  # such a fit is refused by name, when its refits are asked for
+        return []
     if design is None:
         columns = zip(layout.names, np.eye(len(layout.names), dtype=bool), strict=True)
         return [Term(name, frozenset([name]), mask) for name, mask in columns][layout.intercept :]
@@ -52,14 +53,14 @@ def _submodels(fit: FitValues, query: Query, without: Sequence[Sequence[Term]], 
 
 def anova(fit: FitValues, query: Query) -> "pd.DataFrame":
     """As in R's anova.glm, F is measured against Pearson's dispersion."""
-    terms = _terms(fit) if fit._inner.layout else []
+    terms = _terms(fit)
     growing = _submodels(fit, query, [terms[count:] for count in range(len(terms) + 1)], "anova")
     return _table(fit, terms, growing[:-1], growing[1:], growing[1:], fit.scale)
 
 
 def drop1(fit: FitValues, query: Query) -> "pd.DataFrame":
     """A term stays while an interaction holds it. As in R's drop1.glm, F is measured against the mean deviance."""
-    terms = _terms(fit) if fit._inner.layout else []
+    terms = _terms(fit)
     terms = [term for term in terms if not any(term.factors < other.factors for other in terms)]
     full, *smaller = _submodels(fit, query, [[], *([term] for term in terms)], "drop1")
     scale = full.deviance / fit.df_resid if fit.df_resid > 0 else np.nan

@@ -14,7 +14,7 @@ from gpuirls.backends.batch import Members
 from gpuirls.backends.cpu.sorting import sorted_by
 from gpuirls.design.block import Block, Part, changed
 from gpuirls.design.inputs import Input, Vector
-from gpuirls.design.key_terms import intersections, is_one_of_many, split_responses
+from gpuirls.design.key_terms import intersections, is_one_of_many, one_of_many, split_responses
 from gpuirls.design.local_rows import Dropped, LocalRows
 from gpuirls.design.matrices import as_array, column_names
 from gpuirls.errors import DataError, listing
@@ -103,7 +103,7 @@ def _of_response(keys: list[Hashable], gaps: np.ndarray, member: int, fit: Fit) 
     if formula is None or design is None:
         vectors["y"] = Vector("y", _column(source.vectors["responses"].value, member))
     else:
-        own, formula = f"y {member}", f"{keys[member]} {split_responses(formula)[1]}"
+        own, formula = one_of_many(member), f"{keys[member]} {split_responses(formula)[1]}"
         design = replace(design, vectors=_as_y(own, design.vectors), meanings=_as_y(own, design.meanings))
     stamps = {name: stamp for name, stamp in source.stamps.items() if name != "Y"}
     source = replace(source, formula=formula, vectors=vectors, many=False, stamps=stamps)
@@ -140,14 +140,12 @@ class Groups(Division):
 
         of_clusters = {term.key for _, term in intersections(data.clusters)}
 
+        def keyed(block: Block) -> Block:
+            keys = {name: codes for name, codes in block.keys.items() if name in of_clusters}
+            return replace(block, keys=keys | {_MEMBER: places.take(block.keys[groups.key])})
+
         def by_member(blocks: list[Block]) -> list[Block]:
-            keys = [
-                {name: codes for name, codes in block.keys.items() if name in of_clusters}
-                | {_MEMBER: places.take(block.keys[groups.key])}
-                for block in blocks
-            ]
-            keyed = [replace(block, keys=own) for block, own in zip(blocks, keys, strict=True)]
-            return sorted_by(keyed, _MEMBER, len(places), job.setting.node.threads)
+            return sorted_by(list(map(keyed, blocks)), _MEMBER, len(places), job.setting.node.threads)
 
         def in_runs() -> list[Part]:
             """A member's rows stay on their rank. Those in memory become one run, and so do those of each part on disk."""
