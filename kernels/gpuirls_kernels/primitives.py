@@ -35,6 +35,10 @@ def advance(pointer: Pointer, elements: int) -> Pointer:
     return pointer[elements:]
 
 
+def prefetch(pointer: Pointer, index: int) -> None:
+    """Starts to fetch a cache line, whose address need not be valid. A GPU has other warps to run, and does nothing."""
+
+
 def load_or(pointer: Pointer, index: int, default: float) -> float:
     return default if is_null(pointer) else pointer[index]
 

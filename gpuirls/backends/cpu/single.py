@@ -7,7 +7,7 @@ from typing import Any
 from gpuirls.backends.arguments import precision, sparse_rows_of, vectors_of
 from gpuirls.backends.basis import Basis
 from gpuirls.backends.cpu.memory import Needs, aligned_zeros, rounded_up
-from gpuirls.backends.cpu.sweep import NARROW, NO_READER, Sweep, address, contiguity, sparse_stages
+from gpuirls.backends.cpu.sweep import NO_READER, Sweep, address, contiguity, sparse_stages
 from gpuirls.backends.request import Gram, Request
 from gpuirls.design.block import Block
 from gpuirls_kernels import cpu
@@ -15,10 +15,12 @@ from gpuirls_kernels.code import Code, Kernel, Precision
 from gpuirls_kernels.cpu import gram, sweep, tiles
 from gpuirls_kernels.cpu.sweep import Outputs, Stages, Tiling
 from gpuirls_kernels.cpu.tiles import Contiguous
+from gpuirls_kernels.cpu.vectors import LANES
 from gpuirls_kernels.cpu.workspace import BLOCK
 from gpuirls_kernels.rows import RowValue
 
 BLAS_FROM = 320  # columns; below this, register tiles beat syrk
+_NARROW_GRAM = 2 * LANES  # columns, whose whole triangle fits the registers
 _TILE_CELLS = 2048  # half of a first-level cache
 _LEAST_ROWS = 32  # in a block, which is a multiple of this
 _LEAST_GRAM_ROWS = 64  # with fewer, loading and storing the Gram would cost as much as adding to it
@@ -80,7 +82,7 @@ class SingleSweep(Sweep):
         return sweep.driver().with_real(real), [stages, tiling, matrix, sparse_rows_of(block), vectors, self._beta_at]
 
     def _gram_kernel(self) -> Code[Kernel]:
-        if 0 < self.padding.width <= NARROW:
+        if 0 < self.padding.width <= _NARROW_GRAM:
             return gram.narrow(rounded_up(self.basis.dense, _HEIGHT_GRAIN))
         return gram.library().with_real(self.needs.gram_precision) if self._by_blas else gram.registers()
 

@@ -25,7 +25,7 @@ from gpuirls_kernels.cpu.vectors import LANES
 from gpuirls_kernels.cpu.workspace import BLOCK
 from gpuirls_kernels.rows.tally import SCALARS
 
-NARROW = 2 * LANES  # columns. Up to here a tile's width is compiled in.
+_MOST_KNOWN_WIDTH = 16  # columns. Up to here a tile's width is compiled in,
 _MOST_KNOWN_SLOTS = 8  # and up to here, the number of factors
 _ROW_OVERHEAD = 8  # cells that take as long as a row function
 _GRAM_COLUMNS_A_CELL = 32  # a Gram of this many columns doubles the time of a cell
@@ -166,7 +166,7 @@ class Sweep(abc.ABC):
         return matrix_of(block, self.basis, self._shift_at, self._scale_at)
 
     def _loader(self, block: Block, matrix: Matrix, fills_tile: bool) -> Reader:
-        known_width = self.padding.width if self.padding.width <= NARROW else 0
+        known_width = self.padding.width if self.padding.width <= _MOST_KNOWN_WIDTH else 0
         real, contiguous = precision(matrix.x) if matrix.columns else "f8", contiguity(matrix)
         starts = _column_starts(block.x) if contiguous is Contiguous.COLUMNS else None
         self._reader = Reader(address(tiles.loader(contiguous, fills_tile, known_width).with_real(real)), starts)

@@ -15,7 +15,6 @@ from gpuirls_kernels.cpu.vectors import (
     LANES,
     call,
     load,
-    prefetch,
     splat,
     store,
     store_totals,
@@ -33,7 +32,7 @@ from gpuirls_kernels.cpu.workspace import (
     Workspace,
     block_vectors,
 )
-from gpuirls_kernels.primitives import advance, is_null
+from gpuirls_kernels.primitives import advance, is_null, prefetch
 from gpuirls_kernels.rows.draws import bootstrap_repeats
 from gpuirls_kernels.rows.tally import SCALARS, with_response
 

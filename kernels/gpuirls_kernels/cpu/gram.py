@@ -3,9 +3,9 @@
 import math
 from typing import NamedTuple
 
-from gpuirls_kernels.arguments import F64, Real
+from gpuirls_kernels.arguments import F64, Matrix, Real
 from gpuirls_kernels.code import Kernel, factory
-from gpuirls_kernels.cpu.vectors import CACHE_LINE, LANES, load, splat, store, syrk, use_wide_vectors
+from gpuirls_kernels.cpu.vectors import CACHE_LINE, LANES, element_bytes, load, splat, store, syrk, use_wide_vectors
 from gpuirls_kernels.cpu.workspace import Square, Tile
 from gpuirls_kernels.primitives import advance
 
@@ -17,6 +17,13 @@ class Upcoming(NamedTuple):
 
     start: F64
     size: int  # in bytes
+
+
+def upcoming_rows(matrix: Matrix, first: int, rows: int) -> Upcoming:
+    """Only rows that lie close together are worth fetching as one run of bytes."""
+    packed = (matrix.column_stride == 1) & (matrix.row_stride > 0) & (matrix.row_stride <= 2 * matrix.columns)
+    stride = matrix.row_stride if packed else 0
+    return Upcoming(advance(matrix.x, first * stride), rows * stride * element_bytes(matrix.x))
 
 
 class Blas(NamedTuple):

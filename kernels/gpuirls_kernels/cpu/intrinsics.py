@@ -97,7 +97,8 @@ def prefetch(builder: ir.IRBuilder, pointer: ir.Value, index: ir.Value) -> None:
     _invoke(builder, "llvm.prefetch.p0", ir.VoidType(), address, _FOR_READING, _INTO_L2, _AS_DATA)
 
 
-def _load_first(builder: ir.IRBuilder, pointer: ir.Value, index: ir.Value, count: ir.Value) -> ir.Value:
+def load_first(builder: ir.IRBuilder, pointer: ir.Value, index: ir.Value, count: ir.Value) -> ir.Value:
+    """Up to `count` elements, then zeros. Memory past them is not touched."""
     lanes = ir.Constant(ir.VectorType(INT64, LANES), list(range(LANES)))
     mask, address = builder.icmp_signed("<", lanes, splat(builder, count)), _vector_at(builder, pointer, index)
     name, kind = f"llvm.masked.load.v{LANES}{pointer.type.pointee.intrinsic_name}.p0", address.type.pointee
@@ -105,11 +106,14 @@ def _load_first(builder: ir.IRBuilder, pointer: ir.Value, index: ir.Value, count
     return _widened(builder, _invoke(builder, name, kind, address, alignment, mask, zeros))
 
 
-def _store_totals(builder: ir.IRBuilder, pointer: ir.Value, index: ir.Value, *four: ir.Value) -> None:
+def store_totals(builder: ir.IRBuilder, pointer: ir.Value, index: ir.Value, *four: ir.Value) -> None:
     """Each round halves the vectors, and interleaves what is left of them."""
 
     def merged(first: ir.Value, second: ir.Value, run: int) -> ir.Value:
-        return builder.fadd(*_interleaved(builder, first, second, run))
+        """One of the two shuffles is a blend, which is cheaper."""
+        straight = [lane + LANES if lane & run else lane for lane in range(LANES)]
+        crossed = [lane + LANES - run if lane & run else lane + run for lane in range(LANES)]
+        return builder.fadd(_shuffle(builder, first, second, straight), _shuffle(builder, first, second, crossed))
 
     a, b, c, d = four
     sums = merged(merged(a, b, 1), merged(c, d, 1), 2)
@@ -174,12 +178,11 @@ REPLACEMENTS: Replacements = {
     primitives.fused_multiply_add: primitive(types.float64, lambda builder, a, b, c: builder.fma(a, b, c)),
     vectors.splat: primitive(_vector, splat),
     vectors.load: primitive(_vector, load),
-    vectors.load_first: primitive(_vector, _load_first),
     vectors.store: primitive(types.void, store),
     vectors.fma: primitive(_vector, fma),
-    vectors.store_totals: primitive(types.void, _store_totals),
+    vectors.store_totals: primitive(types.void, store_totals),
     vectors.transpose: primitive(types.void, _transpose),
-    vectors.prefetch: primitive(types.void, prefetch),
+    primitives.prefetch: primitive(types.void, prefetch),
     vectors.element_bytes: primitive(types.int64, lambda _, pointer: INT64(8 if pointer.type.pointee == DOUBLE else 4)),
     vectors.to_bits: primitive(types.int64, lambda builder, value: builder.bitcast(value, INT64)),
     vectors.from_bits: primitive(types.float64, lambda builder, bits: builder.bitcast(bits, DOUBLE)),

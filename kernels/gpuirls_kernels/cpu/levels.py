@@ -6,9 +6,9 @@ from typing import Any, TypeAlias
 from gpuirls_kernels.arguments import F64, I64
 from gpuirls_kernels.code import Kernel, factory
 from gpuirls_kernels.cpu import vectors
-from gpuirls_kernels.cpu.vectors import LANES, prefetch
+from gpuirls_kernels.cpu.vectors import LANES
 from gpuirls_kernels.portable.levels import Codes, level_of
-from gpuirls_kernels.primitives import is_null, load_or
+from gpuirls_kernels.primitives import is_null, load_or, prefetch
 
 _AHEAD = 24  # rows. A large table is far from the core, so its lines are asked for this early.
 

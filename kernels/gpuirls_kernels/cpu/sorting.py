@@ -2,7 +2,7 @@
 
 from gpuirls_kernels.arguments import I32, I64, Matrix, Real
 from gpuirls_kernels.code import Kernel, factory
-from gpuirls_kernels.cpu.vectors import prefetch
+from gpuirls_kernels.primitives import prefetch
 
 _ROWS_AHEAD = 32  # whose places are being fetched
 

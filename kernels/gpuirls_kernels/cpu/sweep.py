@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 from gpuirls_kernels.arguments import F64, Matrix, ParameterValues, SparseRows, Strided, Vectors
 from gpuirls_kernels.code import Code, Kernel, factory
-from gpuirls_kernels.cpu.gram import Blas, Upcoming
+from gpuirls_kernels.cpu.gram import Blas, upcoming_rows
 from gpuirls_kernels.cpu.tiles import Reader
-from gpuirls_kernels.cpu.vectors import DOUBLES_IN_A_CACHE_LINE, call, element_bytes, prefetch, use_wide_vectors
+from gpuirls_kernels.cpu.vectors import DOUBLES_IN_A_CACHE_LINE, call, use_wide_vectors
 from gpuirls_kernels.cpu.workspace import (
     BLOCK,
     CURVATURE,
@@ -22,7 +22,7 @@ from gpuirls_kernels.cpu.workspace import (
     Workspace,
     block_vectors,
 )
-from gpuirls_kernels.primitives import advance, is_null
+from gpuirls_kernels.primitives import advance, is_null, prefetch
 from gpuirls_kernels.rows import AnyRow, AnyRowValue, Observation
 from gpuirls_kernels.rows.tally import Record, parameter_reader, tallied
 
@@ -114,8 +114,6 @@ def driver() -> Kernel:
     ) -> None:
         tile, lines, reader = space.tile, space.lines, stages.load_tile
         eta, score, curvature = advance(lines, ETA), advance(lines, SCORE), advance(lines, CURVATURE)
-        # Only rows that lie close together are worth fetching as one run of bytes.
-        packed = (matrix.column_stride == 1) & (matrix.row_stride > 0) & (matrix.row_stride <= 2 * matrix.columns)
         for first in range(start, stop, tiling.rows):
             count = min(tiling.rows, stop - first)
             own = block_vectors(vectors, first, lines)
@@ -151,8 +149,7 @@ def driver() -> Kernel:
             if stages.add_sparse:
                 call(stages.add_sparse, first, count, sparse, tile, score, curvature, space.score_sum, space.gram)
             if stages.add_gram:
-                following = advance(matrix.x, (first + count) * matrix.row_stride if packed else 0)
-                upcoming = Upcoming(following, count * matrix.row_stride * element_bytes(following) if packed else 0)
+                upcoming = upcoming_rows(matrix, first + count, count)
                 call(stages.add_gram, count, tile, curvature, space.gram, upcoming, Blas(stages.syrk, space.scratch))
 
     return kernel

@@ -1,14 +1,15 @@
-"""What a CPU kernel may call beyond the portable primitives: explicit vectors, prefetches and calls by address.
+"""What a CPU kernel may call beyond the portable primitives: explicit vectors and calls by address.
 
 These are declarations, which `intrinsics` replaces with LLVM when a kernel is compiled.
 """
 
 from typing import Protocol
 
-from gpuirls_kernels.arguments import F64, I64, Pointer, Real
+from gpuirls_kernels.arguments import F64, I64, Real
 from gpuirls_kernels.cpu import vector_lanes
 
 LANES = vector_lanes()
+ROWS_AT_ONCE = 4  # whose sums `store_totals` finishes together
 CACHE_LINE = 64  # bytes
 DOUBLES_IN_A_CACHE_LINE = CACHE_LINE // 8
 
@@ -27,11 +28,6 @@ def splat(value: float) -> Vector:
 
 
 def load(pointer: Real, index: int) -> Vector:
-    raise NotImplementedError
-
-
-def load_first(pointer: Real, index: int, count: int) -> Vector:
-    """Up to `count` elements, then zeros. Memory past them is not touched."""
     raise NotImplementedError
 
 
@@ -54,11 +50,6 @@ def transpose(source: Real, starts: I64, columns: int, target: F64, row_stride: 
 
     It reads them too, and fetches the same rows of the next LANES `starts`.
     """
-    raise NotImplementedError
-
-
-def prefetch(pointer: Pointer, index: int) -> None:
-    """Starts to fetch a cache line. The address need not be valid."""
     raise NotImplementedError
 
 
