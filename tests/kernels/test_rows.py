@@ -44,6 +44,14 @@ def test_each_score_is_the_slope_of_the_loss(family, link):
     assert -slope(lambda at: row(at).loss, eta, 1e-6) == pytest.approx(row(eta).score, rel=1e-6)
 
 
+@pytest.mark.parametrize("family, short_row", [("poisson", glm.log_linear()), ("tweedie", glm.log_tweedie_score())])
+def test_the_short_rows_have_their_familys_score(family, short_row):
+    for eta in (-40.0, 0.3, 25.0):
+        rows = glm.fit(family, "log"), short_row
+        whole, short = (row.build().terms(eta, Observation(0.6, 2.0, 0.0), glm.Shape(1.3)) for row in rows)
+        assert short.score == pytest.approx(whole.score, rel=1e-13)
+
+
 @pytest.mark.parametrize("law", LAWS)
 @pytest.mark.parametrize("bounds", [(2.0, 2.0), (2.0, np.inf), (0.0, 2.0), (0.5, 0.9), (3.0, 4.0)])
 def test_survival_rows_have_the_derivatives_that_they_claim(law, bounds):

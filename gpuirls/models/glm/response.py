@@ -5,11 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuirls.arrays import Numbers
-from gpuirls.backends.request import Request
+from gpuirls.backends.request import Request, Sums
 from gpuirls.design.checks import require_rows
 from gpuirls.engine.engine import Engine
 from gpuirls.models.glm.families import Family
-from gpuirls_kernels.rows import glm
+from gpuirls_kernels.code import Code
+from gpuirls_kernels.rows import Row, glm
 
 
 class ResponseSummary(NamedTuple):
@@ -34,7 +35,12 @@ def summarize_response(engine: Engine, family: Family) -> ResponseSummary:
             weight = binary.own.total_weight
             return ResponseSummary(require_rows(binary.count), weight, binary.own.weighted_response / weight)
 
-    sums = engine.sweep(Request(glm.response_sums(family.kernel), np.zeros(1), family.parameters, columns=False))
+    def sweep(row: Code[Row[glm.Shape, glm.ResponseSums]]) -> Sums[glm.ResponseSums]:
+        return engine.sweep(Request(row, np.zeros(1), family.parameters, columns=False))
+
+    sums = sweep(glm.small_count_sums()) if family.kernel == "poisson" and engine.is_large() else None
+    if sums is None or sums.own.impossible:
+        sums = sweep(glm.response_sums(family.kernel))
     if sums.own.impossible:
         engine.check_rules()
     return ResponseSummary(

@@ -81,8 +81,11 @@ class Scoring(GlmProblem):
     @property
     def score_row(self) -> Code[AnyRow]:
         """The cheapest that gives the score, and shows whether the coefficients are in the model's domain."""
-        row = glm.fit(self.family.kernel, self.family.link)
-        return generic.score_only(row) if self.family.takes_any_eta else row
+        family = self.family
+        if family.kernel.endswith("tweedie") and family.link == "log":
+            return glm.log_tweedie_score()
+        row = glm.log_linear() if family.is_log_linear else glm.fit(family.kernel, family.link)
+        return generic.score_only(row) if family.takes_any_eta else row
 
     def score_point(self, beta: np.ndarray, residual_squares: float) -> Point:
         row = self.score_row if self.family.takes_any_eta else self.row

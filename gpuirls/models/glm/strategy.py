@@ -33,6 +33,8 @@ _FAST_RATE = 0.1  # score sweeps that gain a digit each go on, however cheap a G
 # Newton's last step squares the error, so the stages before it may stop this far above the tolerance. What is left
 # then moves the standard errors by less than the tolerance.
 _SCORE_SWEEP_SLACK, _LAST_STEP_SLACK = 10, 30
+# Fisher scoring's leaves a share of the error. That is under 1 / this, if even a step on a stale Gram left no more.
+_SCORING_SLACK = 10
 
 # In units of the dispersion, a decrement between these is near the answer: the Gram hardly changes any more, but one
 # Newton step is still far from enough.
@@ -42,6 +44,7 @@ _ONE_STEP_AWAY, _NEAR_FOR_EACH_COEFFICIENT = 1e-5, 10
 class Start(NamedTuple):
     beta: np.ndarray | None = None  # None: the model's own start
     iterations: int = 0  # that led to it. With none, it is the user's, and must be valid.
+    contracts: bool = False  # a step from it is known to gain a factor of `_SCORING_SLACK`
 
 
 def solve(problem: GlmProblem, start: Start, shortcuts: bool) -> Solution:
@@ -71,8 +74,8 @@ def _solve_large(problem: GlmProblem, start: Start) -> Solution:
     if solution.outcome != Outcome.PAUSED:
         return solution
     near = Approximation(solution.beta, solution.factor, solution.point.residual_squares)
-    beta, sweeps = score_sweeps(problem, near) or Start(solution.point.beta)
-    return _exact_irls(problem, Start(beta, solution.iterations + sweeps), quickly=True)
+    nearer = score_sweeps(problem, near) or Start(solution.point.beta)
+    return _exact_irls(problem, nearer._replace(iterations=solution.iterations + nearer.iterations), quickly=True)
 
 
 def _from_sample(problem: GlmProblem) -> Approximation | None:
@@ -88,9 +91,12 @@ def _from_sample(problem: GlmProblem) -> Approximation | None:
 def score_sweeps(problem: GlmProblem, near: Approximation) -> Start | None:
     """To where one exact Gram will usually finish. None if `near` is outside the model's domain on some row."""
     engine, facts = problem.engine, problem.facts
+    lengths: list[float] = []  # of the whitened scores
 
     def evaluate(beta: np.ndarray) -> Point:
-        return problem.score_point(beta, near.residual_squares)
+        point = problem.score_point(beta, near.residual_squares)
+        lengths.append(float(np.linalg.norm(near.factor.whiten(point.sums.score))))
+        return point
 
     point = evaluate(near.beta)
     if not point.valid:
@@ -98,9 +104,10 @@ def score_sweeps(problem: GlmProblem, near: Approximation) -> Start | None:
     # Past this rate, IRLS would be quicker than the sweeps still to come.
     irls_cost = _GRAMS_TO_FINISH * (1 + engine.backend.costs(facts.predictors).exact)
     slowest = max(_FAST_RATE, WANTED_GAIN ** (1 / irls_cost))
-    tol = engine.options.tol * (_SCORE_SWEEP_SLACK if facts.newton else 1)
+    tol = engine.options.tol * (_SCORE_SWEEP_SLACK if facts.newton else _SCORING_SLACK)
     found = anderson(problem, evaluate, point, near.factor, tol, engine.options.max_iter, slowest, unverified=True)
-    return Start(found.beta, found.iterations)
+    contracts = len(lengths) > 1 and bool((np.diff(np.log(lengths)) < -np.log(_SCORING_SLACK)).all())
+    return Start(found.beta, found.iterations, contracts)
 
 
 def _exact_irls(
@@ -110,5 +117,6 @@ def _exact_irls(
     point = None if start.beta is None else problem.evaluate(start.beta, Gram.EXACT)
     if point is None or (start.iterations and not point.valid):
         point = problem.begin(quickly=quickly)
-    tol = options.tol * (_LAST_STEP_SLACK if start.iterations and problem.facts.newton else 1)
+    slack = _LAST_STEP_SLACK if problem.facts.newton else _SCORING_SLACK if start.contracts else 1
+    tol = options.tol * (slack if start.iterations else 1)
     return irls(problem, point, tol, max(options.max_iter - start.iterations, 0), pause=pause).after(start.iterations)

@@ -68,7 +68,7 @@ class ThetaSearch:
         for _ in range(_MOST_STEPS):
             score, curvature, _ = sums_at(self._log_theta)
             self._log_theta, step, resolution = newton_step(self._log_theta, score, curvature, self._options.tol)
-            if abs(step) <= resolution:
+            if step * step <= resolution:  # which is about the error that it leaves
                 break
         return resolution
 
@@ -86,9 +86,13 @@ def estimate_theta(problem: Scoring, solution: Solution) -> tuple[Scoring, Solut
         return problem, solution
     search = ThetaSearch(engine.options, log_theta)
     for turn, theta in enumerate(search.turns(theta_sums)):
-        own = replace(family, shape=theta)
-        problem = Scoring(engine, own, summarize_response(engine, own), problem.facts.qr, aliased=problem.aliased)
+        problem = Scoring(
+            engine, replace(family, shape=theta), problem.response, problem.facts.qr, aliased=problem.aliased
+        )
         solution = solve(problem, Start(solution.beta), shortcuts=False).after(solution.iterations)
         if turn and solution.outcome != Outcome.CONVERGED:
-            return problem, solution
-    return problem, solution if search.settled else replace(solution, outcome=Outcome.EXHAUSTED)
+            break
+    else:
+        solution = solution if search.settled else replace(solution, outcome=Outcome.EXHAUSTED)
+    problem.response = summarize_response(engine, problem.family)  # only the statistics read what theta changes in it
+    return problem, solution

@@ -93,6 +93,18 @@ def log_linear() -> Row[Shape, Nothing]:
 
 
 @factory
+def log_tweedie_score() -> Row[Shape, Nothing]:
+    """The score of `fit("tweedie", "log")`, where a power of mu needs no logarithm: w (y - mu) exp((1 - p) eta)"""
+    inverse_link = LINKS["log"].inverse
+
+    def terms(eta: float, observation: Observation, parameters: Shape) -> Terms[Nothing]:
+        residual = observation.y - inverse_link(eta)[0]
+        return Terms(observation.weight * residual * exp((1.0 - parameters.shape) * eta), 0.0, 0.0, 0.0, Nothing())
+
+    return Row(terms, Shape, Nothing)
+
+
+@factory
 def start(family: str, link: str) -> Row[Shape, Nothing]:
     """R's first iteration: the loss's quadratic expansion about a predictor eta0 taken from the response alone.
 
