@@ -59,6 +59,29 @@ def lines(
         yield slice(start, stop), write(start, stop)
 
 
+def whitened_lines(device: Device, block: Block, whitener: np.ndarray) -> Iterator[tuple[slice, Array]]:
+    """X whitener, in dense pieces."""
+    on_device = device.put(whitener)
+    return ((rows, piece @ on_device) for rows, piece in lines(device, block, least=device.basis.size))
+
+
+def gram_by_lines(device: Device, block: Block, weight: Array, whitener: np.ndarray) -> np.ndarray:
+    """(X whitener)' diag(weight) (X whitener)"""
+    gram = device.xp.zeros((whitener.shape[1], whitener.shape[1]))
+    for rows, white in whitened_lines(device, block, whitener):
+        white *= device.xp.sqrt(weight[rows])[:, None]
+        gram += white.T @ white
+    return on_host(gram)
+
+
+def lengths_by_lines(device: Device, block: Block, root: np.ndarray) -> Array:
+    """`Device.squared_lengths`, by matrix products."""
+    lengths = device.xp.empty(block.rows)
+    for rows, white in whitened_lines(device, block, root):
+        lengths[rows] = (white**2).sum(axis=1)
+    return lengths
+
+
 def whole_design(device: Device, block: Block, width: int) -> Array:
     """X in one piece. Any columns of this `width` that follow its own are padding, and may hold anything."""
     return _writer(device, block, _ROWS_THEMSELVES, None, width)(0, block.rows)
@@ -70,9 +93,11 @@ def _writer(
     basis, kernel = device.basis, combine().with_real(precision(block.x))
     position = device.put(np.append(basis.layout.position, np.arange(basis.size, width, dtype=np.int32)))
     matrix, sparse = matrix_of(block, basis, *map(device.put, basis.kernel_form)), sparse_rows_of(block)
+    places = basis.layout.position[: matrix.columns if matrix.column_stride == 1 else 0]
+    in_order = int(np.count_nonzero(places - np.arange(len(places)) == places[:1]))
 
     def write(start: int, stop: int) -> Array:
-        out = DenseLines(device.xp.zeros((stop - start, width)), width, position)
+        out = DenseLines(device.xp.zeros((stop - start, width)), width, position, in_order)
         device.map(kernel, start, stop, combinations, weight, matrix, sparse, out)
         return out.values
 

@@ -26,6 +26,7 @@ class Device(Runner, Protocol):
     """One CPU or GPU, for work on the blocks that it holds."""
 
     basis: Basis
+    threads: int  # of the host, that may work on it at once
     scratch_bytes: int  # the size of a dense temporary that suits it
     longest_run: int | None  # the most rows that one team of a portable kernel should add up, if there is a limit
 
@@ -49,6 +50,9 @@ class Device(Runner, Protocol):
 
     def values(self, block: Block, request: Request[Any]) -> Array:
         """Each row's value, from a `RowValue`."""
+
+    def squared_lengths(self, block: Block, root: np.ndarray) -> Array:
+        """|x' root|^2 for each row x."""
 
     def sweep_runs(self, block: Block, request: BatchRequest, runs: Runs) -> np.ndarray:
         """On the host, a line for each run: the scalars, score and packed Gram of its rows, under its member's fit."""

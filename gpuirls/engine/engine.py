@@ -129,8 +129,8 @@ class Engine:
         return self.call(_each, self.row_set, work, args, combine, divide, combine=Skipping(combine))
 
     def each_without_columns(self, work: Callable[..., Message], *args: object) -> Message:
-        """`each`, on the same blocks, for work that does not read X. That spares an engine that must compute X."""
-        return self.each(work, *args)
+        """`each`, on undivided blocks, for work that does not read X. That spares an engine that must compute X."""
+        return self.each(work, *args, divide=False)
 
     def sweep(self, request: Request[OwnSums]) -> Sums[OwnSums]:
         """Checking the data costs no pass of its own: the rows are searched only when a sweep has met something."""

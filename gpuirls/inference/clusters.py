@@ -7,6 +7,7 @@ With several ways of clustering, the rows that share two clusters would count tw
 where the clusters of `ab` are the intersections. Each term has its own factor G / (G - 1), for its G clusters.
 """
 
+import itertools
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -15,10 +16,12 @@ import numpy as np
 from gpuirls.arrays import on_host
 from gpuirls.backends.dense import lines
 from gpuirls.backends.protocol import Device, TermsFunction
+from gpuirls.backends.threads import parallel, useful_threads
 from gpuirls.design.block import Block, order_by, run_bounds
 from gpuirls.design.key_terms import intersections
 from gpuirls.engine.engine import Engine
 from gpuirls.errors import DataError
+from gpuirls.solvers.factor import Factor
 from gpuirls_kernels.portable.design import Combinations
 
 _ROUNDING = 1e-12  # of the terms' size: an eigenvalue of their sum that is no more negative is zero
@@ -33,9 +36,10 @@ class Meat(NamedTuple):
     fewest_clusters: int  # of any way
 
 
-def cluster_meat(engine: Engine, terms: TermsFunction, root: np.ndarray, one_factor: bool) -> Meat:
-    """In the coordinates of `root`. With `one_factor`, every term has the G / (G - 1) of the way with fewest clusters."""
-    found = [(sign, _one_way(engine, terms, root, way.key)) for sign, way in intersections(engine.data.clusters)]
+def cluster_meat(engine: Engine, terms: TermsFunction, bread: Factor, one_factor: bool) -> Meat:
+    """Whitened by the `bread`. With `one_factor`, every term has the G / (G - 1) of the way with fewest clusters."""
+    root = bread.full_root
+    found = [(sign, _one_way(engine, terms, bread, way.key)) for sign, way in intersections(engine.data.clusters)]
     fewest = min(own.fewest_clusters for _, own in found)
     if fewest < 2:
         raise DataError("cov='cluster' needs at least two groups" + ("." if len(found) == 1 else " in each way."))
@@ -77,13 +81,16 @@ class _SplitScores:
         return total
 
 
-def _one_way(engine: Engine, terms: TermsFunction, root: np.ndarray, key: str) -> Meat:
+def _one_way(engine: Engine, terms: TermsFunction, bread: Factor, key: str) -> Meat:
     """With no factor. Only the scores of clusters that span several blocks have to travel."""
     blocks_of_cluster = np.bincount(np.concatenate(engine.each_without_columns(_clusters_present, key)))
     is_split = blocks_of_cluster > 1
     places = np.where(is_split, np.cumsum(is_split) - 1, -1).astype(np.int32)
-    meat, split = engine.each(_block_meat, terms, root, key, places, int(is_split.sum()))
-    return Meat(meat + split.scores.T @ split.scores, int(np.count_nonzero(blocks_of_cluster)))
+    root = bread.full_root
+    whitener = root if bread.by_qr else None
+    meat, split = engine.each(_block_meat, terms, whitener, key, places, int(is_split.sum()), divide=False)
+    meat += split.scores.T @ split.scores
+    return Meat(meat if bread.by_qr else root.T @ meat @ root, int(np.count_nonzero(blocks_of_cluster)))
 
 
 class _Clusters(NamedTuple):
@@ -111,19 +118,35 @@ def _block_meat(
     device: Device,
     block: Block,
     terms: TermsFunction,
-    root: np.ndarray,
+    whitener: np.ndarray | None,
     key: str,
     places: np.ndarray,
     split_count: int,
 ) -> tuple[np.ndarray, _SplitScores]:
-    """The meat of the clusters that lie wholly in this block, and its share of the others' scores."""
+    """The meat of the clusters that lie wholly in this block, and its share of the others' scores.
+
+    Threads take ranges of clusters. Ranges of rows would split every cluster whose rows are scattered.
+    """
     clusters, (score, _) = _clusters_of(block, key), terms(context, device, block)
-    members, whitener, own_places = device.put(clusters.members), device.put(root), places[clusters.codes]
-    meat, split = device.xp.zeros((root.shape[1], root.shape[1])), [np.zeros((0, root.shape[1]))]
-    for own, totals in lines(device, block, Combinations(device.put(clusters.bounds), members, score[members])):
-        white, shared = totals @ whitener, own_places[own] >= 0
-        if shared.any():
-            split.append(on_host(white[device.put(shared)]))
-            white = white[device.put(~shared)]
-        meat += white.T @ white
-    return on_host(meat), _SplitScores(split_count, own_places[own_places >= 0], np.concatenate(split))
+    members, own_places = device.put(clusters.members), places[clusters.codes]
+    size = device.basis.size if whitener is None else whitener.shape[1]
+    on_device, factors = None if whitener is None else device.put(whitener), score[members]
+
+    def of_range(edges: tuple[int, int]) -> tuple[np.ndarray, list[np.ndarray]]:
+        (first, stop), meat, split = edges, device.xp.zeros((size, size)), []
+        combinations = Combinations(device.put(clusters.bounds[first : stop + 1]), members, factors)
+        with np.errstate(all="ignore"):  # as on the calling thread
+            for own, totals in lines(device, block, combinations):
+                totals, shared = totals if on_device is None else totals @ on_device, own_places[first:][own] >= 0
+                if shared.any():
+                    split.append(on_host(totals[device.put(shared)]))
+                    totals = totals[device.put(~shared)]
+                meat += totals.T @ totals
+        return on_host(meat), split
+
+    threads = useful_threads(block.rows * size, device.threads)
+    edges = np.unique(np.searchsorted(clusters.bounds, np.arange(threads + 1) * len(members) // threads))
+    found = parallel(of_range, list(itertools.pairwise(edges.tolist())), threads)
+    meat = sum((meat for meat, _ in found), np.zeros((size, size)))
+    split = np.concatenate([np.zeros((0, size)), *(piece for _, pieces in found for piece in pieces)])
+    return meat, _SplitScores(split_count, own_places[own_places >= 0], split)

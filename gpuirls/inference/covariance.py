@@ -35,6 +35,16 @@ class Symmetric(NamedTuple):
         own = 0.0 if self.diagonal is None else np.square(rows) @ self.diagonal
         return np.maximum(np.einsum("ij,ij->i", inner, outer) + own, 0.0)
 
+    def whole_root(self) -> np.ndarray | None:
+        """An A with A A' = M, if M has no diagonal part and Cholesky can factor the meat."""
+        if self.diagonal is not None or self.meat is None:
+            return self.root if self.diagonal is None else None
+        used = self.meat.diagonal() != 0  # not aliased
+        lower, failed = scipy.linalg.lapack.dpotrf(self.meat[np.ix_(used, used)], lower=True, clean=True)
+        if failed or not np.isfinite(lower).all():
+            return None
+        return (np.eye(len(used)) if self.root is None else self.root)[:, used] @ lower
+
 
 @dataclass(frozen=True)
 class Covariance:

@@ -3,7 +3,8 @@
     V = B M B,   where B is the inverse Gram and M = sum of (score x)(score x)'
 
 The sum is over rows, or over clusters of their totals. HC2 and HC3 divide a row's term by 1 - h and by (1 - h)^2, for
-its leverage h. M is formed in the coordinates that whiten the Gram, where it keeps its digits.
+its leverage h. M is kept in the coordinates that whiten the Gram. If that took QR, the rows are whitened before they
+are summed, so that M keeps its digits.
 """
 
 from dataclasses import replace
@@ -11,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuirls.arrays import on_host
+from gpuirls.backends.dense import gram_by_lines, sums_of_terms
 from gpuirls.backends.protocol import Device, TermsFunction
 from gpuirls.backends.request import Gram
 from gpuirls.design.block import Block
@@ -21,7 +22,7 @@ from gpuirls.inference.clusters import cluster_meat
 from gpuirls.options import PerRow
 from gpuirls.solvers import leverage
 from gpuirls.solvers.factor import Factor, Sandwich
-from gpuirls.solvers.qr import RowTerms, whitened_lines
+from gpuirls.solvers.qr import RowTerms
 from gpuirls_kernels.rows import generic
 
 KINDS = ("model", "HC0", "HC1", "HC2", "HC3", "cluster")
@@ -75,13 +76,14 @@ def sandwich(
     """
     root, kind, gain, df = bread.full_root, errors.kind, 1.0, None
     if kind == "cluster":
-        meat, fewest_clusters = cluster_meat(engine, terms, root, one_factor=errors.small_sample)
+        meat, fewest_clusters = cluster_meat(engine, terms, bread, one_factor=errors.small_sample)
         if errors.small_sample:
             gain, df = degrees_of_freedom_gain(nobs, bread.rank + absorbed) * (nobs - 1) / nobs, fewest_clusters - 1
     elif not errors.needs_leverages and isinstance(terms, RowTerms) and not bread.by_qr:
         meat = root.T @ _meat_by_sweep(engine, terms) @ root
     else:
-        meat, alone = engine.each(_row_meat, terms, root, _LEVERAGE_POWERS.get(kind, 0), hat and hat.full_root)
+        power, hat_root = _LEVERAGE_POWERS.get(kind, 0), (hat or bread).full_root
+        meat, alone = engine.each(_row_meat, terms, root, bread.by_qr, power, hat_root)
         if alone:
             engine.warn(UserWarning(f"{kind} is undefined, because {alone:,} rows have leverage 1. HC1 is not."))
             gain = np.nan
@@ -102,20 +104,18 @@ def _row_meat(
     block: Block,
     terms: TermsFunction,
     root: np.ndarray,
+    by_qr: bool,
     power: int,
-    hat_root: np.ndarray | None,
+    hat_root: np.ndarray,
 ) -> tuple[np.ndarray, int]:
-    """Also the number of rows of leverage one. Usually the whitened rows give the leverages too, in the same pass."""
-    xp = device.xp
+    """Also the number of rows of leverage one."""
     score, curvature = terms(context, device, replace(block, freq=None))  # each repeat is a row of its own
-    given_leverages = None if hat_root is None or not power else leverage.scores(device, block, curvature, hat_root)
-    meat, alone = xp.zeros((root.shape[1], root.shape[1])), 0
-    for rows, white in whitened_lines(device, block, root):
-        repeats = 1.0 if block.freq is None else block.freq[rows]
-        weight = repeats * score[rows] ** 2
-        if power:
-            leverages = curvature[rows] * (white**2).sum(axis=1) if given_leverages is None else given_leverages[rows]
-            alone += int(((1 - leverages < _NEARLY_ONE) * (repeats > 0)).sum())
-            weight = weight / xp.maximum(1 - leverages, _NEARLY_ONE) ** power
-        meat += (white.T * weight) @ white
-    return on_host(meat), alone
+    repeats = 1.0 if block.freq is None else block.freq
+    weight, alone = repeats * score**2, 0
+    if power:
+        remainder = 1 - leverage.scores(device, block, curvature, hat_root)
+        alone = int(((remainder < _NEARLY_ONE) * (repeats > 0)).sum())
+        weight /= device.xp.maximum(remainder, _NEARLY_ONE) ** power
+    if by_qr:
+        return gram_by_lines(device, block, weight, root), alone
+    return root.T @ sums_of_terms(device, block, None, weight, Gram.EXACT).known_gram @ root, alone

@@ -1,7 +1,6 @@
 """A fit's values on one block of rows: predictors, means, residuals and leverage. They are computed on the CPU."""
 
 import functools
-from collections.abc import Callable
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -12,10 +11,12 @@ from numpy.typing import ArrayLike
 from gpuirls import resources
 from gpuirls.backends.basis import INTERCEPT_ONLY, Basis
 from gpuirls.backends.cpu.device import Cpu
+from gpuirls.backends.cpu.lengths import suits_a_triangle
 from gpuirls.backends.dense import lines, predictor
 from gpuirls.backends.request import Request
 from gpuirls.design.block import Block
 from gpuirls.errors import DataError
+from gpuirls.inference.covariance import Symmetric
 from gpuirls.results import survival
 from gpuirls.results.values import FitValues, RowFamily
 from gpuirls_kernels.code import Code
@@ -110,7 +111,8 @@ class Rows:
 
     def eta_variance(self) -> np.ndarray:
         """x' V x, for the coefficients' covariance V."""
-        return self._on_centred_rows(self.fit._inner.require_covariance().variances)
+        covariance = self.fit._inner.require_covariance()
+        return covariance.gain * self._quadratic_forms(covariance.centred)
 
     def leverage(self) -> np.ndarray:
         """h = w x' (X'WX)^-1 x, for the working weight w."""
@@ -118,7 +120,7 @@ class Rows:
         self.fit._inner.refuse_effects("leverage")
         if inverse_gram is None or not has_leverage(self.fit):
             raise DataError("Leverage is defined for glm, wls and rlm fits that have standard errors.")
-        return self._working_weights() * self._on_centred_rows(inverse_gram.quadratic_forms)
+        return self._working_weights() * self._quadratic_forms(inverse_gram)
 
     def residuals(self, kind: str) -> np.ndarray:
         if kind == "response":
@@ -147,13 +149,16 @@ class Rows:
         magnitude = predictor(self._cpu, without_offset, np.abs(dependence.mix))
         return int(dependence.broken(mixed, magnitude).sum())
 
-    def _on_centred_rows(self, function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-        """`function` of the design's rows, dense and centred as the covariance is, a bounded piece at a time."""
+    def _quadratic_forms(self, matrix: Symmetric) -> np.ndarray:
+        """x' M x for the design's rows, centred as the covariance is."""
         shift = self.fit._inner.require_covariance().shift
-        centring = Cpu(Basis.centred_at(self._layout, shift), threads=1)
+        centring = self._cpu.with_basis(Basis.centred_at(self._layout, shift))
+        with resources.serial_blas:  # whose idle threads would spin beside the sweep's
+            if suits_a_triangle(centring.basis, self.block.rows) and (root := matrix.whole_root()) is not None:
+                return centring.squared_lengths(self.block, root)
         values = np.empty(self.block.rows)
         for rows, piece in lines(centring, self.block):
-            values[rows] = function(piece)
+            values[rows] = matrix.quadratic_forms(piece)
         return values
 
     # The calls of compiled row functions.

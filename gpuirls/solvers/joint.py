@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from gpuirls.backends.basis import Basis
+from gpuirls.backends.dense import whitened_lines
 from gpuirls.backends.protocol import Device
 from gpuirls.backends.request import Gram, Request, Sums, prior_weights
 from gpuirls.design.block import Block
@@ -14,7 +15,7 @@ from gpuirls.ranks import add
 from gpuirls.solvers.aliasing import alias_floor
 from gpuirls.solvers.factor import Factor, cholesky, from_triangle
 from gpuirls.solvers.problem import Point, Problem, Qr, point_of
-from gpuirls.solvers.qr import RowTerms, weighted_triangle, whitened_lines
+from gpuirls.solvers.qr import RowTerms, weighted_triangle
 
 _WORTH_WHITENING = 100  # the columns' own variance inflation. Below it, it is the weights that lose the digits.
 

@@ -15,7 +15,7 @@ from gpuirls.design.block import Block
 from gpuirls.engine.engine import Engine
 from gpuirls.solvers.aliasing import alias_floor
 from gpuirls.solvers.factor import from_triangle
-from gpuirls.solvers.qr import merge_triangles, weighted_triangle, whitened_lines
+from gpuirls.solvers.qr import merge_triangles, weighted_triangle
 from gpuirls_kernels.portable.design import Combinations
 from gpuirls_kernels.rows.draws import scramble
 
@@ -57,10 +57,7 @@ def sketched_projection(engine: Engine, terms: TermsFunction, sketch: Sketch) ->
 
 def scores(device: Device, block: Block, weight: Array, whitener: np.ndarray) -> Array:
     """w |x'M|^2"""
-    lengths = device.xp.empty(block.rows)
-    for rows, white in whitened_lines(device, block, whitener):
-        lengths[rows] = (white**2).sum(axis=1)
-    return lengths * weight
+    return weight * device.squared_lengths(block, whitener)
 
 
 def _whitener(engine: Engine, triangle: np.ndarray) -> np.ndarray:

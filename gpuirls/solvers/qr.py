@@ -1,6 +1,5 @@
 """The R of the weighted rows' QR factorization, which keeps the digits that forming their Gram loses."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from types import ModuleType
 from typing import Any
@@ -9,7 +8,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from gpuirls.arrays import Array, on_host
-from gpuirls.backends.dense import lines
+from gpuirls.backends.dense import gram_by_lines, lines
 from gpuirls.backends.protocol import Device, TermsFunction
 from gpuirls.backends.request import Request
 from gpuirls.design.block import Block
@@ -67,18 +66,8 @@ def _block_triangle(context: object, device: Device, block: Block, terms: TermsF
     return on_host(triangle)
 
 
-def whitened_lines(device: Device, block: Block, whitener: np.ndarray) -> Iterator[tuple[slice, Array]]:
-    """X whitener, in dense pieces."""
-    on_device = device.put(whitener)
-    return ((rows, piece @ on_device) for rows, piece in lines(device, block, least=device.basis.size))
-
-
 def whitened_gram(
     context: object, device: Device, block: Block, terms: TermsFunction, whitener: np.ndarray
 ) -> np.ndarray:
-    """(X whitener)' diag(curvature) (X whitener)"""
-    (_, weight), gram = terms(context, device, block), device.xp.zeros((whitener.shape[1], whitener.shape[1]))
-    for rows, white in whitened_lines(device, block, whitener):
-        white *= device.xp.sqrt(weight[rows])[:, None]
-        gram += white.T @ white
-    return on_host(gram)
+    """`gram_by_lines`, weighted by the curvature."""
+    return gram_by_lines(device, block, terms(context, device, block)[1], whitener)

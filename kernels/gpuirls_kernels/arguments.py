@@ -102,8 +102,12 @@ def raw_value(matrix: Matrix, row: int, column: int) -> float:
     return matrix.x[row * matrix.row_stride + column * matrix.column_stride] if column < matrix.columns else 0.0
 
 
+def in_basis(matrix: Matrix, raw: float, column: int) -> float:
+    return (raw - matrix.shift[column]) * matrix.scale[column]
+
+
 def basis_value(matrix: Matrix, row: int, column: int) -> float:
-    return (raw_value(matrix, row, column) - matrix.shift[column]) * matrix.scale[column]
+    return in_basis(matrix, raw_value(matrix, row, column), column)
 
 
 def is_column_major(matrix: Matrix) -> bool:

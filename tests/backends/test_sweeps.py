@@ -10,6 +10,8 @@ from scipy.special import expit
 from gpuirls import resources
 from gpuirls.backends import Node, open_backend
 from gpuirls.backends.basis import Basis
+from gpuirls.backends.cpu.device import Cpu
+from gpuirls.backends.cpu.lengths import suits_a_triangle
 from gpuirls.backends.request import Gram, Request
 from gpuirls.design.block import Block
 from gpuirls.design.layout import Layout
@@ -20,7 +22,7 @@ from gpuirls.ranks import Comm
 from gpuirls_kernels.cuda.catalog import LOGIT
 from gpuirls_kernels.rows.glm import Shape
 from tests.emulator import arrays
-from tests.support import close
+from tests.support import close, ones
 
 WIDTHS = [1, 7, 33, 128, 129, 300]
 
@@ -67,7 +69,7 @@ def matrix(rows, columns, layout="C", dtype="f8"):
     return x[::-1, ::2] if layout == "strided" else np.asarray(x[:, :columns], order=layout)
 
 
-@pytest.mark.parametrize("columns", [*WIDTHS, 8, 16, 330])
+@pytest.mark.parametrize("columns", [*WIDTHS, 8, 11, 14, 16, 330])
 @pytest.mark.parametrize("layout, dtype", [("C", "f8"), ("F", "f8"), ("C", "f4"), ("F", "f4"), ("strided", "f8")])
 def test_the_cpu_sweep(columns, layout, dtype):
     for rows in (0, 1, 3, 6, 1003):
@@ -127,3 +129,15 @@ def test_ranks_on_a_node_share_its_cores(monkeypatch):
     ] == [8, 2, 8, 1]
     monkeypatch.setattr(resources, "core_quota", lambda: 3.0)
     assert resources.threads([everything]) == 3
+
+
+@pytest.mark.parametrize(
+    "columns, layout, dtype", [(3, "C", "f8"), (12, "F", "f8"), (37, "C", "f4"), (49, "strided", "f8")]
+)
+def test_squared_lengths_by_a_triangle(columns, layout, dtype):
+    x, rng = matrix(10_007, columns, layout, dtype), np.random.default_rng(2)
+    basis = Basis(Layout.plain(("",) * columns, True), np.r_[0, rng.random(columns)], np.r_[1, np.full(columns, 0.5)])
+    root = rng.standard_normal((columns + 1, columns))  # as if one column were aliased
+    assert suits_a_triangle(basis, len(x))
+    expected = np.square((ones(x) - basis.shift) * basis.scale @ root).sum(axis=1)
+    close(Cpu(basis, threads=3).squared_lengths(Block(x), root), expected, 1e-12)

@@ -7,7 +7,7 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 
 import gpuirls
-from tests.support import MODELS, close, table
+from tests.support import MODELS, close, ones, table
 
 DATA = table()
 FIT = gpuirls.glm("count ~ shop + a", DATA, family="poisson", offset="exposure", weights="w")
@@ -97,3 +97,21 @@ def test_nearly_aliased_columns_cost_the_intercept_and_the_predictions_no_digits
     close(fit.predict_interval(near), plain.predict_interval(x), 1e-5)
     if model in ("glm", "rlm"):
         close(fit.leverage(), plain.leverage(), 1e-5)
+
+
+@pytest.mark.parametrize("cov", ["model", "HC3", "cluster"])
+def test_leverages_and_sandwiches_of_many_dense_rows(cov):
+    rng = np.random.default_rng(0)
+    x, groups = rng.standard_normal((30_000, 9)) + 5, rng.integers(0, 7, 30_000)  # too few clusters for a full rank
+    y = rng.poisson(np.exp(x[:, 0] / 5))
+    with pytest.warns(gpuirls.RankWarning):
+        fit = gpuirls.glm(np.c_[x, x[:, 0]], y, family="poisson", cov=cov, groups=groups if cov == "cluster" else None)
+    design, mu = ones(x), fit.predict()
+    bread, scores = np.linalg.inv(design.T * mu @ design), design * (y - mu)[:, None]
+    leverage = mu * (design @ bread * design).sum(axis=1)
+    parts = scores / (1 - leverage)[:, None] if cov == "HC3" else np.sqrt(7 / 6) * np.eye(7)[groups].T @ scores
+    expected = bread if cov == "model" else bread @ parts.T @ parts @ bread
+    close(fit.leverage(), leverage, 1e-7)
+    close(fit.bse[:-1], np.sqrt(expected.diagonal()), 1e-7)
+    margin = np.log(fit.predict_interval()["upper"] / mu)
+    close(margin, 1.959963984540054 * np.sqrt((design @ expected * design).sum(axis=1)), 1e-7)

@@ -11,9 +11,11 @@ from gpuirls.backends.basis import Basis
 from gpuirls.backends.batch import BatchRequest
 from gpuirls.backends.cpu.batch import sweep_runs
 from gpuirls.backends.cpu.joint import JointSweep
+from gpuirls.backends.cpu.lengths import LengthSweep, suits_a_triangle
 from gpuirls.backends.cpu.levels import CpuLevels
 from gpuirls.backends.cpu.single import SingleSweep
 from gpuirls.backends.cpu.sweep import Sweep
+from gpuirls.backends.dense import lengths_by_lines
 from gpuirls.backends.histogram import empty_histogram, merge_histograms
 from gpuirls.backends.request import Request, Sums
 from gpuirls.backends.threads import parallel, useful_threads
@@ -76,6 +78,12 @@ class Cpu:
 
     def values(self, block: Block, request: Request[Any]) -> np.ndarray:
         return self.store(block, request, Outputs(value=np.empty(block.rows))).value
+
+    def squared_lengths(self, block: Block, root: np.ndarray) -> np.ndarray:
+        # A root with under half as many columns as rows is cheaper as it is.
+        if suits_a_triangle(self.basis, block.rows) and 2 * root.shape[1] >= len(root):
+            return LengthSweep(self.basis, root, self.threads).of(block)
+        return lengths_by_lines(self, block, root)
 
     def sweep_runs(self, block: Block, request: BatchRequest, runs: Runs) -> np.ndarray:
         return sweep_runs(block, self.basis, request, runs, self.threads)

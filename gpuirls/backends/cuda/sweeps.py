@@ -16,7 +16,7 @@ from gpuirls.backends.cuda.levels import CudaLevels
 from gpuirls.backends.cuda.runtime import Gpu
 from gpuirls.backends.cuda.shares import indexed, joined, sent_sparse
 from gpuirls.backends.cuda.workspace import Workspace
-from gpuirls.backends.dense import lines
+from gpuirls.backends.dense import lengths_by_lines, lines
 from gpuirls.backends.request import Gram, Request, Sums
 from gpuirls.design.block import Block
 from gpuirls.design.store import Store
@@ -37,6 +37,7 @@ _KEYS_A_BLOCK = 8 * THREADS  # at least, so that a block's closing atomics are a
 class Sweeper:
     """Call `begin`, and then `add` for each block. Its methods expect the GPU to be current."""
 
+    threads = 1
     scratch_bytes = 2**26
     longest_run: int | None = 1024  # of one warp, so that a few large clusters still fill the GPU
 
@@ -88,6 +89,9 @@ class Sweeper:
         values = self.xp.empty(block.rows)
         self._row_values(self._as_requested(block), values)
         return values
+
+    def squared_lengths(self, block: Block, root: np.ndarray) -> Array:
+        return lengths_by_lines(self, block, root)
 
     def sweep_runs(self, block: Block, request: BatchRequest, runs: Runs) -> np.ndarray:
         self.prepare(request)

@@ -3,9 +3,22 @@
 import math
 from typing import NamedTuple
 
-from gpuirls_kernels.arguments import F64, I32, I64, Matrix, SparseRows, basis_value
+from gpuirls_kernels.arguments import F64, I32, I64, Matrix, SparseRows, basis_value, in_basis
 from gpuirls_kernels.code import Kernel, factory
-from gpuirls_kernels.primitives import is_null, lane, lanes, load_or, row_entries, run_of, team, teams
+from gpuirls_kernels.primitives import (
+    advance,
+    is_null,
+    lane,
+    lanes,
+    load_or,
+    prefetch,
+    row_entries,
+    run_of,
+    team,
+    teams,
+)
+
+_MEMBERS_AHEAD, _CELLS_A_FETCH = 3, 8  # members may lie anywhere, so their rows are fetched early
 
 
 class Combinations(NamedTuple):
@@ -20,6 +33,7 @@ class DenseLines(NamedTuple):
     values: F64  # row-major
     width: int
     position: I32  # each kernel column's place in a line
+    in_order: int  # so many of X's first columns lie side by side both there and in a line, so their loop vectorizes
 
 
 @factory
@@ -35,13 +49,21 @@ def combine() -> Kernel:
         sparse: SparseRows,
         out: DenseLines,
     ) -> None:
+        last_member = run_of(combinations.bounds, stop - 1)[1] - 1
         for combination in range(start + team(), stop, teams()):
             line = (combination - start) * out.width
             begin, end = run_of(combinations.bounds, combination)
             for member in range(begin, end):
                 row = member if is_null(combinations.members) else combinations.members[member]
+                if not is_null(combinations.members):
+                    later = combinations.members[min(member + _MEMBERS_AHEAD, last_member)] * matrix.row_stride
+                    for column in range(0, out.in_order, _CELLS_A_FETCH):
+                        prefetch(matrix.x, later + column)
                 gain = load_or(combinations.factors, member, 1.0) * math.sqrt(load_or(weight, row, 1.0))
-                for column in range(lane(), matrix.dense, lanes()):
+                cells = advance(out.values, line + out.position[0])
+                for column in range(lane(), out.in_order, lanes()):
+                    cells[column] += gain * in_basis(matrix, advance(matrix.x, row * matrix.row_stride)[column], column)
+                for column in range(out.in_order + lane(), matrix.dense, lanes()):
                     out.values[line + out.position[column]] += gain * basis_value(matrix, row, column)
                 # Two members may share a sparse column, so one lane takes them all.
                 if lane() == 0 and not is_null(sparse.indices):
