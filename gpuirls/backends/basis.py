@@ -80,6 +80,9 @@ class Basis:
         layout = replace(self.layout, position=np.arange(self.dense, dtype=np.int32))
         return Basis(layout, self.shift[places], self.scale[places])
 
+    def with_columns(self, kept: np.ndarray) -> "Basis":
+        return Basis(self.layout.with_columns(kept), self.shift[kept], self.scale[kept])
+
     def to_user(self, beta: np.ndarray) -> np.ndarray:
         """Of one fit's coefficients, or of a line for each of several."""
         params = beta * self.scale

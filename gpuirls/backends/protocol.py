@@ -96,8 +96,8 @@ class Backend(Protocol):
     def side_by_side(self, work: Callable[[int, Device], T], places: Sequence[int]) -> list[T]:
         """Runs `work(place, device)` in all of these places at once, for rows that the caller looks after."""
 
-    def on(self, parts: Sequence[Part]) -> "Backend":
-        """The same devices and basis, with other rows."""
+    def on(self, parts: Sequence[Part], basis: Basis | None = None) -> "Backend":
+        """The same devices with other rows and, given their `basis`, other columns."""
 
     def inverse_root(self, gram: np.ndarray) -> np.ndarray | None:
         """The inverse of the upper Cholesky factor, or None if there is none."""

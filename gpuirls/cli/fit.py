@@ -60,7 +60,7 @@ option = click.option
 @option("--l1-ratio", type=float, help="0 for ridge, 1 for the lasso. [default: 0]")
 @option("--standardize/--no-standardize", default=None, help="Penalize columns by their deviation. [default: yes]")
 @option("--penalty-factors", type=flags.numbers, metavar="F,F,...", help="One for each column but the intercept.")
-@option("--folds", type=int, help="Choose alpha by cross-validation.")
+@option("--folds", type=flags.count_or_column, metavar="N|COLUMN", help="Choose alpha by cross-validation.")
 @option("--sampling", help="sketch: uniform, leverage, weighted or working.")
 @option("--sample-size", type=int, help="sketch: the rows to begin with.")
 @option("--refine/--no-refine", default=None, help="sketch: go on to the exact answer. [default: yes]")

@@ -26,6 +26,10 @@ def number_or_word(text: str) -> float | str:
         return text
 
 
+def count_or_column(text: str) -> int | str:
+    return int(text) if text.removeprefix("-").isdecimal() else text
+
+
 def numbers_or_word(text: str) -> list[float] | str:
     return text if text.isalpha() else numbers(text)
 

@@ -121,6 +121,20 @@ class Block:
         x = np.empty((self.rows, 0)) if isinstance(self.x, Columns) else self.x[:, :0]
         return Block(x, self.y, self.weights, self.freq, self.offset, self.extra, trials=self.trials)
 
+    def with_columns(self, layout: Layout, kept: np.ndarray) -> "Block":
+        """Those in a mask of the `layout`'s names. They are copied, by rows, unless they lie apart."""
+        in_kernel_order = kept[layout.position]
+        dense, sparse = (
+            np.flatnonzero(in_kernel_order[: layout.columns]),
+            in_kernel_order[layout.columns + layout.intercept :],
+        )
+        x = (
+            self.x[:, dense]
+            if isinstance(self.x, Columns)
+            else converted(take_rows(self.x.T, dense).T, self.x.dtype, "C")
+        )
+        return replace(self.without_columns(), x=x, sparse=self.sparse and self.sparse.with_columns(sparse, None))
+
     def with_terms(self, score: Array, curvature: Array) -> "Block":
         """The same columns, as the row function `generic.precomputed` reads them. None stands for zeros."""
         return Block(self.x, y=score, extra=curvature, sparse=self.sparse)

@@ -12,14 +12,16 @@ import numpy as np
 
 from gpuirls.arrays import on_host
 from gpuirls.design.block import Block, changed
-from gpuirls.design.key_terms import KeyTerm
+from gpuirls.design.key_terms import FIRST_KEY, KeyTerm
 from gpuirls.design.local_rows import LocalRows
+from gpuirls.errors import DataError
 from gpuirls.ranks import Comm
 from gpuirls_kernels import cpu
 from gpuirls_kernels.cpu.batch import resample
 from gpuirls_kernels.rows.draws import scramble
 
 _FLOAT_BITS = 53  # that a float64 holds exactly
+_MOST_FOLDS = 1000
 
 
 def salts(seed: int, count: int) -> np.ndarray:
@@ -51,6 +53,21 @@ def with_uniform_draws(seed: int, data: LocalRows, comm: Comm) -> LocalRows:
     return _with_row_numbers(
         data, comm, lambda block, places: replace(block, extra=_as_uniform(scramble(places.view(np.uint64), salt)))
     )
+
+
+def fold_count(data: LocalRows) -> int:
+    """Of the folds that the user gave, which are the rows' one key."""
+    return len(data.keys[FIRST_KEY])
+
+
+def with_given_folds(data: LocalRows, comm: Comm) -> LocalRows:
+    """Each row's `extra` becomes a number that a uniform draw for its fold might have been."""
+    if (count := fold_count(data)) > _MOST_FOLDS:
+        raise DataError(f"folds= has {count:,} labels, and each is a fit. Deal them to at most {_MOST_FOLDS:,} folds.")
+    parts = [
+        changed(part, lambda block: replace(block, extra=(block.keys[FIRST_KEY] + 0.5) / count)) for part in data.parts
+    ]
+    return replace(data, parts=parts)
 
 
 def with_units(data: LocalRows, comm: Comm, clusters: KeyTerm | None) -> LocalRows:

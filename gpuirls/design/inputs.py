@@ -32,6 +32,7 @@ class KeyOptions(NamedTuple):
     absorb: PerRow = None
     may_absorb: bool = False  # whether the model can
     by: PerRow = None
+    folds: PerRow = None  # never given with any other
 
 
 def formula_of(first_argument: object, options: Common) -> str | None:
@@ -99,6 +100,8 @@ class Input:
         reader = KeyReader(as_given(data))
         clusters, absorbed = reader.terms("groups", keys.groups), reader.terms("absorb", _absorbed(formula, keys))
         by = reader.terms("by", keys.by)
+        if sum(len(term.columns) for term in reader.terms("folds", keys.folds)) > 1:
+            raise DataError("folds= takes their number, or one column or array with each row's fold.")
         if len(clusters) > MOST_WAYS:
             raise DataError(f"groups= names {len(clusters):,} ways of clustering, and the most is {MOST_WAYS}.")
         vectors = {

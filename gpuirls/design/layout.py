@@ -1,6 +1,7 @@
 """The design's columns, in the user's order and in the kernels'."""
 
 import functools
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
@@ -26,6 +27,13 @@ class Layout:
         order = self.order
         line_starts = order * (order + 1) // 2
         return np.maximum.outer(line_starts, line_starts) + np.minimum.outer(order, order)
+
+    def with_columns(self, kept: np.ndarray) -> "Layout":
+        """Those in a mask of the names, which must hold any intercept."""
+        in_kernel_order = kept[self.position]
+        position = (np.cumsum(kept, dtype=np.int32) - 1)[self.position[in_kernel_order]]
+        names = tuple(itertools.compress(self.names, kept))
+        return Layout(names, self.intercept, int(in_kernel_order[: self.columns].sum()), position)
 
     @classmethod
     def plain(cls, names: tuple[str, ...], intercept: bool, sparse: bool = False) -> "Layout":

@@ -4,17 +4,31 @@ import numpy as np
 
 from gpuirls.backends.batch import BatchRequest, BatchSums
 from gpuirls.backends.protocol import Device
+from gpuirls.backends.request import Sums
 from gpuirls.design.block import Block, order_by, run_bounds
 from gpuirls.engine.engine import Engine
 from gpuirls_kernels.arguments import Runs
+from gpuirls_kernels.rows import Nothing
+from gpuirls_kernels.rows.tally import COUNT, LOSS, PROBE, SQUARES
 
 _LONGEST_RUN = 2**14  # rows, so that a few large groups still use every thread
+_ROUND_NUMBER = 4  # of members
 
 
 def sweep_batch(engine: Engine, request: BatchRequest) -> BatchSums:
     if request.members.groups is None:
         return request.sums(request.split(engine.packed_sums(request)), engine.basis)
     return request.sums(request.split_lines(engine.each(_sweep_groups, request, divide=False)), engine.basis)
+
+
+def sweep_members(engine: Engine, request: BatchRequest) -> list[Sums[Nothing]]:
+    """Each member's, with no Gram. The last is repeated up to a round number, for which fewer kernels are compiled."""
+    count = request.predictors
+    sums = sweep_batch(engine, request.take(np.minimum(np.arange(count + -count % _ROUND_NUMBER), count - 1)))
+    return [
+        Sums(scalars[COUNT], scalars[LOSS], scalars[SQUARES], Nothing(), score, probe=scalars[PROBE])
+        for scalars, score in zip(sums.scalars[:count].tolist(), sums.score, strict=False)
+    ]
 
 
 def _runs_by_group(codes: np.ndarray, longest: int) -> Runs:

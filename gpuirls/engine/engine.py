@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from gpuirls.arrays import is_on_gpu
 from gpuirls.backends.basis import Basis
 from gpuirls.backends.histogram import merge_histograms
 from gpuirls.backends.protocol import Backend, Device
@@ -31,6 +32,7 @@ T = TypeVar("T")
 # A set of rows is known by a number: n stands for every n-th row.
 ALL_ROWS = 1
 DRAWN_ROWS = 0  # a sample that a model drew
+SOME_COLUMNS = -1  # all the rows, of a working set of columns
 
 _LARGE_CELLS = 500_000
 
@@ -168,6 +170,13 @@ class Engine:
             self.call(_take_sample, step)
         return self.view(step, self.rows // step)
 
+    def on_columns(self, kept: np.ndarray) -> "Engine":
+        """For a copy of the columns in a mask. It ends the use of the last such engine."""
+        self.call(_take_columns, self.basis, kept)
+        narrower = self.view(SOME_COLUMNS, self.rows)
+        narrower.basis, narrower.backend = self.basis.with_columns(kept), self._local.samples[SOME_COLUMNS]
+        return narrower
+
     def view(self, row_set: int, rows: int) -> "Engine":
         smaller = copy.copy(self)
         smaller.row_set, smaller.rows = row_set, rows
@@ -219,6 +228,14 @@ def _take_sample(local: Local, step: int) -> None:
         return block.convert(lambda array: array.copy()) if scattered or not isinstance(part, Block) else block
 
     local.samples[step] = local.backend.on([block for block in map(sample, local.data.parts) if block.rows])
+
+
+def _take_columns(local: Local, basis: Basis, kept: np.ndarray) -> None:
+    local.samples.pop(SOME_COLUMNS, None)
+    blocks = (block.with_columns(basis.layout, kept) for block in local.data.blocks())
+    on_gpu = any(isinstance(part, Block) and any(map(is_on_gpu, part.arrays())) for part in local.data.parts)
+    parts = list(blocks) if on_gpu else copy.copy(local.data.store).keep(blocks)
+    local.samples[SOME_COLUMNS] = local.backend.on(parts, basis.with_columns(kept))
 
 
 def _check_finite(local: Local) -> None:

@@ -39,7 +39,7 @@ def wls(
     l1_ratio: float = 0.0,
     standardize: bool = True,
     penalty_factors: dict[str, float] | ArrayLike | None = None,
-    folds: int | None = None,
+    folds: int | PerRow = None,
     seed: int = 0,
     absorb: PerRow = None,
     drop_singletons: bool = False,
@@ -72,8 +72,8 @@ def wls(
         Whether the penalty applies to the coefficients of standardized columns.
     penalty_factors : sequence or dict, optional
         Each coefficient's relative share of the penalty.
-    folds : int, optional
-        Chooses among the values of `alpha` by cross-validation with this many folds.
+    folds : int, array or str, optional
+        Chooses among the values of `alpha` by cross-validation: the number of random folds, or each row's fold.
     seed : int, default 0
         For dealing rows to the folds.
     absorb : str, array or list, optional
@@ -124,7 +124,7 @@ def wls(
             penalties,
             absorbing=absorbing,
         )
-        model = plan.model("wls", groups, absorb, seed)
+        model = plan.model("wls", groups, absorb, seed, folds)
         settings = {name: value for name, value in model.settings.items() if name not in ("family", "link")}
         model = replace(model, settings=settings | weighting.settings, refitter=REFITTER)
         weighting.refuse_sandwich(cov)

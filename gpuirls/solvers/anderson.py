@@ -40,7 +40,7 @@ def anderson(
         step = factor.unwhiten(white_score)
         targets.append(point.beta + step)
         white_scores.append(white_score)
-        beta = _extrapolated(targets[-_MEMORY:], white_scores[-_MEMORY:])
+        beta = extrapolated(targets, white_scores)
 
         if relative_step(problem.facts, point, factor, step) * (rate if unverified else 1) <= tol:
             return Solution(beta, point, factor, Outcome.CONVERGED, iteration)
@@ -59,10 +59,11 @@ def anderson(
     return Solution(point.beta, point, factor, Outcome.PAUSED, iteration)
 
 
-def _extrapolated(targets: list[np.ndarray], scores: list[np.ndarray]) -> np.ndarray:
-    """The mix of the targets, with weights that add up to one, whose mix of the scores is shortest."""
+def extrapolated(targets: list[np.ndarray], scores: list[np.ndarray]) -> np.ndarray:
+    """The mix of the last targets, with weights that add up to one, whose mix of the scores is shortest."""
     if len(targets) == 1:
         return targets[0]
+    targets, scores = targets[-_MEMORY:], scores[-_MEMORY:]
     changes = np.diff(scores, axis=0)
     sizes = np.linalg.norm(changes, axis=1) + _TINY
     mix = np.linalg.lstsq(changes.T / sizes, scores[-1], rcond=_DEPENDENT)[0] / sizes

@@ -8,7 +8,7 @@ from gpuirls.solvers.factor import cholesky
 from gpuirls.solvers.lbfgs import lbfgs
 from gpuirls_kernels import cpu
 from gpuirls_kernels.cpu import descent
-from gpuirls_kernels.cpu.descent import Quadratic
+from gpuirls_kernels.cpu.descent import Coordinates, Cycles
 
 _MOST_ROUNDS = 300
 _CYCLES_A_ROUND = 20  # of coordinate descent, between two exact solves
@@ -26,6 +26,13 @@ class Penalty:
     def __call__(self, beta: np.ndarray) -> float:
         return float(self.l1 @ np.abs(beta) + self.l2 @ beta**2 / 2)
 
+    def rise(self, start: np.ndarray, end: np.ndarray) -> float:
+        """With the digits that a difference of the two values would lose."""
+        return float(self.l1 @ (np.abs(end) - np.abs(start)) + self.l2 @ ((end - start) * (end + start)) / 2)
+
+    def of(self, kept: np.ndarray) -> "Penalty":
+        return Penalty(self.l1[kept], self.l2[kept])
+
 
 def minimize_quadratic(
     gram: np.ndarray, score: np.ndarray, beta: np.ndarray, penalty: Penalty, resolution: float
@@ -36,11 +43,14 @@ def minimize_quadratic(
     `resolution` is the length, in the Gram's norm, of a step that no longer matters.
     """
     target, score_there, gain = beta.copy(), score.copy(), np.zeros(1)
+    size, diagonal = len(beta), gram.diagonal().copy()
     is_lasso, least_gain = penalty.l1.any(), _LEAST_GAIN * resolution**2
     for _ in range(_MOST_ROUNDS):
         if is_lasso:
-            quadratic = Quadratic(len(beta), gram, target, score_there)
-            cpu.load(descent.cycles())(quadratic, penalty.l1, penalty.l2, _CYCLES_A_ROUND, least_gain, gain)
+            image = np.zeros(size)
+            coordinates = Coordinates(size, np.arange(size), target, score_there, diagonal, penalty.l1, penalty.l2)
+            cpu.load(descent.on_gram())(coordinates, Cycles(_CYCLES_A_ROUND, least_gain, gain), size, gram, image)
+            score_there = score_there - image
 
         # With the active coefficients' signs held, the penalty is smooth.
         active = np.flatnonzero((target != 0) | (penalty.l1 == 0))

@@ -1,11 +1,19 @@
-"""Elastic-net fits: proximal Newton steps on a Gram that is reused for as long as it serves, or OWL-QN with no Gram."""
+"""Elastic-net fits: proximal Newton steps on a curvature that is reused while it serves, or OWL-QN with none.
 
-from typing import NamedTuple
+A proximal descent is a generator, which yields the coefficients that it wants swept. So several can share each sweep.
+"""
+
+import functools
+from collections.abc import Callable, Generator, Sequence
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from gpuirls.backends.request import Gram
-from gpuirls.solvers.elastic_net import Penalty, minimize_quadratic
+from gpuirls.solvers.anderson import extrapolated
+from gpuirls.solvers.coordinate_descent import Quadratic
+from gpuirls.solvers.curvature import Curvature
+from gpuirls.solvers.elastic_net import Penalty
 from gpuirls.solvers.lbfgs import lbfgs
 from gpuirls.solvers.line_search import OVERSHOOT, is_acceptable
 from gpuirls.solvers.problem import Point, Problem
@@ -13,20 +21,25 @@ from gpuirls.solvers.problem import Point, Problem
 _ROUNDING = 1e-14  # of the fitted values
 _TINY = 1e-150  # stands in for a length of zero, and can still be squared
 
-_SLOW_RATE = 0.2  # a step above this share of the last calls for a new Gram
+_SLOW_RATE = 0.2  # a step above this share of the last counts against the curvature
+_TRUSTED_RATE = 0.1  # the least share of a step that is taken to remain after it
 _STALLED_STEPS = 4  # without a new shortest one
 _STALLED_SIZE = 1e3  # times the resolution
 _MOST_HALVINGS = 60  # by then a step is lost in rounding
 _LOSS_NOISE = 1e-11  # of the objective
-_TRUSTED_SECANT = 10  # a secant whose curvature differs from the Gram's by more than this factor is not learnt from
 _QUASI_NEWTON_ITERATIONS = 5000
+
+Log: TypeAlias = Callable[[str, float, np.ndarray], None]  # of a stage's name, the objective and the coefficients
 
 
 class Optimum(NamedTuple):
     beta: np.ndarray
-    point: Point  # within the tolerance of `beta`
+    point: Point  # the last that was swept, one short step from `beta`
     converged: bool
     iterations: int
+
+
+Descent: TypeAlias = Generator[np.ndarray, Point, Optimum]
 
 
 def _resolution(point: Point, norms: np.ndarray, tol: float) -> float:
@@ -34,73 +47,83 @@ def _resolution(point: Point, norms: np.ndarray, tol: float) -> float:
     return tol * np.sqrt(point.residual_squares) + _ROUNDING * float(np.linalg.norm(norms * point.beta)) + _TINY
 
 
-class ProximalNewton:
-    """Keeps its curvature from one penalty to the next, and corrects it by each step's secant (BFGS)."""
+class _Secants:
+    """The latest steps under one quadratic and one pattern of signs, among which the step is a smooth map."""
 
-    gram: np.ndarray
+    def __init__(self) -> None:
+        self._quadratic: Quadratic | None = None
+        self._targets: list[np.ndarray] = []
+        self._steps: list[np.ndarray] = []
 
-    def __init__(self, problem: Problem, gram: np.ndarray | None = None) -> None:
-        """Without a `gram`, the first point's is used."""
-        self.problem, self._has_gram = problem, gram is not None
-        if gram is not None:
-            self.gram = gram
+    def __len__(self) -> int:
+        return len(self._steps)
 
-    def solve(self, penalty: Penalty, point: Point, resumable: bool) -> Optimum:
-        """A `resumable` fit offers its iterates to a checkpoint."""
-        problem, options = self.problem, self.problem.engine.options
-        if not self._has_gram:
-            point = problem.evaluate(point.beta, Gram.EXACT) if point.sums.gram is None else point
-            self.gram, self._has_gram = point.sums.known_gram, True
-        sizes = [np.inf]  # of the steps
-        for iteration in range(1, options.max_iter + 1):
-            problem.engine.log("proximal", point.sums.loss + penalty(point.beta), point.beta if resumable else None)
-            norms = np.sqrt(np.abs(self.gram.diagonal()) + penalty.l2)
-            resolution = _resolution(point, norms, options.tol)
-            target = minimize_quadratic(self.gram, point.sums.score, point.beta, penalty, resolution)
-            sizes.append(float(np.abs(norms * (target - point.beta)).max()))
-            if sizes[-1] <= resolution or _has_stalled(sizes, resolution):
-                return Optimum(target, point, True, iteration)
+    def improve(self, quadratic: Quadratic, target: np.ndarray, step: np.ndarray, has_corner: np.ndarray) -> np.ndarray:
+        """The target, corrected by Anderson's method where that keeps its signs."""
 
-            trial = self._advance(penalty, point, target, self._next_gram(slow=sizes[-1] > _SLOW_RATE * sizes[-2]))
-            if trial is None:
-                break
-            self._learn(point, trial)
-            point = trial
-        return Optimum(point.beta, point, False, iteration)
+        def has_its_signs(beta: np.ndarray) -> bool:
+            return np.array_equal(np.sign(beta[has_corner]), np.sign(target[has_corner]))
 
-    def _next_gram(self, slow: bool) -> Gram:
-        facts = self.problem.facts
-        if facts.linear:
-            return Gram.NONE
-        if not self.problem.engine.is_large(facts.predictors):
-            return Gram.EXACT
-        return Gram.ROUGH if slow else Gram.NONE
+        if quadratic is not self._quadratic or not has_its_signs(self._targets[-1]):
+            self._quadratic, self._targets, self._steps = quadratic, [], []
+        self._targets.append(target)
+        self._steps.append(step)
+        corrected = extrapolated(self._targets, self._steps)
+        return corrected if has_its_signs(corrected) else target
 
-    def _advance(self, penalty: Penalty, point: Point, target: np.ndarray, gram: Gram) -> Point | None:
-        step, before = target - point.beta, point.sums.loss + penalty(point.beta)
-        promised = point.sums.score @ step + penalty(point.beta) - penalty(target)
-        for length in 0.5 ** np.arange(_MOST_HALVINGS):
-            trial = self.problem.evaluate(target if length == 1 else point.beta + length * step, gram)
-            if not trial.valid:
-                continue
-            fall = before - trial.sums.loss - penalty(trial.beta)
-            overshot = (point.sums.score - trial.sums.score) @ step > (1 + OVERSHOOT) * step @ self.gram @ step
-            noise = _LOSS_NOISE * abs(before) + _TINY**2
-            if self.problem.facts.linear or is_acceptable(fall, length * promised, noise, overshot):
+
+def proximal_newton(curvature: Curvature, penalty: Penalty, point: Point, log: Log) -> Descent:
+    options, secants = curvature.problem.engine.options, _Secants()
+    sizes = [np.inf]  # of the steps
+    for iteration in range(1, options.max_iter + 1):
+        log("proximal", point.sums.loss + penalty(point.beta), point.beta)
+        quadratic = curvature.quadratic
+        norms = np.sqrt(np.abs(quadratic.diagonal) + penalty.l2)
+        resolution = _resolution(point, norms, options.tol)
+        target = curvature.target(point, penalty, resolution)
+
+        step = norms * (target - point.beta)
+        sizes.append(float(np.abs(step).max()))
+        rate, corrected = sizes[-1] / sizes[-2], secants.improve(quadratic, target, step, penalty.l1 > 0)
+        remaining = sizes[-1] * (np.clip(rate, _TRUSTED_RATE, 1.0) if len(secants) > 1 else 1.0)
+        if remaining <= resolution or _has_stalled(sizes, resolution):
+            return Optimum(target, point, True, iteration)
+
+        curvature.slow_steps += rate > _SLOW_RATE
+        trial = None if corrected is target else (yield from _advance(curvature, penalty, point, corrected, 1))
+        trial = trial or (yield from _advance(curvature, penalty, point, target, _MOST_HALVINGS))
+        if trial is None:
+            break
+        point = trial
+        curvature.reached(point, iteration)
+    return Optimum(point.beta, point, False, iteration)
+
+
+def _advance(
+    curvature: Curvature, penalty: Penalty, point: Point, target: np.ndarray, trials: int
+) -> Generator[np.ndarray, Point, Point | None]:
+    """Halves the step until the objective falls."""
+    step, before = target - point.beta, point.sums.loss + penalty(point.beta)
+    promised = point.sums.score @ step - penalty.rise(point.beta, target)
+    for length in 0.5 ** np.arange(trials):
+        beta, gram = target if length == 1 else point.beta + length * step, curvature.wanted
+        trial = curvature.problem.evaluate(beta, gram) if gram else (yield beta)
+        if trial.valid:
+            fall, noise = before - trial.sums.loss - penalty(beta), _LOSS_NOISE * abs(before) + _TINY**2
+            # Only a fall that is lost in noise leaves the score to decide, which takes a product with the Gram.
+            is_clear = is_acceptable(fall, length * promised, noise, overshot=True)
+            if is_clear or is_acceptable(fall, length * promised, noise, _overshot(curvature, point, trial, step)):
                 return trial
-        return None
+            if curvature.problem.facts.linear and trials > 1:  # it is its quadratic, so only rounding can be at fault
+                return trial
+        curvature.slow_steps += 1
+    return None
 
-    def _learn(self, point: Point, trial: Point) -> None:
-        """G + y y' / s'y - G s s'G / s'Gs, for the step s and the gradient's change y."""
-        if trial.sums.gram is not None:
-            self.gram = trial.sums.gram
-        elif not self.problem.facts.linear:
-            step, change = trial.beta - point.beta, point.sums.score - trial.sums.score
-            expected_change = self.gram @ step
-            seen, expected = step @ change, step @ expected_change
-            if expected / _TRUSTED_SECANT < seen < expected * _TRUSTED_SECANT:
-                gained, lost = np.outer(change, change / seen), np.outer(expected_change, expected_change / expected)
-                self.gram = self.gram + gained - lost
+
+def _overshot(curvature: Curvature, point: Point, trial: Point, step: np.ndarray) -> bool:
+    return bool(
+        (point.sums.score - trial.sums.score) @ step > (1 + OVERSHOOT) * curvature.quadratic.squared_length(step)
+    )
 
 
 def _has_stalled(sizes: list[float], resolution: float) -> bool:
@@ -109,34 +132,41 @@ def _has_stalled(sizes: list[float], resolution: float) -> bool:
     return len(earlier) > 1 and latest[-1] <= _STALLED_SIZE * resolution and min(latest) >= min(earlier)
 
 
-class QuasiNewton:
+def side_by_side(descents: Sequence[Descent], sweep: Callable[[dict[int, np.ndarray]], list[Point]]) -> list[Optimum]:
+    """`sweep` takes the coefficients that each descent is waiting on, by its place, and gives their points."""
+    optima: dict[int, Optimum] = {}
+    answers: dict[int, Point | None] = dict.fromkeys(range(len(descents)))
+    while answers:
+        waiting = {}
+        for place, point in answers.items():
+            try:
+                waiting[place] = next(descents[place]) if point is None else descents[place].send(point)
+            except StopIteration as end:
+                optima[place] = end.value
+        answers = dict(zip(waiting, sweep(waiting), strict=True)) if waiting else {}
+    return [optima[place] for place in range(len(descents))]
+
+
+def quasi_newton(problem: Problem, diagonal: np.ndarray, penalty: Penalty, point: Point, log: Log) -> Optimum:
     """Score-only sweeps, so that nothing of size p^2 exists. `diagonal` is about that of the Gram."""
+    options, latest = problem.engine.options, point
+    norms = np.sqrt(diagonal + penalty.l2)
+    # Powers of two, so that the start and its sums survive the change of units exactly.
+    units = np.ldexp(1.0, -np.round(np.log2(np.where(norms > 0, norms, 1.0))).astype(int))
 
-    def __init__(self, problem: Problem, diagonal: np.ndarray) -> None:
-        self.problem, self.diagonal = problem, diagonal
+    def point_at(beta: np.ndarray) -> Point:
+        nonlocal latest
+        latest = latest if np.array_equal(beta, latest.beta) else problem.evaluate(beta, Gram.NONE)
+        return latest
 
-    def solve(self, penalty: Penalty, point: Point, resumable: bool) -> Optimum:
-        engine, latest = self.problem.engine, point
-        norms = np.sqrt(self.diagonal + penalty.l2)
-        # Powers of two, so that the start and its sums survive the change of units exactly.
-        units = np.ldexp(1.0, -np.round(np.log2(np.where(norms > 0, norms, 1.0))).astype(int))
+    def smooth_part(beta: np.ndarray) -> tuple[float, np.ndarray]:
+        there = point_at(beta)
+        loss = there.sums.loss + penalty.l2 @ beta**2 / 2 if there.valid else np.inf
+        return loss, there.sums.score - penalty.l2 * beta
 
-        def point_at(beta: np.ndarray) -> Point:
-            nonlocal latest
-            latest = latest if np.array_equal(beta, latest.beta) else self.problem.evaluate(beta, Gram.NONE)
-            return latest
+    def resolution() -> float:
+        return _resolution(latest, norms, options.tol)
 
-        def smooth_part(beta: np.ndarray) -> tuple[float, np.ndarray]:
-            there = point_at(beta)
-            loss = there.sums.loss + penalty.l2 @ beta**2 / 2 if there.valid else np.inf
-            return loss, there.sums.score - penalty.l2 * beta
-
-        def resolution() -> float:
-            return _resolution(latest, norms, engine.options.tol)
-
-        def log(objective: float, beta: np.ndarray) -> None:
-            engine.log("l-bfgs", objective, beta if resumable else None)
-
-        max_iter = engine.options.limit(_QUASI_NEWTON_ITERATIONS)
-        found = lbfgs(smooth_part, point.beta, units, resolution, max_iter, penalty.l1, log)
-        return Optimum(found.beta, point_at(found.beta), found.converged, found.iterations)
+    max_iter = options.limit(_QUASI_NEWTON_ITERATIONS)
+    found = lbfgs(smooth_part, point.beta, units, resolution, max_iter, penalty.l1, functools.partial(log, "l-bfgs"))
+    return Optimum(found.beta, point_at(found.beta), found.converged, found.iterations)

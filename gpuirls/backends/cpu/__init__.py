@@ -54,8 +54,8 @@ class CpuBackend:
         self._values: dict[int, np.ndarray] = {}
         self._divided: dict[int, list[Block]] = {}
 
-    def on(self, parts: Sequence[Part]) -> "CpuBackend":
-        return CpuBackend(parts, self.basis, self.threads)
+    def on(self, parts: Sequence[Part], basis: Basis | None = None) -> "CpuBackend":
+        return CpuBackend(parts, basis or self.basis, self.threads)
 
     def sweep(self, request: Request[Any]) -> np.ndarray:
         if isinstance(request, BatchRequest):

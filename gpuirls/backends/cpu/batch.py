@@ -15,7 +15,7 @@ from gpuirls.backends.cpu.memory import Padding, Space, aligned_zeros, rounded_u
 from gpuirls.backends.cpu.single import SingleSweep
 from gpuirls.backends.cpu.sweep import address
 from gpuirls.backends.request import Packed, Request
-from gpuirls.backends.threads import parallel
+from gpuirls.backends.threads import parallel, useful_threads
 from gpuirls.design.block import Block, Part
 from gpuirls_kernels import cpu
 from gpuirls_kernels.arguments import Runs
@@ -29,6 +29,7 @@ _PANEL = 8 * MOST_LINES  # members that share one read of X. The lines of more w
 _MOST_PAIRED_COLUMNS = 16  # the tile of whose pairs still fits there too
 # Few panels are cut into ranges of rows, so that they still use every thread, and a busy core may fall behind.
 _ROWS_A_TASK, _TASKS_A_THREAD = 2**13, 8
+_LONG_ROWS = 10  # times a thread's least work, which few rows may hold too
 
 
 def _row_kernel(request: BatchRequest) -> batch.RowKernel:
@@ -43,7 +44,7 @@ class _Panel(JointSweep):
         super().__init__(basis, request, threads=1)
         self._space = Space(self.padding, self.needs)
         places = self.padding.indices
-        rows, columns = np.tril_indices(len(places))
+        rows, columns = np.tril_indices(len(places) if request.entries else 0)
         self._cells = places[rows] * self.padding.size + places[columns]
         pairs_pay = basis.size == basis.dense <= _MOST_PAIRED_COLUMNS and request.entries >= basis.size
         width = len(rows) if pairs_pay else 0
@@ -92,12 +93,16 @@ def sweep_shared_rows(parts: Sequence[Part], basis: Basis, request: BatchRequest
 
     for part in parts:
         block = part.load()
-        ranges = min(-(-block.rows // _ROWS_A_TASK), max(1, _TASKS_A_THREAD * threads // len(panels)))
+        worthwhile = max(
+            -(-block.rows // _ROWS_A_TASK), useful_threads(block.rows * basis.dense // _LONG_ROWS, threads)
+        )
+        ranges = min(worthwhile, max(1, _TASKS_A_THREAD * threads // len(panels)))
         tasks = [(block, rows, panel) for rows in block.cuts(ranges) for panel in panels]
         for (_, _, panel), sums in zip(tasks, parallel(run, tasks, threads), strict=True):
             total.scalars.reshape(count, SCALARS)[panel] += sums.scalars.reshape(-1, SCALARS)
             total.scores[panel] += sums.scores
-            total.grams[panel] += sums.grams
+            if request.gram:
+                total.grams[panel] += sums.grams
     return packed
 
 

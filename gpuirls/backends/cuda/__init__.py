@@ -66,12 +66,13 @@ class CudaBackend:
     def streamed_bytes(self) -> int:
         return sum(shard.streamed_bytes for shard in self.shards)
 
-    def on(self, parts: Sequence[Part]) -> "CudaBackend":
+    def on(self, parts: Sequence[Part], basis: Basis | None = None) -> "CudaBackend":
+        setup = replace(self.setup, basis=basis or self.setup.basis)
         if sum(part.nbytes for part in parts) > _SMALL_SAMPLE:
-            return CudaBackend(parts, self.setup)
-        if self.setup.comm.size > 1:  # the other ranks' NCCL expects every GPU
-            return CudaBackend(parts, self.setup, used_gpus=1)
-        return CudaBackend(parts, replace(self.setup, gpus=self.setup.gpus[:1], group=None))
+            return CudaBackend(parts, setup)
+        if setup.comm.size > 1:  # the other ranks' NCCL expects every GPU
+            return CudaBackend(parts, setup, used_gpus=1)
+        return CudaBackend(parts, replace(setup, gpus=setup.gpus[:1], group=None))
 
     def sweep(self, request: Request[Any]) -> np.ndarray:
         def step(shard: Shard, chunk: Chunk, block: Block, total: Array) -> None:

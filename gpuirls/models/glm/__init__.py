@@ -38,7 +38,7 @@ def glm(
     l1_ratio: float = 0.0,
     standardize: bool = True,
     penalty_factors: dict[str, float] | ArrayLike | None = None,
-    folds: int | None = None,
+    folds: int | PerRow = None,
     solver: str = "auto",
     sampling: str | None = None,
     sample_size: int | None = None,
@@ -83,8 +83,8 @@ def glm(
         Whether the penalty applies to the coefficients of standardized columns.
     penalty_factors : sequence or dict, optional
         Each coefficient's relative share of the penalty.
-    folds : int, optional
-        Chooses among the values of `alpha` by cross-validation with this many folds.
+    folds : int, array or str, optional
+        Chooses among the values of `alpha` by cross-validation: the number of random folds, or each row's fold.
     solver : {"auto", "cholesky", "qr", "lbfgs", "sketch"}, default "auto"
         The default takes the quickest exact way. "cholesky" and "qr" are plain IRLS, "lbfgs" needs no Gram, and
         "sketch" starts from rows that are sampled by their influence.
@@ -128,6 +128,6 @@ def glm(
             sketching=Sketching.of(sampling, sample_size, refine, seed) if solver == "sketch" else None,
             absorbing=absorbing,
         )
-        return replace(plan.model("glm", groups, absorb, seed), refitter=REFITTER)
+        return replace(plan.model("glm", groups, absorb, seed, folds), refitter=REFITTER)
 
     return run(describe, X, y, options)

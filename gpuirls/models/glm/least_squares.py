@@ -43,6 +43,15 @@ class LeastSquares(Scoring):
         self._inflation = np.inf if factor.by_qr else factor.inflation
         return factor
 
+    @property
+    def shares_sweeps(self) -> bool:
+        return self._anchor is None and super().shares_sweeps
+
+    def on_columns(self, kept: np.ndarray) -> Self:
+        narrower = super().on_columns(kept)
+        narrower._anchor = narrower._held_out = None
+        return narrower
+
     def folded(self, fold: Fold) -> Self:
         """The rest of the rows are the whole less the fold, so a fold costs one sweep for the whole path."""
         part = super().folded(fold)

@@ -18,12 +18,11 @@ from gpuirls.models.glm.problem import GlmProblem
 from gpuirls.solvers.joint import JointProblem
 from gpuirls.solvers.problem import Facts, Point, Qr
 from gpuirls_kernels.rows import multinomial
-from gpuirls_kernels.rows.generic import Fold
+from gpuirls_kernels.rows.generic import EVERY_ROW, Fold
 
 _FEW_CLASSES = 20
 _MOST_FRACTIONS = 100  # among the labels; more are measurements
 _EMPTY_CLASS = 1e-6  # of a row's weight. It gives a finite start to a class whose rows all weigh nothing.
-_EVERY_ROW = Fold(0.0, 0.0, inside=0.0)
 
 
 class Multinomial(JointProblem, GlmProblem):
@@ -41,7 +40,7 @@ class Multinomial(JointProblem, GlmProblem):
             qr=qr,
             separation=multinomial.separation(),
         )
-        super().__init__(engine, multinomial.fit(), _EVERY_ROW, facts)
+        super().__init__(engine, multinomial.fit(), EVERY_ROW, facts)
 
     @property
     def names(self) -> tuple[str, ...]:

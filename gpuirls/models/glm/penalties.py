@@ -1,11 +1,15 @@
 """The options of a penalized fit, as in glmnet and Spark."""
 
+import numbers
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from gpuirls.errors import DataError, choice, listing, number, suggestion, whole
+from gpuirls.options import PerRow
+
+GIVEN = "given"
 
 
 @dataclass(frozen=True)
@@ -14,7 +18,7 @@ class Penalties:
     l1_ratio: float = 0.0
     standardize: bool = True
     factors: dict[str, float] | list[float] | None = None
-    folds: int | None = None
+    folds: int | str | None = None  # their number, or `GIVEN` if each row has its own
 
     @classmethod
     def of(
@@ -23,7 +27,7 @@ class Penalties:
         l1_ratio: float,
         standardize: bool,
         factors: dict[str, float] | ArrayLike | None,
-        folds: int | None,
+        folds: int | PerRow,
     ) -> "Penalties | None":
         """Checks the user's options. None means that nothing is penalized."""
         l1_ratio, alphas = number("l1_ratio", l1_ratio, below=1, closed=True), _checked_alphas(alpha)
@@ -32,7 +36,7 @@ class Penalties:
         checked_factors = _checked_factors(factors)
         if alphas == (0.0,):
             return None
-        return cls(alphas, l1_ratio, bool(standardize), checked_factors, folds and whole("folds", folds, 2))
+        return cls(alphas, l1_ratio, bool(standardize), checked_factors, _checked_folds(folds))
 
     @property
     def settings(self) -> dict[str, object]:
@@ -63,6 +67,11 @@ def _checked_alphas(alpha: ArrayLike | str | None) -> tuple[float, ...] | None:
         return None
     values = np.ravel(0.0 if alpha is None else alpha).tolist()
     return tuple(sorted({number("alpha", value, closed=True) for value in values}, reverse=True))
+
+
+def _checked_folds(folds: int | PerRow) -> int | str | None:
+    is_number = folds is None or isinstance(folds, numbers.Number)
+    return folds and whole("folds", folds, 2) if is_number else GIVEN
 
 
 def _checked_factors(factors: dict[str, float] | ArrayLike | None) -> dict[str, float] | list[float] | None:

@@ -5,7 +5,7 @@ from dataclasses import asdict, dataclass
 
 import numpy as np
 
-from gpuirls.design.draws import with_uniform_draws
+from gpuirls.design.draws import with_given_folds, with_uniform_draws
 from gpuirls.design.elimination import Elimination
 from gpuirls.design.inputs import KeyOptions, absorbs, formula_of
 from gpuirls.design.local_rows import Response
@@ -18,7 +18,7 @@ from gpuirls.inference.sandwich import Errors
 from gpuirls.models.glm.families import Family
 from gpuirls.models.glm.least_squares import LeastSquares
 from gpuirls.models.glm.multinomial import Multinomial
-from gpuirls.models.glm.penalties import NO_PENALTY, Penalties
+from gpuirls.models.glm.penalties import GIVEN, NO_PENALTY, Penalties
 from gpuirls.models.glm.report import report_glm, report_multinomial, report_sampled
 from gpuirls.models.glm.response import summarize_response
 from gpuirls.models.glm.scoring import Scoring
@@ -58,10 +58,12 @@ class Plan:
     sketching: Sketching | None = None
     absorbing: Absorbing | None = None
 
-    def model(self, name: str, groups: PerRow, absorb: PerRow, seed: int) -> Model:
+    def model(self, name: str, groups: PerRow, absorb: PerRow, seed: int, folds: PerRow = None) -> Model:
         family, penalties = self.family, self.penalties
         self._check()
-        is_random = bool(self.sketching or (penalties and penalties.folds))
+        has_own_folds = bool(penalties and penalties.folds == GIVEN)
+        is_random = bool(self.sketching or (penalties and penalties.folds and not has_own_folds))
+        draws = functools.partial(with_uniform_draws, seed) if is_random else None
         settings = {
             **(family.settings if family else {"family": "multinomial"}),
             **self.errors.settings,
@@ -75,13 +77,13 @@ class Plan:
             name,
             settings,
             self.fit,
-            keys=KeyOptions(groups, absorb, may_absorb=True),
+            keys=KeyOptions(groups, absorb, may_absorb=True, folds=folds if has_own_folds else None),
             eliminating=self._fit_eliminated if self._can_eliminate else None,
             response=family.response if family else Response.CLASSES,
             rules=[family.rule] if family else [],
             context=Influences() if self.sketching else None,
             needs_gram=self.solver != "lbfgs" and (not penalties or self.solver == "cholesky"),
-            arrange=functools.partial(with_uniform_draws, seed) if is_random else None,
+            arrange=with_given_folds if has_own_folds else draws,
         )
 
     def _check(self) -> None:

@@ -1,6 +1,8 @@
 """What the strategy and the penalized fits ask of a GLM, whether it has one predictor or several."""
 
 import abc
+import copy
+from collections.abc import Sequence
 from typing import Self
 
 import numpy as np
@@ -34,6 +36,22 @@ class GlmProblem(Problem, abc.ABC):
     @abc.abstractmethod
     def folded(self, fold: Fold) -> Self:
         """The same model, on the rows of one fold or on all but them."""
+
+    def on_columns(self, kept: np.ndarray) -> Self:
+        """The same model, with the columns in a mask."""
+        narrower = copy.copy(self)
+        narrower.engine = self.engine.on_columns(kept)
+        narrower.basis = narrower.engine.basis
+        return narrower
+
+    @property
+    def shares_sweeps(self) -> bool:
+        """Whether `evaluate_each` reads the rows once."""
+        return False
+
+    def evaluate_each(self, parts: Sequence[Self], betas: Sequence[np.ndarray]) -> list[Point]:
+        """With no Gram. Each of the `parts` is this problem, or one that is `folded` from it."""
+        return [part.evaluate(beta, Gram.NONE) for part, beta in zip(parts, betas, strict=True)]
 
     @abc.abstractmethod
     def flat_start(self) -> np.ndarray:

@@ -2,12 +2,15 @@
 
 import copy
 import functools
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Self
 
 import numpy as np
 
+from gpuirls.backends.batch import BatchRequest
 from gpuirls.backends.request import Gram, Request
+from gpuirls.engine.batch import sweep_members
 from gpuirls.engine.engine import Engine
 from gpuirls.errors import DataError
 from gpuirls.models.glm.families import Family
@@ -15,13 +18,14 @@ from gpuirls.models.glm.problem import GlmProblem
 from gpuirls.models.glm.response import ResponseSummary
 from gpuirls.solvers.irls import Outcome, irls
 from gpuirls.solvers.least_squares import GAUSSIAN, NO_SHAPE
-from gpuirls.solvers.problem import Facts, Point, Qr
+from gpuirls.solvers.problem import Facts, Point, Qr, point_of
 from gpuirls_kernels.code import Code
 from gpuirls_kernels.rows import AnyRow, generic, glm
 from gpuirls_kernels.rows.families import FAMILIES, binomial_saturated
-from gpuirls_kernels.rows.generic import Fold
+from gpuirls_kernels.rows.generic import EVERY_ROW, Fold
 from gpuirls_kernels.rows.links import LINKS
 
+_LEAST_BATCH = 3  # fewer points are swept sooner one by one
 _RARE = 0.1  # events for each row
 _SAFE_STEP = 5.0  # in the solver's basis, where a column's values reach about one
 _RETREATS = (0.5, 0.1, 0.0)  # shares of the way from the flat start to R's
@@ -77,6 +81,22 @@ class Scoring(GlmProblem):
             request = Request(glm.folded(glm.response_sums(kernel)), np.zeros(1), part.parameters, columns=False)
             part.response = self.response._replace(omitted_loss=self.engine.sweep(request).own.omitted_loss)
         return part
+
+    @property
+    def shares_sweeps(self) -> bool:
+        return self.engine.is_large()
+
+    def evaluate_each(self, parts: Sequence[Self], betas: Sequence[np.ndarray]) -> list[Point]:
+        if len(parts) < _LEAST_BATCH or not self.shares_sweeps:
+            return super().evaluate_each(parts, betas)
+        if any(part is not self for part in parts):
+            whole = glm.FoldedShape(*self.family.parameters, *EVERY_ROW)
+            by_member = np.array([whole if part is self else part.parameters for part in parts])
+            row, parameters = glm.folded(glm.fit(self.family.kernel, self.family.link)), glm.FoldedShape(*by_member.T)
+            sums = sweep_members(self.engine, BatchRequest(row, np.array(betas), parameters))
+        else:
+            sums = sweep_members(self.engine, BatchRequest(self.row, np.array(betas), self.parameters))
+        return [point_of(beta, own) for beta, own in zip(betas, sums, strict=True)]
 
     @property
     def score_row(self) -> Code[AnyRow]:

@@ -183,6 +183,9 @@ REPLACEMENTS: Replacements = {
     vectors.store_totals: primitive(types.void, store_totals),
     vectors.transpose: primitive(types.void, _transpose),
     primitives.prefetch: primitive(types.void, prefetch),
+    vectors.add_in_any_order: primitive(
+        types.float32, lambda builder, a, b: builder.fadd(a, b, flags=("reassoc", "contract"))
+    ),
     vectors.element_bytes: primitive(types.int64, lambda _, pointer: INT64(8 if pointer.type.pointee == DOUBLE else 4)),
     vectors.to_bits: primitive(types.int64, lambda builder, value: builder.bitcast(value, INT64)),
     vectors.from_bits: primitive(types.float64, lambda builder, bits: builder.bitcast(bits, DOUBLE)),

@@ -5,6 +5,8 @@ These are declarations, which `intrinsics` replaces with LLVM when a kernel is c
 
 from typing import Protocol
 
+from numpy import float32 as Single
+
 from gpuirls_kernels.arguments import F64, I64, Real
 from gpuirls_kernels.cpu import vector_lanes
 
@@ -50,6 +52,11 @@ def transpose(source: Real, starts: I64, columns: int, target: F64, row_stride: 
 
     It reads them too, and fetches the same rows of the next LANES `starts`.
     """
+    raise NotImplementedError
+
+
+def add_in_any_order(total: Single, term: Single) -> Single:
+    """Lets LLVM vectorize a sum, whose rounding then depends on the processor."""
     raise NotImplementedError
 
 

@@ -37,6 +37,9 @@ class Fold(NamedTuple):
     inside: float
 
 
+EVERY_ROW = Fold(0.0, 0.0, inside=0.0)
+
+
 def in_fold(draw: float, fold: Fold) -> bool:
     return ((fold.low <= draw) & (draw < fold.high)) == (fold.inside != 0.0)
 

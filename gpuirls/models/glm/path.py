@@ -1,0 +1,118 @@
+"""A path of penalties. Where a lasso has many columns, few are active, so the path goes in legs:
+
+1. Screen: keep the active columns, and those whose last score came nearest to outweighing their penalty.
+2. Fit the leg's penalties on a copy of that working set alone.
+3. Verify all those fits with one sweep of the whole design. The next leg starts at the first that left out a column
+   whose score outweighs its penalty.
+"""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from gpuirls.backends.request import Gram
+from gpuirls.errors import DataError
+from gpuirls.fitting.report import given_start
+from gpuirls.models.glm.penalties import Penalties
+from gpuirls.models.glm.problem import GlmProblem
+from gpuirls.models.glm.strengths import Strengths
+from gpuirls.models.glm.working_set import Lane, Method, Reached, WorkingSet
+from gpuirls.solvers.problem import Point
+
+# Coefficients. Beyond these, factoring a Gram costs more than the sweeps that it saves. A lasso factors none.
+_WIDEST_GRAM, _WIDEST_LASSO_GRAM = 2000, 3000
+_ROWS_A_COLUMN, _MOST_HELD_CELLS = 20, 2**27  # up to which the solver holds a working set itself
+_SCREENED_FROM = 500  # coefficients
+_LEG_LENGTHS = (16, 8, 4)  # penalties
+_LARGEST_SHARE = 1 / 2  # of the columns
+
+_THREAT = 0.9  # of a leg's last penalty. A column whose score is above this may enter.
+_LEAST_SPARE, _MOST_SPARE, _SPARE_FOR_EACH = 50, 800, 0.6  # columns beside the active ones, and more for each of those
+
+
+class Path:
+    def __init__(self, problem: GlmProblem, penalties: Penalties, solver: str) -> None:
+        self.problem, self._solver = problem, solver
+        self._screens = penalties.l1_ratio > 0 and problem.size > _SCREENED_FROM
+        with_gram = not self._screens and self._method(problem.basis.size) is Method.GRAM
+        self.flat = problem.evaluate(problem.flat_start(), Gram.EXACT if with_gram else Gram.NONE)
+        if not self.flat.valid:
+            raise DataError(
+                "The model with no predictors is out of the link's range. Use an intercept, or another link."
+            )
+        self.strengths = Strengths(problem, penalties, self.flat)
+
+    def _method(self, columns: int) -> Method:
+        rows, predictors = self.problem.engine.rows, self.problem.facts.predictors
+        if self._solver != "auto":
+            return Method.GRAM if self._solver == "cholesky" else Method.QUASI_NEWTON
+        is_wide = predictors == 1 and rows <= _ROWS_A_COLUMN * columns
+        if self._screens and is_wide and rows * columns <= _MOST_HELD_CELLS:
+            return Method.COLUMNS
+        widest = _WIDEST_LASSO_GRAM if self._screens else _WIDEST_GRAM
+        return Method.GRAM if predictors * columns <= widest else Method.QUASI_NEWTON
+
+    def follow(self, alphas: Sequence[float], folds: Sequence[Lane] = ()) -> Iterator[list[Reached]]:
+        """For each penalty: the fit of all the rows, then those that leave out a fold. Each starts from the last."""
+        problem, lanes = self.problem, [Lane(self.problem.weight), *folds]
+        is_single = len(alphas) == 1 and np.isfinite(alphas[0])
+        parts = [lane.rows_of(problem) for lane in lanes]
+        points = [self._first_point(is_single), *problem.evaluate_each(parts[1:], [self.flat.beta] * len(folds))]
+        columns, verified = np.zeros(problem.basis.size, bool), 0
+        while len(alphas):
+            # A leg that got nowhere keeps its columns, so the next has more.
+            columns, length = self._next_leg(alphas, lanes, points, columns & (not verified))
+            working = WorkingSet(problem, columns, self.strengths, lanes, resumable=is_single)
+            method = self._method(int(columns.sum()))
+            if columns.all():
+                yield from working.follow(alphas, points, method)
+                return
+            leg = list(working.follow(alphas[:length], points, method))
+            del working  # and with it the copy
+            checked = iter(problem.evaluate_each(parts * len(leg), [fit.beta for fits in leg for fit in fits]))
+            verified = 0
+            for alpha, fits in zip(alphas, leg, strict=False):
+                points = [next(checked) for _ in lanes]
+                if (self._pressures(alpha, lanes, points)[~columns] > 1).any():
+                    break
+                verified += 1
+                yield fits
+            alphas = alphas[verified:]
+
+    def _first_point(self, may_be_given: bool) -> Point:
+        start = given_start(self.problem.engine, self.problem.facts.predictors) if may_be_given else None
+        point = self.flat if start is None else self.problem.evaluate(start * ~self.strengths.frozen, Gram.NONE)
+        return point if point.valid else self.flat
+
+    def _pressures(self, alpha: float, lanes: Sequence[Lane], points: Sequence[Point]) -> np.ndarray:
+        """Each column's largest score over its L1 weight, in any lane and class. It is infinite if that is active."""
+        pressures = np.zeros(self.problem.size)
+        for lane, point in zip(lanes, points, strict=True):
+            l1 = self.strengths.penalty(alpha, lane.weight).l1
+            pressures = np.fmax(
+                pressures, np.where((point.beta != 0) | (l1 == 0), np.inf, np.abs(point.sums.score) / l1)
+            )
+        return pressures.reshape(self.problem.facts.predictors, -1).max(axis=0)
+
+    def _next_leg(
+        self, alphas: Sequence[float], lanes: Sequence[Lane], points: Sequence[Point], required: np.ndarray
+    ) -> tuple[np.ndarray, int]:
+        """A mask of its columns, and the number of its penalties: as many as leave room for all that threaten to enter."""
+        everything = np.ones_like(required), len(alphas)
+        if not self._screens:
+            return everything
+        pressures = np.where(required, np.inf, self._pressures(alphas[0], lanes, points))
+        active = int(np.isinf(pressures).sum())
+        room = active + _MOST_SPARE + int(_SPARE_FOR_EACH * active)
+        for length in _LEG_LENGTHS:
+            fall = alphas[:length][-1] / alphas[0] if len(alphas) > 1 else 1.0
+            if (threatening := int((pressures > _THREAT * fall).sum())) <= room:
+                break
+        count = max(active + _LEAST_SPARE, min(threatening, room))
+        # A working set of half the columns is worth its copy only if it allows a better method.
+        is_alike = self._method(count) is self._method(len(pressures))
+        if count >= len(pressures) * (_LARGEST_SHARE if is_alike else 1):
+            return everything
+        columns = np.zeros_like(required)
+        columns[np.argsort(-pressures, kind="stable")[:count]] = True
+        return columns, length

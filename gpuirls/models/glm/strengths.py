@@ -1,0 +1,60 @@
+"""What the penalty's options come to for each coefficient. The objective is glmnet's:
+
+    deviance / (2 weight) + alpha sum_j factor_j (l1_ratio |s_j b_j| + (1 - l1_ratio) (s_j b_j)^2 / 2)
+
+where s_j is column j's standard deviation, or one without `standardize`.
+"""
+
+import math
+
+import numpy as np
+
+from gpuirls.backends.request import Gram, prior_weights
+from gpuirls.engine.moments import Moments, column_moments
+from gpuirls.models.glm.penalties import Penalties
+from gpuirls.models.glm.problem import GlmProblem
+from gpuirls.models.glm.scoring import Scoring
+from gpuirls.solvers.elastic_net import Penalty
+from gpuirls.solvers.problem import Point
+
+_CONSTANT = 1e-13  # a variance under this share of a column's mean square is rounding
+_FORBIDDING = 1e150  # an L1 weight that holds a coefficient at zero
+
+
+class Strengths:
+    def __init__(self, problem: GlmProblem, penalties: Penalties, flat: Point) -> None:
+        moments, basis, predictors = _moments(problem, flat), problem.basis, problem.facts.predictors
+        mean_squares = moments.squares / problem.weight
+        variances = mean_squares - (moments.sums / problem.weight) ** 2
+        deviations = np.sqrt(np.where(variances > _CONSTANT * mean_squares, variances, 0.0))
+        intercept = basis.layout.intercept
+        factors = np.concatenate([np.zeros(int(intercept)), penalties.by_column(basis.layout.names[intercept:])])
+        units = deviations if penalties.standardize else basis.scale
+
+        self.l1_ratio = penalties.l1_ratio
+        self.squares = np.tile(moments.squares, predictors)
+        # Each coefficient's weight in the two penalties.
+        self.l1, self.l2 = np.tile(factors * units, predictors), np.tile(factors * units**2, predictors)
+        if isinstance(problem, Scoring) and problem.family.name == "gaussian":  # glmnet standardizes y too
+            self.l2 /= problem.response_deviation() or 1.0
+        # A constant column adds nothing to an intercept.
+        self.frozen = np.tile((deviations == 0) & intercept & (np.arange(basis.size) > 0), predictors)
+
+    def penalty(self, alpha: float, weight: float) -> Penalty:
+        """On the summed loss of rows that have this total weight. An infinite one leaves only the unpenalized free."""
+        if alpha == math.inf:
+            return Penalty(_FORBIDDING * ((self.l1 > 0) | self.frozen), np.zeros_like(self.l2))
+        l1 = np.where(self.frozen, _FORBIDDING, alpha * weight * self.l1_ratio * self.l1)
+        return Penalty(l1, alpha * weight * (1 - self.l1_ratio) * self.l2)
+
+
+def _moments(problem: GlmProblem, flat: Point) -> Moments:
+    engine, size, gram = problem.engine, problem.basis.size, flat.sums.gram
+    if gram is None:
+        return column_moments(engine)
+    has_one_curvature = problem.facts.linear or "offset" not in engine.labels
+    if has_one_curvature and problem.basis.layout.intercept and gram[0, 0] > 0:  # its Gram is a multiple of X'WX
+        gain = problem.weight / gram[0, 0]
+        return Moments(gain * gram[0, :size], gain * gram.diagonal()[:size])
+    sums = engine.sweep(prior_weights(size, Gram.EXACT, response=1.0))
+    return Moments(sums.score, sums.known_gram.diagonal())
