@@ -1,9 +1,18 @@
 """Progress bars: on terminals only, and only once the work has taken a second."""
 
+import contextlib
+import functools
 import sys
+from collections.abc import Iterator
 from typing import Protocol, Self
 
+from gpuirls_kernels import cache
+
 _DELAY = 1.0  # seconds before a bar appears, so that a quick fit prints nothing
+_COMPILING = (
+    "gpuirls is compiling this model for this machine, which takes some seconds, once. "
+    "`gpuirls doctor --precompile` does it ahead."
+)
 
 
 class Bar(Protocol):
@@ -31,9 +40,31 @@ class _Silent:
         pass
 
 
+def _is_seen(wanted: bool) -> bool:
+    return wanted and sys.stderr is not None and sys.stderr.isatty()
+
+
+@functools.cache
+def _explain_compiling() -> None:
+    """Once for each process."""
+    print(_COMPILING, file=sys.stderr, flush=True)
+
+
+@contextlib.contextmanager
+def compiling_explained(wanted: bool) -> Iterator[None]:
+    if not _is_seen(wanted):
+        yield
+        return
+    token = cache.before_compiling.set(_explain_compiling)
+    try:
+        yield
+    finally:
+        cache.before_compiling.reset(token)
+
+
 def bar(wanted: bool, label: str, **style: object) -> Bar:
     """`style` holds tqdm's options."""
-    if not (wanted and sys.stderr is not None and sys.stderr.isatty()):
+    if not _is_seen(wanted):
         return _Silent()
     from tqdm import tqdm  # spares its import where nothing is shown
 

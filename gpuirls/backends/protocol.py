@@ -75,6 +75,9 @@ class Backend(Protocol):
     name: str
     spans_ranks: bool  # whether `sweep` has already merged over all ranks
 
+    def expect(self, requests: Sequence[Request[Any]]) -> None:
+        """A hint that sweeps like these, of `Row`s, will follow. It may begin to compile them."""
+
     def sweep(self, request: Request[Any]) -> np.ndarray:
         """The packed sums."""
 

@@ -14,6 +14,7 @@ from gpuirls_kernels.rows import JointRow, Nothing, OwnSums, Row, RowValue, gene
 from gpuirls_kernels.rows.tally import FIRST_OWN, SCALARS, field_count
 
 _NO_PARAMETERS = Nothing()
+_NO_SCORE = np.zeros(0)
 _PADDING = (0.0,) * MOST_PARAMETERS
 
 
@@ -112,17 +113,24 @@ class Request(Generic[OwnSums]):
         scores = packed[scalars:grams_start].reshape(self.predictors, size)
         return Packed(packed[:scalars], scores, packed[grams_start:].reshape(self.entries, triangle(size, 0)))
 
-    def unpack(self, packed: np.ndarray, full: Basis) -> Sums[OwnSums]:
-        """With the columns in the order of their names."""
-        row, layout = self.row.build(), self.basis(full).layout
+    def scalar_sums(
+        self, packed: np.ndarray, score: np.ndarray = _NO_SCORE, gram: np.ndarray | None = None
+    ) -> Sums[OwnSums]:
+        """From the scalars with which `packed` opens."""
+        row = self.row.build()
         assert not isinstance(row, RowValue)
         count, probe, loss, squares, *own = packed[: FIRST_OWN + field_count(row.sums)].tolist()
+        return Sums(count, loss, squares, row.sums(*own), score, gram, probe)
+
+    def unpack(self, packed: np.ndarray, full: Basis) -> Sums[OwnSums]:
+        """With the columns in the order of their names."""
+        layout = self.basis(full).layout
         if self.joint:
             _, scores, triangles = self.split(packed)
         else:
             scores, triangles = packed[SCALARS:], packed[SCALARS + self.beta.size :]
         score, gram = scores.take(layout.order, -1), triangles.take(layout.gram_order, -1) if self.gram else None
-        return Sums(count, loss, squares, row.sums(*own), score, gram, probe)
+        return self.scalar_sums(packed, score, gram)
 
 
 def prior_weights(size: int, gram: Gram = Gram.NONE, response: float = 0.0) -> Request[Nothing]:

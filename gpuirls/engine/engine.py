@@ -6,7 +6,7 @@ results merge up the tree. One rank takes every decision, so ranks with differen
 
 import copy
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, TypeVar
 
@@ -142,6 +142,11 @@ class Engine:
         elif request.columns and request.offset and self.row_set == ALL_ROWS:
             self.record.finite = True
         return sums
+
+    def expect(self, requests: Sequence[Request[Any]]) -> None:
+        """See `Backend.expect`. Some MPI libraries forbid a rank to start a process."""
+        if self._local.comm.size == 1:
+            self.backend.expect(requests)
 
     def packed_sums(self, request: Request[Any]) -> np.ndarray:
         if self.backend.spans_ranks:

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from gpuirls import resources
+from gpuirls import progress, resources
 from gpuirls.backends import Node
 from gpuirls.comm import connect
 from gpuirls.design.block import Block
@@ -102,7 +102,8 @@ class Job:
             censoring = model.vectors["extra"].option if model.response == Response.BOUND else None
             observations, shift = observe(data, self.comm, censoring)
         as_given = replace(data, parts=[], keeper=None)
-        result, record, device, topology = solve(model, data, self.rows, self.setting, self.record)
+        with progress.compiling_explained(self.options.progress and self.comm.leads):
+            result, record, device, topology = solve(model, data, self.rows, self.setting, self.record)
         return Executed(result, model, self.source, as_given, device, topology, record, observations, shift, self.given)
 
     def variant(self, model: Model | None = None, data: LocalRows | None = None, **options: Any) -> "Job":

@@ -1,15 +1,18 @@
 """A model, as its public function describes it to `run`."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
+from gpuirls.design.block import Block
 from gpuirls.design.checks import Rule
 from gpuirls.design.inputs import KeyOptions, Vector
+from gpuirls.design.layout import Layout
 from gpuirls.design.loading import GramNeed
 from gpuirls.design.local_rows import LocalRows, Response
 from gpuirls.design.surv import Surv
-from gpuirls.engine.engine import Engine
+from gpuirls.engine.engine import Engine, Record
+from gpuirls.options import Options
 from gpuirls.ranks import Comm, Message
 from gpuirls.results.values import Refitter
 
@@ -33,6 +36,12 @@ class Model:
     many: bool = False  # see `Input`
     # Is tried before `solve` if the design has a large factor, and takes the `elimination` too. It may give None.
     eliminating: Callable[..., Message] | None = None
+    # Is tried before any device is opened, if the rows are one small block on this process's CPU. It may give None.
+    direct: Callable[[Block, Layout, Options, Record], Message] | None = None
+
+    def solved_by(self, solve: Callable[[Engine], Message]) -> "Model":
+        """The same rows and settings, for other work."""
+        return replace(self, solve=solve, direct=None)
 
     @property
     def gram_need(self) -> GramNeed:

@@ -11,9 +11,11 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from gpuirls import progress
+from gpuirls.arrays import is_on_gpu
 from gpuirls.backends import Node, open_backend
 from gpuirls.backends.basis import Basis
 from gpuirls.backends.threads import parallel
+from gpuirls.design.block import Block
 from gpuirls.design.checks import Rule
 from gpuirls.design.elimination import Elimination
 from gpuirls.design.local_rows import LocalRows
@@ -24,6 +26,8 @@ from gpuirls.options import Options
 from gpuirls.ranks import Comm, Message
 
 Checkpointing: TypeAlias = Callable[[Engine], AbstractContextManager[None]]
+
+_MOST_DIRECT_COLUMNS, _MOST_DIRECT_CELLS = 32, 50_000  # beyond these, a real sweep is quicker
 
 
 class Setting(NamedTuple):
@@ -47,6 +51,10 @@ def solve(model: Model, data: LocalRows, rows: int, setting: Setting, record: Re
     """
     comm, options = setting.comm, setting.options
     has_own_start = options.start is not None or options.checkpoint  # which holds all the coefficients
+    if model.direct and not has_own_start and (block := _small_block(data, setting)):
+        with np.errstate(all="ignore"):
+            if result := model.direct(block, data.layout, options, record):
+                return Solved(result, record, "cpu", "1 CPU thread")
     if model.eliminating and not has_own_start and (elimination := Elimination.of(data.design)):
         eliminating = replace(model, solve=functools.partial(model.eliminating, elimination=elimination))
         solved = _solve_on_devices(eliminating, elimination.arrange(data, comm), rows, setting, copy.deepcopy(record))
@@ -56,6 +64,16 @@ def solve(model: Model, data: LocalRows, rows: int, setting: Setting, record: Re
         data = model.arrange(data, comm)
         rows = require_rows(data, comm)
     return _solve_on_devices(model, data, rows, setting, record)
+
+
+def _small_block(data: LocalRows, setting: Setting) -> Block | None:
+    size, options = len(data.layout.names), setting.options
+    is_here = setting.comm.size == 1 and options.device in ("auto", "cpu") and len(data.parts) == 1
+    is_small = size <= _MOST_DIRECT_COLUMNS and data.rows * size <= _MOST_DIRECT_CELLS
+    if not (is_here and is_small and data.layout.intercept) or options.bounded:
+        return None
+    block = data.parts[0].load()
+    return None if any(map(is_on_gpu, block.arrays())) else block
 
 
 def _solve_on_devices(model: Model, data: LocalRows, rows: int, setting: Setting, record: Record) -> Solved:

@@ -150,6 +150,7 @@ def _coupled_model(model: Model, plan: Plan, weighting: Weighting) -> Model:
         model,
         solve=solve,
         eliminating=None,
+        direct=None,
         context=coupling,
         arrange=functools.partial(weighting.arrange, coupling=coupling),
     )

@@ -13,11 +13,13 @@ import tempfile
 import threading
 import time
 from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 from pathlib import Path
 
 _DIGEST = hashlib.sha256().digest_size
 _PATIENCE, _POLL = 60.0, 0.02  # seconds. No kernel takes nearly that long to compile.
 _compiling = threading.RLock()
+before_compiling: ContextVar[Callable[[], None]] = ContextVar("before_compiling", default=lambda: None)
 
 
 @functools.cache
@@ -59,15 +61,24 @@ def _writable(path: Path) -> bool:
     return path.is_dir() and os.access(path, os.W_OK)
 
 
+def _path(root: Path, key: object) -> Path:
+    return root / hashlib.sha256(_sources() + repr(key).encode()).hexdigest()[:40]
+
+
+def holds(key: object) -> bool:
+    return (root := folder()) is not None and _path(root, key).exists()
+
+
 def fetch(key: object, make: Callable[[], bytes]) -> bytes:
     """The bytes stored under `key`, made and stored first if they are missing or damaged."""
     root = folder()
     with _compiling:
-        if root is None:
-            return make()
-        path = root / hashlib.sha256(_sources() + repr(key).encode()).hexdigest()[:40]
-        if (content := _read(path)) is not None:
+        path = root and _path(root, key)
+        if path and (content := _read(path)) is not None:
             return content
+        before_compiling.get()()
+        if path is None:
+            return make()
         with _alone(path):
             if (content := _read(path)) is None:
                 _write(path, content := make())

@@ -2,7 +2,10 @@ import os
 
 import pytest
 
-from gpuirls_kernels import cache
+from gpuirls import progress
+from gpuirls_kernels import cache, cpu
+from gpuirls_kernels.cpu import ahead, cholesky, descent, sweep
+from gpuirls_kernels.rows import glm
 from tests.support import finish, start
 
 FIT = "import sys, numpy as np, gpuirls; print(gpuirls.glm(np.arange(9.0), np.arange(9.0) % 4).params[1], 'numba' in sys.modules)"
@@ -46,3 +49,33 @@ def test_a_processor_without_avx512_gets_the_same_answer():
     )
     assert len(native) == 30
     assert list(map(float, portable)) == pytest.approx(list(map(float, native)), rel=1e-12)
+
+
+def test_helpers_fill_the_cache(folder, monkeypatch):
+    monkeypatch.setattr(cpu, "_loaded", {})
+    codes = [descent.on_gram(), cholesky.inverse_roots()]
+    assert not any(map(cpu.is_compiled, codes)) and not ahead.start_helpers(codes, idle_cores=0)
+    (helper,) = ahead.start_helpers(codes, idle_cores=4)
+    helper.join()
+    assert all(map(cpu.is_compiled, codes)) and not ahead.start_helpers(codes, idle_cores=4)
+
+
+@pytest.mark.parametrize("terminal, wanted", [(True, True), (True, False), (False, True)])
+def test_a_terminal_is_told_once_what_the_wait_is(terminal, wanted, folder, monkeypatch, capsys):
+    monkeypatch.setattr("sys.stderr.isatty", lambda: terminal)
+    progress._explain_compiling.cache_clear()
+    cache.fetch("known", lambda: b"code")
+    with progress.compiling_explained(wanted):
+        cache.fetch("known", lambda: b"code")
+        assert not capsys.readouterr().err
+        for key in ("new", "newer"):
+            cache.fetch(key, lambda: b"code")
+    assert capsys.readouterr().err.count("is compiling") == (terminal and wanted)
+
+
+@pytest.mark.parametrize("row", [glm.fit("binomial", "logit"), glm.binary_sums()])
+def test_the_usual_row_functions_are_vectorized(row):
+    """A scalar loop is as right, and three times as slow."""
+    from gpuirls_kernels.cpu.compiler import lowered
+
+    assert " x double>" in str(lowered(sweep.terms(row)))

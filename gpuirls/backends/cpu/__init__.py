@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from gpuirls.backends.basis import Basis
 from gpuirls.backends.batch import BatchRequest
 from gpuirls.backends.cpu.batch import sweep_shared_rows
 from gpuirls.backends.cpu.device import CountedValues, Cpu, histogram_of
-from gpuirls.backends.cpu.single import BLAS_FROM
+from gpuirls.backends.cpu.single import BLAS_FROM, SingleSweep
 from gpuirls.backends.histogram import empty_histogram, merge_histograms
 from gpuirls.backends.protocol import Device, GramCosts, combined, host_inverse_root
 from gpuirls.backends.request import Request
@@ -21,7 +21,8 @@ from gpuirls.backends.threads import parallel, useful_threads
 from gpuirls.columns import Columns
 from gpuirls.design.block import Block, Part
 from gpuirls.ranks import Merge, Message
-from gpuirls_kernels.cpu.sweep import Outputs
+from gpuirls_kernels import cpu
+from gpuirls_kernels.cpu.sweep import Outputs, terms
 from gpuirls_kernels.histogram import Binning
 
 T = TypeVar("T")
@@ -56,6 +57,14 @@ class CpuBackend:
 
     def on(self, parts: Sequence[Part], basis: Basis | None = None) -> "CpuBackend":
         return CpuBackend(parts, basis or self.basis, self.threads)
+
+    def expect(self, requests: Sequence[Request[Any]]) -> None:
+        if cpu.is_untouched() and self.parts and not cpu.is_compiled(terms(cast(Any, requests[0].row))):
+            from gpuirls_kernels.cpu.ahead import start_helpers  # spares later processes its imports
+
+            block = self.parts[0].load()
+            codes = (code for own in requests for code in SingleSweep(self.basis, own, 1).main_kernels(block))
+            start_helpers(list(dict.fromkeys(codes)), self.threads - 1)
 
     def sweep(self, request: Request[Any]) -> np.ndarray:
         if isinstance(request, BatchRequest):

@@ -60,6 +60,13 @@ class SingleSweep(Sweep):
         """Gives a number for each row, in place of sums."""
         self._run(block, cpu.as_numbers(outputs))
 
+    def main_kernels(self, block: Block) -> list[Code[Kernel]]:
+        """Those that take most of a first sweep's compiling, but for the driver."""
+        matrix = self._matrix(block)
+        copied = bool(self.request.gram) or contiguity(matrix) is not Contiguous.ROWS
+        grams = [self._gram_kernel()] if self.needs.grams else []
+        return [self._row_kernel(self.request.row), self._loader_kernel(matrix, copied), tiles.scorer(), *grams]
+
     def _row_kernel(self, row: Code[Any]) -> Code[Kernel]:
         return sweep.values(row) if isinstance(row.build(), RowValue) else sweep.terms(row)
 
@@ -72,7 +79,7 @@ class SingleSweep(Sweep):
         stages = Stages(
             load_tile=self._loader(block, matrix, fills_tile=copied) if request.columns else NO_READER,
             sparse_predict=sparse_predict,
-            add_score=address(tiles.scorer().with_real("f8" if copied else real)),
+            add_score=address(tiles.scorer().with_real("f8" if copied else real)) if request.columns else 0,
             add_sparse=add_sparse,
             add_gram=address(self._gram_kernel()) if self.needs.grams else 0,
             syrk=_syrk(self.needs.gram_precision) if self._by_blas else 0,

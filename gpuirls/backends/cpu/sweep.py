@@ -165,11 +165,14 @@ class Sweep(abc.ABC):
             return Matrix(first, 1, 0, columns, self.basis.dense, self._shift_at, self._scale_at)
         return matrix_of(block, self.basis, self._shift_at, self._scale_at)
 
-    def _loader(self, block: Block, matrix: Matrix, fills_tile: bool) -> Reader:
+    def _loader_kernel(self, matrix: Matrix, fills_tile: bool) -> Code[Kernel]:
         known_width = self.padding.width if self.padding.width <= _MOST_KNOWN_WIDTH else 0
-        real, contiguous = precision(matrix.x) if matrix.columns else "f8", contiguity(matrix)
-        starts = _column_starts(block.x) if contiguous is Contiguous.COLUMNS else None
-        self._reader = Reader(address(tiles.loader(contiguous, fills_tile, known_width).with_real(real)), starts)
+        real = precision(matrix.x) if matrix.columns else "f8"
+        return tiles.loader(contiguity(matrix), fills_tile, known_width).with_real(real)
+
+    def _loader(self, block: Block, matrix: Matrix, fills_tile: bool) -> Reader:
+        starts = _column_starts(block.x) if contiguity(matrix) is Contiguous.COLUMNS else None
+        self._reader = Reader(address(self._loader_kernel(matrix, fills_tile)), starts)
         return self._reader
 
     def packed(self) -> np.ndarray:

@@ -74,6 +74,9 @@ class CudaBackend:
             return CudaBackend(parts, setup, used_gpus=1)
         return CudaBackend(parts, replace(setup, gpus=setup.gpus[:1], group=None))
 
+    def expect(self, requests: Sequence[Request[Any]]) -> None:
+        """A process that has opened a GPU starts no others."""
+
     def sweep(self, request: Request[Any]) -> np.ndarray:
         def step(shard: Shard, chunk: Chunk, block: Block, total: Array) -> None:
             shard.sweeper.add(block)

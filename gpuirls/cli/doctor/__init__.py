@@ -27,11 +27,21 @@ _PACKAGES = (
 
 @click.command("doctor")
 @click.option("--compile", "targets", metavar="sm_80,sm_90", help="Only compile the kernels, which needs no GPU.")
+@click.option("--precompile", is_flag=True, help="Only compile the CPU's usual kernels, so that no first fit waits.")
 @click.option("--require-gpu", is_flag=True, help="Fail if there is no GPU to check.")
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object, to attach to a bug report.")
-def command(targets: str | None, require_gpu: bool, as_json: bool) -> int:
+def command(targets: str | None, precompile: bool, require_gpu: bool, as_json: bool) -> int:
     """Report the hardware and libraries, check every model on every GPU against the CPU, and measure the GPUs."""
     # The imports in here spare the other commands that of the engine.
+    if precompile:
+        if targets or require_gpu:
+            raise click.UsageError("--precompile goes with neither --compile nor --require-gpu.")
+        from gpuirls.cli.doctor import warming
+
+        fits = warming.precompile(prints=not as_json)
+        if as_json:
+            click.echo(json.dumps({"cache": str(cache.folder()), "fits": fits}, indent=1))
+        return 0
     if targets:
         from gpuirls.cli.doctor.compiling import compile_kernels
 

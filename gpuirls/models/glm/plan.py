@@ -15,13 +15,14 @@ from gpuirls.errors import DataError, choice, whole
 from gpuirls.fitting.model import Model
 from gpuirls.fitting.report import given_start, refuse
 from gpuirls.inference.sandwich import Errors
+from gpuirls.models.glm.direct import fit_directly
 from gpuirls.models.glm.families import Family
 from gpuirls.models.glm.least_squares import LeastSquares
 from gpuirls.models.glm.multinomial import Multinomial
 from gpuirls.models.glm.penalties import GIVEN, NO_PENALTY, Penalties
 from gpuirls.models.glm.report import report_glm, report_multinomial, report_sampled
 from gpuirls.models.glm.response import summarize_response
-from gpuirls.models.glm.scoring import Scoring
+from gpuirls.models.glm.scoring import Scoring, usual_requests
 from gpuirls.models.glm.sketch import Influences, Sketching, sample_estimate
 from gpuirls.models.glm.strategy import Start, score_sweeps, solve
 from gpuirls.models.glm.theta import estimate_theta
@@ -79,6 +80,7 @@ class Plan:
             self.fit,
             keys=KeyOptions(groups, absorb, may_absorb=True, folds=folds if has_own_folds else None),
             eliminating=self._fit_eliminated if self._can_eliminate else None,
+            direct=functools.partial(fit_directly, family) if family and self._can_be_direct else None,
             response=family.response if family else Response.CLASSES,
             rules=[family.rule] if family else [],
             context=Influences() if self.sketching else None,
@@ -129,6 +131,10 @@ class Plan:
         return self._fit_family(problem, beta)
 
     @property
+    def _can_be_direct(self) -> bool:
+        return self._can_eliminate and self.errors.kind == "model" and not (self.family and self.family.free_theta)
+
+    @property
     def _can_eliminate(self) -> bool:
         is_plain = self.solver == "auto" and not (self.penalties or self.absorbing)
         return is_plain and self.family is not None and not self.errors.needs_leverages
@@ -143,6 +149,7 @@ class Plan:
         qr = Qr.for_solver(self.solver)
         if self.family is None:
             return Multinomial(engine, qr)
+        engine.expect(usual_requests(self.family, engine.basis.size))
         kind = LeastSquares if self.family.is_least_squares else Scoring
         return kind(engine, self.family, summarize_response(engine, self.family), qr)
 

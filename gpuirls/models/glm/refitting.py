@@ -95,7 +95,7 @@ def _from_the_fit(fit: FitValues, job: Job, work: Callable[[_Origin], T]) -> T:
         row = glm.fit(family.kernel, family.link)
         return work(_Origin(problem, solution, Batch(engine, row, family.parameters), engine.options.tol * fit.scale))
 
-    return job.variant(replace(job.model, solve=solve)).run(observes=False).result
+    return job.variant(job.model.solved_by(solve)).run(observes=False).result
 
 
 class GlmRefits(Refits):

@@ -1,6 +1,7 @@
 """What the response says before any fit. Its sweep reads no column of X."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from gpuirls.design.checks import require_rows
 from gpuirls.engine.engine import Engine
 from gpuirls.models.glm.families import Family
 from gpuirls_kernels.code import Code
-from gpuirls_kernels.rows import Row, glm
+from gpuirls_kernels.rows import AnyRow, Nothing, glm
 
 
 class ResponseSummary(NamedTuple):
@@ -29,25 +30,31 @@ class ResponseSummary(NamedTuple):
 
 
 def summarize_response(engine: Engine, family: Family) -> ResponseSummary:
-    if family.kernel == "binomial":
-        binary = engine.sweep(Request(glm.binary_sums(), np.zeros(1), columns=False))
-        if not binary.own.not_binary:
-            weight = binary.own.total_weight
-            return ResponseSummary(require_rows(binary.count), weight, binary.own.weighted_response / weight)
-
-    def sweep(row: Code[Row[glm.Shape, glm.ResponseSums]]) -> Sums[glm.ResponseSums]:
-        return engine.sweep(Request(row, np.zeros(1), family.parameters, columns=False))
-
-    sums = sweep(glm.small_count_sums()) if family.kernel == "poisson" and engine.is_large() else None
-    if sums is None or sums.own.impossible:
-        sums = sweep(glm.response_sums(family.kernel))
-    if sums.own.impossible:
+    summary = summary_by(engine.sweep, family, tries_table=engine.is_large())
+    if summary is None:
         engine.check_rules()
+    assert summary is not None
+    require_rows(summary.nobs)
+    return summary
+
+
+def summary_by(sweep: Callable[[Request[Any]], Sums[Any]], family: Family, tries_table: bool) -> ResponseSummary | None:
+    """None if a response is outside the family's range. The table of small counts is quicker, but one more kernel."""
+
+    def of(row: Code[AnyRow], parameters: tuple[float, ...] = family.parameters) -> Sums[Any]:
+        return sweep(Request(row, np.zeros(1), parameters, columns=False))
+
+    if family.kernel == "binomial" and not (sums := of(glm.binary_sums(), Nothing())).own.not_binary:
+        own = glm.ResponseSums._make((*sums.own, 0.0, 0.0, 0.0))
+    elif family.kernel == "poisson" and tries_table and not (sums := of(glm.small_count_sums())).own.impossible:
+        own = sums.own
+    elif (own := (sums := of(glm.response_sums(family.kernel))).own).impossible:
+        return None
     return ResponseSummary(
-        nobs=require_rows(sums.count),
-        weight=sums.own.total_weight,
-        mean=sums.own.weighted_response / sums.own.total_weight,
-        likelihood_constant=sums.own.likelihood_constant,
-        omitted_loss=sums.own.omitted_loss,
-        deviance_from_one=sums.own.deviance_from_one,
+        nobs=sums.count,
+        weight=own.total_weight,
+        mean=own.weighted_response / (own.total_weight or np.nan),
+        likelihood_constant=own.likelihood_constant,
+        omitted_loss=own.omitted_loss,
+        deviance_from_one=own.deviance_from_one,
     )

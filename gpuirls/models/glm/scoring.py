@@ -4,7 +4,7 @@ import copy
 import functools
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -44,6 +44,22 @@ def facts_of(family: Family, mean_weight: float, qr: Qr = Qr.IF_NEEDED) -> Facts
         qr=qr,
         separation=glm.separation(family.kernel) if family.can_separate else None,
     )
+
+
+def score_row_of(family: Family) -> Code[AnyRow]:
+    """The cheapest that gives the score, and shows whether the coefficients are in the model's domain."""
+    if family.kernel.endswith("tweedie") and family.link == "log":
+        return glm.log_tweedie_score()
+    row = glm.log_linear() if family.is_log_linear else glm.fit(family.kernel, family.link)
+    return generic.score_only(row) if family.takes_any_eta else row
+
+
+def usual_requests(family: Family, size: int) -> list[Request[Any]]:
+    """Of a large fit, in order."""
+    rows = glm.start(family.kernel, family.link), glm.fit(family.kernel, family.link), score_row_of(family)
+    grams = Gram.EXACT, Gram.EXACT, Gram.NONE
+    requests = [Request(row, np.zeros(size), family.parameters, gram) for row, gram in zip(rows, grams, strict=True)]
+    return requests[1:2] if family.is_least_squares else requests
 
 
 class Scoring(GlmProblem):
@@ -100,12 +116,7 @@ class Scoring(GlmProblem):
 
     @property
     def score_row(self) -> Code[AnyRow]:
-        """The cheapest that gives the score, and shows whether the coefficients are in the model's domain."""
-        family = self.family
-        if family.kernel.endswith("tweedie") and family.link == "log":
-            return glm.log_tweedie_score()
-        row = glm.log_linear() if family.is_log_linear else glm.fit(family.kernel, family.link)
-        return generic.score_only(row) if family.takes_any_eta else row
+        return score_row_of(self.family)
 
     def score_point(self, beta: np.ndarray, residual_squares: float) -> Point:
         row = self.score_row if self.family.takes_any_eta else self.row

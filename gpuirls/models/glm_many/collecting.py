@@ -48,7 +48,7 @@ def _suits_a_batch(job: Job, plan: Plan, division: Division) -> bool:
 def _side_by_side(job: Job, plan: Plan, division: Division, collection: Collection) -> None:
     family, count = plan.family, len(division.keys)
     assert family is not None
-    model = replace(job.model, solve=lambda engine: estimate(engine, family, plan.errors.kind, division.members, count))
+    model = job.model.solved_by(lambda engine: estimate(engine, family, plan.errors.kind, division.members, count))
     done = job.variant(model).run(observes=False)
     batches: list[Estimates] = done.result
     firsts = [0, *itertools.accumulate(len(batch.params) for batch in batches)]

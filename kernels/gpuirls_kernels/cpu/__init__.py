@@ -44,6 +44,19 @@ def as_numbers(arguments: Iterable[object]) -> list[object]:
     return [each.ctypes.data if isinstance(each, np.ndarray) else each for each in flatten(arguments)]
 
 
+def _key(code: Code[Kernel]) -> object:
+    return "cpu", code, processor(), llvm.llvm_version_info
+
+
+def is_compiled(code: Code[Kernel]) -> bool:
+    return code in _loaded or cache.holds(_key(code))
+
+
+def is_untouched() -> bool:
+    """Whether this process has yet to load a kernel."""
+    return not _loaded
+
+
 class Loaded:
     """A kernel's machine code, in this process."""
 
@@ -54,7 +67,7 @@ class Loaded:
 
                 return compile_object(code)
 
-        header, _, content = cache.fetch(("cpu", code, processor(), llvm.llvm_version_info), make).partition(b"\n")
+        header, _, content = cache.fetch(_key(code), make).partition(b"\n")
         self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine())
         self._engine.add_object_file(llvm.ObjectFileRef.from_data(content))
         self._engine.finalize_object()

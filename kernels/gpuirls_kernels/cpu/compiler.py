@@ -41,8 +41,7 @@ def _c_entry(inner: str, kinds: list[str]) -> str:
         }}"""
 
 
-def compile_object(code: Code[Kernel]) -> bytes:
-    """A line with the kinds of the entry's arguments, then the object file."""
+def lowered(code: Code[Kernel]) -> llvm.ModuleRef:
     kernel = code.build()
     kinds, signature = flat_kinds(kernel, code.real), tuple(argument_types(types, kernel, code.real))
     compiled = numba.njit(types.void(*signature), **_OPTIONS)(_TARGET.bind(kernel)).overloads[signature]
@@ -52,4 +51,9 @@ def compile_object(code: Code[Kernel]) -> bytes:
     for callee in module.functions:
         if callee.is_declaration and callee.name.startswith(("numba", "NRT", "Py")):
             raise RuntimeError(f"{code} calls {callee.name}, which a kernel may not")
-    return " ".join(kinds).encode() + b"\n" + machine().emit_object(module)
+    return module
+
+
+def compile_object(code: Code[Kernel]) -> bytes:
+    """A line with the kinds of the entry's arguments, then the object file."""
+    return " ".join(flat_kinds(code.build(), code.real)).encode() + b"\n" + machine().emit_object(lowered(code))

@@ -15,6 +15,7 @@ _ROOT_HALF_BITS = 0x3FE6A09E667F3BCD
 _OVERFLOWS, _UNDERFLOWS = 710.0, -746.0  # exp is infinite above the one, and zero below the other
 _NEGLIGIBLE = -40.0  # below this, exp is lost in rounding beside one
 _NEARLY_SUBNORMAL, _LIFT = 1e-300, 64  # a number under the one is first multiplied by 2^the other
+_LIFTED = 2.0**_LIFT
 
 
 def _reduced(x: float) -> tuple[float, float, float]:
@@ -48,7 +49,7 @@ def _expm1(x: float) -> float:
 def _log(x: float) -> float:
     """With x = 2^k (1 + f), and 1 + f within a factor of root two of one: k log 2 + 2 atanh(f / (2 + f))."""
     small = x < _NEARLY_SUBNORMAL
-    bits = to_bits(x * 2.0**_LIFT if small else x)
+    bits = to_bits(x * _LIFTED if small else x)
     exponent = (bits - _ROOT_HALF_BITS) >> _MANTISSA_BITS
     f = from_bits(bits - (exponent << _MANTISSA_BITS)) - 1.0
     k = from_bits(exponent + _ROUNDER_BITS) - (_ROUNDER + _LIFT if small else _ROUNDER)

@@ -34,14 +34,18 @@ def _members(builder: ir.IRBuilder, value: ir.Value) -> list[ir.Value]:
 
 
 def primitive(result: Numba, emit: Callable[..., ir.Value | None]) -> Numba:
-    """An intrinsic of type `result`, whose code is `emit(builder, *values)`. Groups arrive as their members."""
+    """An intrinsic of type `result`, whose code is `emit(builder, *values)`. Groups arrive as their members.
+
+    A `result` of None stands for the type of the first argument.
+    """
 
     def typer(typing_context: Numba, *arguments: Numba) -> Numba:
         def generate(context: Numba, builder: ir.IRBuilder, signature: Numba, values: list[ir.Value]) -> ir.Value:
             value = emit(builder, *_members(builder, values[0]))
             return context.get_dummy_value() if value is None else value
 
-        return result(types.StarArgTuple.from_types([types.unliteral(kind) for kind in arguments])), generate
+        kinds = [types.unliteral(kind) for kind in arguments]
+        return (kinds[0] if result is None else result)(types.StarArgTuple.from_types(kinds)), generate
 
     typer.__name__ = emit.__name__
     return intrinsic(typer)
@@ -183,9 +187,7 @@ REPLACEMENTS: Replacements = {
     vectors.store_totals: primitive(types.void, store_totals),
     vectors.transpose: primitive(types.void, _transpose),
     primitives.prefetch: primitive(types.void, prefetch),
-    vectors.add_in_any_order: primitive(
-        types.float32, lambda builder, a, b: builder.fadd(a, b, flags=("reassoc", "contract"))
-    ),
+    vectors.add_in_any_order: primitive(None, lambda builder, a, b: builder.fadd(a, b, flags=("reassoc", "contract"))),
     vectors.element_bytes: primitive(types.int64, lambda _, pointer: INT64(8 if pointer.type.pointee == DOUBLE else 4)),
     vectors.to_bits: primitive(types.int64, lambda builder, value: builder.bitcast(value, INT64)),
     vectors.from_bits: primitive(types.float64, lambda builder, bits: builder.bitcast(bits, DOUBLE)),

@@ -3,9 +3,7 @@
 These are declarations, which `intrinsics` replaces with LLVM when a kernel is compiled.
 """
 
-from typing import Protocol
-
-from numpy import float32 as Single
+from typing import Protocol, TypeVar
 
 from gpuirls_kernels.arguments import F64, I64, Real
 from gpuirls_kernels.cpu import vector_lanes
@@ -14,6 +12,8 @@ LANES = vector_lanes()
 ROWS_AT_ONCE = 4  # whose sums `store_totals` finishes together
 CACHE_LINE = 64  # bytes
 DOUBLES_IN_A_CACHE_LINE = CACHE_LINE // 8
+
+Float = TypeVar("Float")  # of either precision
 
 
 class Vector(Protocol):
@@ -55,7 +55,7 @@ def transpose(source: Real, starts: I64, columns: int, target: F64, row_stride: 
     raise NotImplementedError
 
 
-def add_in_any_order(total: Single, term: Single) -> Single:
+def add_in_any_order(total: Float, term: Float) -> Float:
     """Lets LLVM vectorize a sum, whose rounding then depends on the processor."""
     raise NotImplementedError
 
