@@ -45,21 +45,21 @@ class Solved(NamedTuple):
 
 
 def solve(model: Model, data: LocalRows, rows: int, setting: Setting, record: Record) -> Solved:
-    """With a large factor eliminated, where the model can do that, and otherwise on the whole design.
+    """With a large factor eliminated, or in one call, where the model can do that. Otherwise on the whole design.
 
     `rows` counts those of all ranks.
     """
     comm, options = setting.comm, setting.options
     has_own_start = options.start is not None or options.checkpoint  # which holds all the coefficients
-    if model.direct and not has_own_start and (block := _small_block(data, setting)):
-        with np.errstate(all="ignore"):
-            if result := model.direct(block, data.layout, options, record):
-                return Solved(result, record, "cpu", "1 CPU thread")
     if model.eliminating and not has_own_start and (elimination := Elimination.of(data.design)):
         eliminating = replace(model, solve=functools.partial(model.eliminating, elimination=elimination))
         solved = _solve_on_devices(eliminating, elimination.arrange(data, comm), rows, setting, copy.deepcopy(record))
         if solved.result is not None:
             return solved
+    if model.direct and not has_own_start and (block := _small_block(data, setting)):
+        with np.errstate(all="ignore"):
+            if result := model.direct(block, data.layout, options, record):
+                return Solved(result, record, "cpu", "1 CPU thread")
     if model.arrange:
         data = model.arrange(data, comm)
         rows = require_rows(data, comm)

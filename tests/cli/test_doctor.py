@@ -8,8 +8,11 @@ from gpuirls import versions
 from gpuirls.backends.cuda import shard
 from gpuirls.backends.cuda.sweeps import Sweeper
 from gpuirls.cli import main
-from gpuirls.cli.doctor import fits, kernels, models, rates
+from gpuirls.cli.doctor import fits, kernels, models, rates, warming
 from gpuirls.engine import panel
+from gpuirls_kernels import cpu
+from gpuirls_kernels.cpu import sweep
+from gpuirls_kernels.rows import generic, glm
 from tests.conftest import real_gpus
 from tests.support import ROOT, on_ranks
 from tests.test_docstrings import MODELS
@@ -169,3 +172,14 @@ def test_the_gpu_image_has_the_infiniband_libraries():
         line for line in (ROOT / "containers/cuda.def").read_text().splitlines() if line.startswith("Include")
     )
     assert {"libibverbs1", "ibverbs-providers"} <= set(included.split())
+
+
+def test_precompiling_runs_large_fits_and_every_trial(monkeypatch, capsys):
+    every = warming.trials
+    monkeypatch.setattr(warming, "trials", lambda rows: {"rlm": every(rows)["rlm"]})
+    monkeypatch.setattr(warming, "_FAMILIES", {"binomial": {}})
+    monkeypatch.setattr(warming, "_WIDTHS", (7,))
+    assert main(["doctor", "--precompile", "--json"]) == 0
+    fits = json.loads(capsys.readouterr().out)["fits"]
+    assert fits == ["large binomial", "7 columns in C order", "7 columns in F order", "rlm"]
+    assert cpu.is_compiled(sweep.terms(generic.score_only(glm.fit("binomial", "logit"))))

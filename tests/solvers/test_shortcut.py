@@ -101,7 +101,7 @@ def test_rare_events_start_level_unless_that_would_overshoot(family, rate_of_a_l
 
 @pytest.mark.parametrize("family", ["binomial", "poisson", "gamma"])
 def test_a_small_fit_factorizes_once_with_checks(family, monkeypatch):
-    x, calls, factorize = X[:1000, :5], [], problem.Problem.factorize
+    x, calls, factorize = X[:10_000, :5], [], problem.Problem.factorize
     y = 1 + simulate.response(x, "poisson") if family == "gamma" else simulate.response(x, family)
     x = x if family != "gamma" else np.tanh(x)
     plain = gpuirls.glm(x, y, family=family, solver="cholesky")
