@@ -10,13 +10,13 @@ from scipy.special import expit
 
 import gpuirls
 from gpuirls.options import Common
-from gpuirls_bench import peers, reference, simulate
-from gpuirls_bench.contest import Contender, Contest, Error, Sample, relative_error
+from gpuirls_bench import outside_peers, peers, reference, simulate
+from gpuirls_bench.contest import Contender, Contest, Error, Outsider, Sample, relative_error
 from gpuirls_bench.report import Settings
 
 GRAM = "one X.T @ X"
-_WIDE = 1000  # columns, from which one Gram is most of a fit, and is timed beside it
-_TINY = 1000  # rows, up to which overheads decide, and the peer is statsmodels
+_WIDE = 600  # columns, from which one Gram is most of a fit, and is timed beside it
+TINY = 2000  # rows, up to which overheads decide, and the peer is statsmodels
 
 # The slices on which each contender makes its first call.
 _FIRST_ROWS = slice(4000)
@@ -24,7 +24,14 @@ _FIRST_PENALIZED_ROWS = slice(2000)
 _FIRST_COLUMNS = slice(10)
 
 _REFERENCE_TOLERANCE = 1e-12
-_PENALIZED_TOLERANCES = (1e-3, 1e-4, 1e-5, 1e-6, 1e-8)
+_PENALIZED_TOLERANCES = (1e-3, 3e-4, 1e-4, 3e-5, 1e-5, 1e-6, 1e-8)
+_WIDEST_FOR_GLUM = 150  # columns of a path, beyond which it takes many minutes
+_TRUE_SLOPES = 30  # of a lasso's data
+
+_FAMILY_OPTIONS: dict[str, dict[str, object]] = {
+    "gamma": {"link": "log"},
+    "tweedie": {"power": simulate.POWERS["tweedie"]},
+}
 
 Model = Callable[..., gpuirls.Fit]  # of a `Sample`, and the common options
 
@@ -56,8 +63,8 @@ def _corner(sample: Sample) -> Sample:
 def glm(family: str, rows: float, columns: int, settings: Settings) -> Contest:
     x = simulate.columns(settings.rows(rows, 20 * columns), columns)
     sample = Sample(x, simulate.response(x, family))
-    ours = _ours(_on_arrays(gpuirls.glm, family=family))
-    if rows <= _TINY:
+    ours = _ours(_on_arrays(gpuirls.glm, family=family, **_FAMILY_OPTIONS.get(family, {})))
+    if rows <= TINY:
         rivals = [peers.STATSMODELS_GLM, peers.STATSMODELS_LOGIT]
     else:
         rivals = [peers.glum(family), peers.scikit_learn(family, "newton-cholesky")]
@@ -70,10 +77,11 @@ def glm(family: str, rows: float, columns: int, settings: Settings) -> Contest:
         error=_error_against(lambda: reference.newton_step(x, sample.y, ours.fit(sample, None), family)),
         size=x.nbytes / 1e6,
         floors={GRAM: lambda: x.T @ x} if columns >= _WIDE else {},
+        outsiders=outside_peers.glm(family),
     )
 
 
-def multinomial(rows: float, columns: int, classes: int, settings: Settings) -> Contest:
+def multinomial(classes: int, rows: float, columns: int, settings: Settings) -> Contest:
     """The columns are independent, which is the best case for the peers that form no Hessian."""
     x = simulate.columns(settings.rows(rows, 10 * columns * classes), columns, correlation=0.0)
     sample = Sample(x, simulate.classes(x, classes))
@@ -88,13 +96,13 @@ def multinomial(rows: float, columns: int, classes: int, settings: Settings) -> 
     )
 
 
-def fremtpl(settings: Settings) -> Contest:
+def fremtpl(rows: float, columns: int, settings: Settings) -> Contest:
     """Claim counts of French motor policies. Both contenders start from a data frame with categorical columns."""
     import pandas as pd  # spares the other cases its import, which belongs to a peer's first call
 
     factors = ["Area", "VehBrand", "VehGas", "Region", "VehPower"]
     numbers = ["VehAge", "DrivAge", "BonusMalus", "LogDensity"]
-    raw = pd.read_csv(settings.fremtpl) if settings.fremtpl else simulate.policies(settings.rows(678_013, 20_000))
+    raw = pd.read_csv(settings.fremtpl) if settings.fremtpl else simulate.policies(settings.rows(rows, 20_000))
     frame = raw.assign(LogDensity=np.log(raw.Density), LogExposure=np.log(raw.Exposure))
     frame = frame.astype(dict.fromkeys(factors, "category"))
     sample = Sample(frame, frame.ClaimNb, offset=frame.LogExposure)
@@ -114,7 +122,7 @@ def fremtpl(settings: Settings) -> Contest:
     return Contest(sample, small=every_twentieth, contenders=[ours, rival], error=_error_against(exact))
 
 
-def _against_own(model: Model, sample: Sample, rivals: list[Contender]) -> Contest:
+def _against_own(model: Model, sample: Sample, rivals: list[Contender], outsiders: list[Outsider]) -> Contest:
     """The reference is gpuirls at a far tighter tolerance; the peers' own errors confirm it."""
     return Contest(
         sample,
@@ -122,26 +130,30 @@ def _against_own(model: Model, sample: Sample, rivals: list[Contender]) -> Conte
         contenders=[_ours(model), *rivals],
         error=_error_against(lambda: model(sample, tol=_REFERENCE_TOLERANCE, device="cpu").params),
         size=sample.x.nbytes / 1e6,
+        outsiders=outsiders,
+        outsiders_lead=True,
     )
 
 
-def bisquare(settings: Settings) -> Contest:
-    x = simulate.columns(settings.rows(2e5, 2000), 100)
+def bisquare(rows: float, columns: int, settings: Settings) -> Contest:
+    x = simulate.columns(settings.rows(rows, 20 * columns), columns)
     sample = Sample(x, simulate.response(x, "outliers"))
-    return _against_own(_on_arrays(gpuirls.rlm, norm="bisquare"), sample, [peers.STATSMODELS_RLM])
+    return _against_own(
+        _on_arrays(gpuirls.rlm, norm="bisquare"), sample, [peers.STATSMODELS_RLM], outside_peers.bisquare()
+    )
 
 
-def chens_bisquare(settings: Settings) -> Contest:
-    x = simulate.columns(settings.rows(1e6, 10_000), 1000)
+def chens_bisquare(rows: float, columns: int, settings: Settings) -> Contest:
+    x = simulate.columns(settings.rows(rows, 10 * columns), columns)
     sample = Sample(x, simulate.response(x, "outliers"))
-    contest = _against_own(_on_arrays(gpuirls.rlm, norm="bisquare", scale=1.0), sample, rivals=[])
+    contest = _against_own(_on_arrays(gpuirls.rlm, norm="bisquare", scale=1.0), sample, rivals=[], outsiders=[])
     return replace(contest, floors={GRAM: lambda: x.T @ x})
 
 
-def gee(settings: Settings) -> Contest:
+def gee(rows: float, columns: int, settings: Settings) -> Contest:
     cluster_size = 5
-    clusters = settings.rows(2e5, 1000) // cluster_size
-    x = simulate.columns(clusters * cluster_size, 20)
+    clusters = settings.rows(rows, 1000) // cluster_size
+    x = simulate.columns(clusters * cluster_size, columns)
     groups = np.arange(len(x)) // cluster_size
     rng = np.random.default_rng(3)
     uniform = rng.random(len(x))
@@ -151,17 +163,19 @@ def gee(settings: Settings) -> Contest:
     def model(sample: Sample, **options: Unpack[Common]) -> gpuirls.Fit:
         return gpuirls.gee(sample.x, sample.y, groups=sample.groups, family="binomial", corr="exchangeable", **options)
 
-    return _against_own(model, Sample(x, y, groups=groups), [peers.STATSMODELS_GEE])
+    return _against_own(model, Sample(x, y, groups=groups), [peers.STATSMODELS_GEE], outside_peers.exchangeable())
 
 
-def median(settings: Settings) -> Contest:
-    x = simulate.columns(settings.rows(2e5, 1000), 20)
+def median(rows: float, columns: int, settings: Settings) -> Contest:
+    x = simulate.columns(settings.rows(rows, 1000), columns)
     y = simulate.predictor(x, 3.0) + np.random.default_rng(3).standard_t(3, len(x))
-    return _against_own(_on_arrays(gpuirls.quantile), Sample(x, y), [peers.STATSMODELS_QUANTREG])
+    return _against_own(
+        _on_arrays(gpuirls.quantile), Sample(x, y), [peers.STATSMODELS_QUANTREG], outside_peers.median()
+    )
 
 
-def weibull(settings: Settings) -> Contest:
-    x = simulate.columns(settings.rows(2e5, 1000), 20)
+def weibull(rows: float, columns: int, settings: Settings) -> Contest:
+    x = simulate.columns(settings.rows(rows, 1000), columns)
     rng = np.random.default_rng(3)
     lifetime = np.exp(1 + simulate.predictor(x, 0.5)) * rng.weibull(1.5, len(x))
     censoring_time = rng.exponential(7, len(x))
@@ -170,14 +184,15 @@ def weibull(settings: Settings) -> Contest:
     def model(sample: Sample, **options: Unpack[Common]) -> gpuirls.Fit:
         return gpuirls.aft(sample.x, sample.y, event=sample.event, **options)
 
-    return _against_own(model, observed, [peers.LIFELINES])
+    return _against_own(model, observed, [peers.LIFELINES], outside_peers.weibull())
 
 
-def _penalized(sample: Sample, small: Sample, l1_ratio: float, rivals: list[Contender]) -> Contest:
+def _penalized(sample: Sample, small: Sample, rivals: list[Contender]) -> Contest:
     """A logistic elastic net. The error is the objective's relative excess over the best known, at the worst penalty.
 
     objective = mean(log(1 + exp(eta)) - y eta) + alpha (l1_ratio |b|_1 + (1 - l1_ratio) |b|^2 / 2)
     """
+    l1_ratio = sample.l1_ratio
     model = _on_arrays(gpuirls.glm, family="binomial", l1_ratio=l1_ratio, standardize=False)
 
     def fit(own: Sample, tol: float | None) -> np.ndarray:
@@ -185,7 +200,9 @@ def _penalized(sample: Sample, small: Sample, l1_ratio: float, rivals: list[Cont
         return result.details.get("path", result.params)
 
     def objectives(path: np.ndarray) -> np.ndarray:
-        path = np.atleast_2d(path)
+        path = path.reshape(-1, 1 + sample.x.shape[1])
+        if len(path) != np.size(sample.alpha):  # it gave up on the way
+            return np.array([np.inf])
         intercepts, slopes = path[:, 0], path[:, 1:]
         eta = sample.x @ slopes.T + intercepts
         losses = (np.logaddexp(0, eta) - sample.y[:, None] * eta).mean(axis=0)
@@ -201,20 +218,32 @@ def _penalized(sample: Sample, small: Sample, l1_ratio: float, rivals: list[Cont
     )
 
 
-def elastic_net_path(settings: Settings) -> Contest:
-    x = simulate.columns(settings.rows(5e5, 2000), 100)
-    y = simulate.response(x, "binomial")
-    l1_ratio = 0.5
+def _path(x: np.ndarray, y: np.ndarray, l1_ratio: float, settings: Settings) -> Contest:
     largest = np.abs((y - y.mean()) @ x).max() / len(y) / l1_ratio  # the least penalty that makes every slope zero
-    alphas = largest * np.geomspace(1, 1e-3, 50)
-    small = Sample(x[_FIRST_PENALIZED_ROWS], y[_FIRST_PENALIZED_ROWS], alpha=alphas[:3])
-    return _penalized(Sample(x, y, alpha=alphas), small, l1_ratio, [peers.glum_path(l1_ratio)])
+    alphas = largest * np.geomspace(1, 1e-3 if len(x) > x.shape[1] else 1e-2, 50)
+    sample = Sample(x, y, alpha=alphas, l1_ratio=l1_ratio)
+    small = replace(sample.take(_FIRST_PENALIZED_ROWS), alpha=alphas[:3])
+    rivals = [peers.SKGLM_PATH, *([peers.glum_path()] if x.shape[1] <= _WIDEST_FOR_GLUM or settings.full else [])]
+    outsiders = outside_peers.paths(settings.adelie)
+    return replace(_penalized(sample, small, rivals), size=x.nbytes / 1e6, outsiders=outsiders, outsiders_lead=True)
 
 
-def sparse_ridge(settings: Settings) -> Contest:
-    x = simulate.sparse(settings.rows(1e6, 2000), settings.rows(1e5, 2500), entries=50)
+def elastic_net_path(rows: float, columns: int, settings: Settings) -> Contest:
+    x = simulate.columns(settings.rows(rows, 2000), columns)
+    return _path(x, simulate.response(x, "binomial"), 0.5, settings)
+
+
+def lasso_path(rows: float, columns: int, settings: Settings) -> Contest:
+    """Few of the true slopes are not zero."""
+    x, rng = simulate.columns(settings.rows(rows, 200), settings.rows(columns, 600), 0.5), np.random.default_rng(3)
+    eta = simulate.predictor(x[:, rng.choice(x.shape[1], _TRUE_SLOPES, replace=False)], 2.0)
+    return _path(x, (rng.random(len(x)) < expit(eta)).astype(float), 1.0, settings)
+
+
+def sparse_ridge(rows: float, columns: int, settings: Settings) -> Contest:
+    x = simulate.sparse(settings.rows(rows, 2000), settings.rows(columns, 2500), entries=50)
     y = simulate.response(x, "binomial")
     small = Sample(x[_FIRST_PENALIZED_ROWS], y[_FIRST_PENALIZED_ROWS], alpha=1e-3)
     rivals = [peers.scikit_learn_ridge(solver) for solver in peers.RIDGE_TOLERANCES]
-    contest = _penalized(Sample(x, y, alpha=1 / len(y)), small, l1_ratio=0.0, rivals=rivals)
+    contest = _penalized(Sample(x, y, alpha=1 / len(y)), small, rivals)
     return replace(contest, size=(x.data.nbytes + x.indices.nbytes) / 1e6)

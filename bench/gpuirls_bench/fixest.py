@@ -1,13 +1,9 @@
 """pyfixest and R's fixest, each in a process of its own, so that one that cannot win can be stopped.
 
-A peer reads the panel, fits a small slice to get its imports and compiling done, and says so. Then it prints one line:
-the seconds of the whole fit, and the slopes. This module is also that program, for pyfixest.
+They print the slopes, as `outside` describes. This module is also that program, for pyfixest.
 """
 
 import importlib.util
-import os
-import shutil
-import subprocess
 import sys
 import time
 from pathlib import Path
@@ -16,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from gpuirls import resources
+from gpuirls_bench import outside
+from gpuirls_bench.outside import READY, Answer
 
-_READY = "ready"
 _WARM_UP_ROWS = 5000
 _MAP_TOLERANCES = (1e-6, 1e-8, 1e-10)  # each list opens with the library's default
 _LSMR_TOLERANCES = (1e-8, 1e-10, 1e-12)
@@ -36,7 +32,7 @@ fit <- function(rows) {{
           nthreads = as.integer(Sys.getenv("OMP_NUM_THREADS")), notes = FALSE)
 }}
 invisible(try(fit(head(data, {_WARM_UP_ROWS})), silent = TRUE))
-cat("{_READY}\\n")
+cat("{READY}\\n")
 seconds <- system.time(found <- fit(data))[["elapsed"]]
 cat(sprintf("%.17g", c(seconds, coef(found))), "\\n")
 """
@@ -55,11 +51,6 @@ class Peer(NamedTuple):
     tolerances: tuple[float, ...]  # from loose to tight
 
 
-class Answer(NamedTuple):
-    seconds: float
-    slopes: np.ndarray
-
-
 def _column_type(name: str) -> type:
     return np.float64 if name == "y" or name.removeprefix("x").isdigit() else np.int32
 
@@ -76,30 +67,14 @@ def installed(well_connected: bool) -> list[Peer]:
         for name in ("MAP", "MAP-numba", "LSMR") if well_connected else ("LSMR", "MAP", "MAP-numba"):
             tolerances = _LSMR_TOLERANCES if name == "LSMR" else _MAP_TOLERANCES
             peers.append(Peer(f"pyfixest {name}", [sys.executable, "-m", __name__, name], tolerances))
-    rscript = shutil.which("Rscript")
-    if rscript and not subprocess.run([rscript, "-e", "library(fixest)"], capture_output=True, check=False).returncode:
+    if rscript := outside.rscript_with("fixest"):
         peers.append(Peer("R fixest", [rscript, "-e", 'eval(parse(text = Sys.getenv("PROGRAM")))'], _MAP_TOLERANCES))
     return peers
 
 
 def run(peer: Peer, task: Task, tolerance: float, patience: float | None) -> Answer | str:
     """Or why there is no answer."""
-    threads = str(resources.threads([resources.cores()]))
-    settings = dict.fromkeys(("OMP_NUM_THREADS", "RAYON_NUM_THREADS", "NUMBA_NUM_THREADS"), threads)
-    command, environment = [*peer.command, *task, str(tolerance)], os.environ | settings | {"PROGRAM": _R_PROGRAM}
-    with subprocess.Popen(
-        command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, text=True, env=environment
-    ) as process:
-        assert process.stdout is not None
-        if process.stdout.readline().strip() != _READY:
-            return "failed"
-        try:
-            process.wait(patience)
-        except subprocess.TimeoutExpired:
-            process.kill()
-            return f"stopped at {patience:.0f} s"
-        numbers = np.array([] if process.returncode else process.stdout.read().split(), float)
-    return Answer(float(numbers[0]), numbers[1:]) if len(numbers) else "failed"
+    return outside.run([*peer.command, *task, str(tolerance)], patience, PROGRAM=_R_PROGRAM)
 
 
 def _pyfixest(demeaner: str, task: Task, tolerance: float) -> None:
@@ -120,7 +95,7 @@ def _pyfixest(demeaner: str, task: Task, tolerance: float) -> None:
     keys = [name for name in small if _column_type(name) is np.int32]
     small[keys] %= [len(keys) + 2 * place + 7 for place in range(len(keys))]  # or nearly every row would be a singleton
     model(task.formula, small, **options)
-    print(_READY, flush=True)
+    print(READY, flush=True)
     began = time.perf_counter()
     slopes = model(task.formula, data, **options).coef()
     print(time.perf_counter() - began, *slopes.tolist())

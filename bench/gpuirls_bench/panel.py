@@ -80,7 +80,7 @@ def _peers(task: fixest.Task, reference: np.ndarray, well_connected: bool) -> It
             if isinstance(answer, str):
                 row["note"] = answer
                 break
-            row |= {"seconds": answer.seconds, "error": difference(answer.slopes, reference)}
+            row |= {"seconds": answer.seconds, "error": difference(answer.coefficients, reference)}
             if row["error"] < ACCURACY:
                 patience = min(patience or np.inf, max(_PATIENCE * answer.seconds, _LEAST_PATIENCE))
                 break

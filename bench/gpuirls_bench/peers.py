@@ -10,6 +10,7 @@ from typing import Protocol
 import numpy as np
 
 from gpuirls_bench.contest import Contender, Sample
+from gpuirls_bench.simulate import POWERS
 
 _TOLERANCES = (1e-6, 1e-8, 1e-10, 1e-12)
 # L-BFGS and Newton-CG pay for each digit, so coarse steps would make them work longer than the accuracy needs.
@@ -41,13 +42,14 @@ def glum(family: str) -> Contender:
     def fit(sample: Sample, tol: float | None) -> np.ndarray:
         from glum import GeneralizedLinearRegressor
 
-        model = GeneralizedLinearRegressor(family=family, alpha=0, solver="irls-ls", gradient_tol=tol, drop_first=True)
+        name = f"tweedie ({POWERS[family]})" if family == "tweedie" else family
+        model = GeneralizedLinearRegressor(family=name, alpha=0, solver="irls-ls", gradient_tol=tol, drop_first=True)
         return _coefficients(model.fit(sample.x, sample.y, offset=sample.offset))
 
     return Contender("glum", fit, _TOLERANCES)
 
 
-def glum_path(l1_ratio: float) -> Contender:
+def glum_path() -> Contender:
     """A logistic elastic net. It gives a row of coefficients for each penalty."""
 
     def fit(sample: Sample, tol: float | None) -> np.ndarray:
@@ -57,7 +59,7 @@ def glum_path(l1_ratio: float) -> Contender:
             family="binomial",
             alpha=list(np.atleast_1d(sample.alpha)),
             alpha_search=True,
-            l1_ratio=l1_ratio,
+            l1_ratio=sample.l1_ratio,
             gradient_tol=tol,
         ).fit(sample.x, sample.y)
         return np.column_stack([model.intercept_path_, model.coef_path_])
@@ -65,14 +67,31 @@ def glum_path(l1_ratio: float) -> Contender:
     return Contender("glum", fit, _PATH_TOLERANCES)
 
 
+def _skglm_path(sample: Sample, tol: float | None) -> np.ndarray:
+    from skglm import GeneralizedLinearEstimator, datafits, penalties, solvers
+
+    solver = solvers.ProxNewton(tol=tol, warm_start=True, fit_intercept=True, max_iter=100)
+    model, x, path = GeneralizedLinearEstimator(datafits.Logistic(), solver=solver), np.asfortranarray(sample.x), []
+    for alpha in np.atleast_1d(sample.alpha):
+        model.penalty = penalties.L1_plus_L2(alpha, sample.l1_ratio)
+        path.append(_coefficients(model.fit(x, sample.y)))
+    return np.array(path)
+
+
+SKGLM_PATH = Contender("skglm", _skglm_path, _PATH_TOLERANCES)
+
+
 def scikit_learn(family: str, solver: str) -> Contender:
     def fit(sample: Sample, tol: float | None) -> np.ndarray:
-        from sklearn.linear_model import LogisticRegression, PoissonRegressor
+        from sklearn.linear_model import LogisticRegression, PoissonRegressor, TweedieRegressor
 
         options = {"solver": solver, "tol": tol, "max_iter": 1000}
-        model = (
-            LogisticRegression(C=np.inf, **options) if family == "binomial" else PoissonRegressor(alpha=0, **options)
-        )
+        if family == "binomial":
+            model = LogisticRegression(C=np.inf, **options)
+        elif family == "poisson":
+            model = PoissonRegressor(alpha=0, **options)
+        else:
+            model = TweedieRegressor(power=POWERS[family], link="log", alpha=0, **options)
         return _coefficients(model.fit(sample.x, sample.y))
 
     # L-BFGS stops on the loss's rounding before it reaches the accuracy, so one tight setting shows its best.

@@ -5,6 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.special import expit, softmax
 
+from gpuirls_bench.simulate import POWERS
+
 _PIECE_CELLS = 2**22  # X is copied a piece at a time, as it may fill most of the memory
 
 
@@ -30,11 +32,19 @@ def _score(x: np.ndarray, residuals: np.ndarray) -> np.ndarray:
 def newton_step(
     x: np.ndarray, y: np.ndarray, params: np.ndarray, family: str, offset: np.ndarray | float = 0.0
 ) -> np.ndarray:
-    """b + (X'WX)^-1 X'(y - mu), where W is mu (1 - mu) for the logistic model and mu for the Poisson."""
+    """b + (X'WX)^-1 X's. The logistic model has s = y - mu and W = mu (1 - mu).
+
+    Under the log link, with a variance of mu^p, s = (y - mu) mu^(1 - p) and W = mu^(2 - p) + (p - 1) s.
+    """
     eta = params[0] + x @ params[1:] + offset
-    mu = expit(eta) if family == "binomial" else np.exp(eta)
-    weights = mu * (1 - mu) if family == "binomial" else mu
-    return params + np.linalg.solve(_gram(x, weights), _score(x, y - mu))
+    if family == "binomial":
+        mu = expit(eta)
+        scores, weights = y - mu, mu * (1 - mu)
+    else:
+        mu, power = np.exp(eta), POWERS[family]
+        scores = (y - mu) * mu ** (1 - power)
+        weights = np.maximum(mu ** (2 - power) + (power - 1) * scores, 0.0)
+    return params + np.linalg.solve(_gram(x, weights), _score(x, scores))
 
 
 def multinomial_newton_step(x: np.ndarray, y: np.ndarray, params: np.ndarray) -> np.ndarray:

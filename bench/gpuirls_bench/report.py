@@ -22,9 +22,11 @@ _PACKAGES = (
     "statsmodels",
     "lifelines",
     "pyfixest",
+    "skglm",
     "mpi4py",
     "numba-cuda",
 )
+_INCHES_A_BAR = 0.27
 _MARKERS = "os^"
 _GROUPS_PER_MARKER = 4  # Matplotlib's ten colours repeat, so a marker tells later groups from earlier ones
 
@@ -42,6 +44,8 @@ class Settings:
     repeats: int = 3
     shrink: float = 1.0
     fremtpl: str | None = None
+    seed: int = 0
+    adelie: str | None = None  # a Python that has it
 
     def wants(self, name: str) -> bool:
         return not self.only or any(word.lower() in name.lower() for word in self.only)
@@ -136,7 +140,7 @@ def save_plot(table: Table, path: Path) -> None:
     from matplotlib.figure import Figure  # optional
 
     assert table.draw
-    figure = Figure(figsize=(9, 5), layout="constrained")
+    figure = Figure(figsize=(9, max(5, _INCHES_A_BAR * len(table.rows))), layout="constrained")
     table.draw(figure.subplots(), table.rows)
     figure.suptitle(table.title, wrap=True)
     path.parent.mkdir(parents=True, exist_ok=True)

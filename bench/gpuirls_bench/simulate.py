@@ -12,6 +12,7 @@ if TYPE_CHECKING:
 
 _SLAB_CELLS = 2**21  # X is made a slab at a time, as it may fill most of the memory
 _OUTLIER_SHARE = 0.05
+POWERS = {"poisson": 1.0, "tweedie": 1.5, "gamma": 2.0}  # of the mean, in the variance of each log-linear `response`
 
 
 def columns(
@@ -39,12 +40,15 @@ def predictor(x: np.ndarray, spread: float, seed: int = 1) -> np.ndarray:
 
 
 def response(x: np.ndarray, family: str, seed: int = 2) -> np.ndarray:
-    """For "binomial" or "poisson". Any other word gives a linear response with outliers."""
+    """For "binomial", "poisson", "gamma" or "tweedie". Any other word gives a linear response with outliers."""
     rng = np.random.default_rng(seed)
     if family == "binomial":
         return (rng.random(x.shape[0]) < expit(predictor(x, 1.0) - 0.5)).astype(float)
-    if family == "poisson":
-        return rng.poisson(np.exp(0.3 + predictor(x, 0.5))).astype(float)
+    if family in POWERS:
+        mean = np.exp(0.3 + predictor(x, 0.5))
+        if family == "tweedie":  # a Poisson sum of exponential claims
+            return rng.gamma(rng.poisson(2 * np.sqrt(mean)), np.sqrt(mean) / 2)
+        return rng.poisson(mean).astype(float) if family == "poisson" else rng.gamma(2, mean / 2)
     outliers = rng.random(x.shape[0]) < _OUTLIER_SHARE
     return 1 + predictor(x, 3.0) + rng.standard_normal(x.shape[0]) + outliers * rng.normal(10, 3, x.shape[0])
 

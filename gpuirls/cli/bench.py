@@ -28,6 +28,10 @@ SUITES = ("race", "panel", "many", "unkind", "scaling", "roofline", "paper", "gp
     metavar="FILE",
     help="race: freMTPL2freq as CSV. Simulated if absent.",
 )
+@click.option("--seed", type=click.IntRange(0), default=0, show_default=True, help="race: draws the cases' shapes.")
+@click.option(
+    "--adelie", type=click.Path(exists=True, dir_okay=False), metavar="PYTHON", help="race: a Python that has adelie."
+)
 def command(
     suite: str,
     as_json: bool,
@@ -37,11 +41,13 @@ def command(
     repeats: int,
     shrink: float,
     fremtpl: str | None,
+    seed: int,
+    adelie: str | None,
 ) -> int:
     """Run a benchmark SUITE. Run nothing else meanwhile."""
     from gpuirls_bench import report  # spares `gpuirls --help` its import
 
-    settings = report.Settings(full=full, only=only, repeats=repeats, shrink=shrink, fremtpl=fremtpl)
+    settings = report.Settings(full, only, repeats, shrink, fremtpl, seed, adelie)
     machine = report.environment()
     if not as_json:
         click.echo(report.describe(machine, settings))

@@ -1,11 +1,14 @@
 """Each suite runs at a tiny size, and its answers are right. No test looks at a time."""
 
 import json
+import sys
 
+import numpy as np
 import pytest
 
 from gpuirls.cli import main
-from gpuirls_bench import fixest
+from gpuirls_bench import fixest, race
+from gpuirls_bench.contest import Contender, Contest, Outsider, Sample, hold, relative_error
 
 
 @pytest.fixture
@@ -28,21 +31,46 @@ def one_thread(monkeypatch):
 def test_the_race_holds_everyone_to_one_answer(bench, one_thread, tmp_path):
     words = [
         word
-        for name in ("10M x 10", "freMTPL2", "with MAD", "GEE", "median", "Weibull", "sparse")
+        for name in ("200 x 5", "Tweedie", "freMTPL2", "with MAD", "GEE", "Weibull", "sparse")
         for word in ("--only", name)
     ]
-    *contests, race = bench("race", "--shrink", 2000, "--plot", tmp_path, *words)
-    assert len(race["rows"]) == 8 and all(row["error"] < 1e-8 and row["speedup"] > 0 for row in race["rows"])
-    assert all(row["error"] < 0.05 for contest in contests for row in contest["rows"])
-    assert len(list(tmp_path.glob("*.png"))) == 9
+    *contests, verdict = bench("race", "--shrink", 2000, "--plot", tmp_path, *words)
+    assert len(verdict["rows"]) == 7 and all(row["error"] < 1e-8 and row["speedup"] > 0 for row in verdict["rows"])
+    assert all(row.get("error", 0) < 0.05 for contest in contests for row in contest["rows"])
+    assert len(list(tmp_path.glob("*.png"))) == 8
 
 
 def test_the_multinomial_races_hold_every_solver_to_one_answer(bench, one_thread):
-    *contests, race = bench("race", "--shrink", 2000, "--only", "multinomial")
-    assert [row["target"] for row in race["rows"]] == [2.5, 5]
-    assert all(row["error"] < 1e-8 and row["peer"].startswith("scikit-learn") for row in race["rows"])
+    *contests, verdict = bench("race", "--shrink", 2000, "--only", "multinomial of 4")
+    assert all(row["error"] < 1e-8 and row["peer"].startswith("scikit-learn") for row in verdict["rows"])
     assert all(len(contest["rows"]) == 4 for contest in contests)
     assert all(row["error"] < 1e-4 for contest in contests for row in contest["rows"])
+
+
+def test_a_seed_draws_widths_and_keeps_the_cells():
+    (case,) = (case for case in race.CASES if case.name == "logistic, 1M x 100")
+    drawn = [case.drawn(seed) for seed in range(20)]
+    assert len({own.columns for own in drawn}) > 10 and case.drawn(3) == drawn[3]
+    assert all(own.rows * own.columns == pytest.approx(1e8, rel=0.05) for own in drawn)
+
+
+def test_an_outside_peer_is_tightened_until_accurate_and_stopped_if_hopeless():
+    def peer(name, program):
+        return Outsider(
+            name, lambda folder, tol: [sys.executable, "-Sc", program, folder, str(tol)], (1e-3, 1e-9, 1e-12)
+        )
+
+    by_columns = "import array, sys; x = array.array('d', open(sys.argv[1] + '/x', 'rb').read()); print('ready')"
+    outsiders = [
+        peer("exact", f"{by_columns}; print(0.01, *(value + float(sys.argv[2]) for value in x))"),
+        peer("slow", "import time; print('ready', flush=True); time.sleep(600)"),
+        peer("broken", "raise SystemExit(1)"),
+    ]
+    sample, expected = Sample(np.array([[1.0, 2.0], [3.0, 4.0]]), np.zeros(2)), np.array([1.0, 3.0, 2.0, 4.0])
+    ours = Contender("gpuirls", lambda sample, tol: expected)
+    results = hold(Contest(sample, sample, [ours], relative_error(expected), outsiders=outsiders), repeats=1)
+    assert [(own.contender, own.tolerance, own.seconds) for own in results.peers] == [("exact", 1e-9, 0.01)]
+    assert results.unfinished == {"slow": "stopped at 2 s", "broken": "failed"}
 
 
 def test_the_panel_race_holds_pyfixest_to_our_slopes(bench, monkeypatch):
