@@ -65,6 +65,7 @@ class Outsider(NamedTuple):
     name: str
     command: Callable[[str, float], list[str]]  # from the sample's folder and a tolerance
     tolerances: tuple[float, ...]
+    accuracy: float = ACCURACY  # looser, if its equations differ a little from the reference's
 
 
 @dataclass(frozen=True)
@@ -87,6 +88,7 @@ class Result(NamedTuple):
     error: float
     extra_megabytes: float | None
     first_call_seconds: float | None
+    is_accurate: bool
 
 
 class Results(NamedTuple):
@@ -155,6 +157,7 @@ class _Entry:
             error=self.error(self.runs[-1].answer),
             extra_megabytes=max((run.peak for run in self.runs if run.peak is not None), default=self.calibration.peak),
             first_call_seconds=self.first_call_seconds,
+            is_accurate=self.is_accurate,
         )
 
 
@@ -165,8 +168,9 @@ def _run_outsider(contest: Contest, peer: Outsider, folder: str, best: float) ->
         answer = outside.run(peer.command(folder, tolerance), min(_HOPELESS * best + _OUTSIDE_SLACK, _LONGEST_OUTSIDE))
         if isinstance(answer, str):
             return found or answer
-        found = Result(peer.name, tolerance, answer.seconds, 1, contest.error(answer.coefficients), None, None)
-        if found.error < ACCURACY or found.seconds > _HOPELESS * best:
+        error = contest.error(answer.coefficients)
+        found = Result(peer.name, tolerance, answer.seconds, 1, error, None, None, error < peer.accuracy)
+        if found.is_accurate or found.seconds > _HOPELESS * best:
             break
     assert found is not None
     return found
@@ -184,7 +188,7 @@ def _run_outsiders(contest: Contest, best: float) -> dict[str, Result | str]:
 
 
 def _best_seconds(outcomes: Iterable[Result | str]) -> float:
-    return min((own.seconds for own in outcomes if isinstance(own, Result) and own.error < ACCURACY), default=math.inf)
+    return min((own.seconds for own in outcomes if isinstance(own, Result) and own.is_accurate), default=math.inf)
 
 
 def hold(contest: Contest, repeats: int) -> Results:

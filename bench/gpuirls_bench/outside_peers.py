@@ -7,6 +7,7 @@ from gpuirls_bench.contest import Outsider
 from gpuirls_bench.outside import rscript_with
 
 _PROGRAMS = Path(__file__).with_name("programs")
+_GEEPACK_ACCURACY = 1e-4
 _DESCENT_TOLERANCES = (1e-7, 1e-8, 1e-9, 3e-10, 1e-10, 3e-11, 1e-11, 1e-12)  # each digit takes many cycles
 
 
@@ -39,7 +40,8 @@ def weibull() -> list[Outsider]:
 
 
 def exchangeable() -> list[Outsider]:
-    return _in_r("geepack", "geese", "binomial", (1e-4, 1e-8))
+    """geepack's correlation has no correction for the degrees of freedom, which moves its answer a little."""
+    return [peer._replace(accuracy=_GEEPACK_ACCURACY) for peer in _in_r("geepack", "geese", "binomial", (1e-4, 1e-8))]
 
 
 def paths(adelie_python: str | None) -> list[Outsider]:

@@ -77,7 +77,7 @@ CASES = [
 
 def _yardstick(peers: list[Result]) -> Result | None:
     """The fastest peer that is accurate or, if none is, the fastest."""
-    accurate = [peer for peer in peers if peer.error < ACCURACY]
+    accurate = [peer for peer in peers if peer.is_accurate]
     return min(accurate or peers, key=lambda peer: peer.seconds, default=None)
 
 
