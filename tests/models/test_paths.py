@@ -68,6 +68,13 @@ def test_a_wide_path_meets_the_optimality_conditions(family, l1_ratio, stored, s
     check_optimality(gpuirls.glm(x, y, alpha=alphas[-1], **options), x, y, alphas[-1:], l1_ratio, weights)
 
 
+@pytest.mark.parametrize("weight, unit", [(1e-60, 1.0), (1.0, 1e60)])
+def test_units_beyond_float32_change_nothing(weight, unit):
+    x, y, alphas = problem(60, 800, "gaussian")
+    fit = gpuirls.glm(x, unit * y, weights=np.full(60, weight), alpha=unit * alphas[-1], l1_ratio=1)
+    close(fit.params / unit, gpuirls.glm(x, y, alpha=alphas[-1], l1_ratio=1).params, 1e-6)
+
+
 def test_a_column_that_the_screen_misses_is_found():
     """The last column says nothing of y until the first is in the model."""
     rng = np.random.default_rng(0)

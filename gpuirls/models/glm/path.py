@@ -6,6 +6,7 @@
    whose score outweighs its penalty.
 """
 
+import functools
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -22,6 +23,7 @@ from gpuirls.solvers.problem import Point
 # Coefficients. Beyond these, factoring a Gram costs more than the sweeps that it saves. A lasso factors none.
 _WIDEST_GRAM, _WIDEST_LASSO_GRAM = 2000, 3000
 _ROWS_A_COLUMN, _MOST_HELD_CELLS = 20, 2**27  # up to which the solver holds a working set itself
+_FLOAT32_DECADES = 10
 _SCREENED_FROM = 500  # coefficients
 _LEG_LENGTHS = (16, 8, 4)  # penalties
 _LARGEST_SHARE = 1 / 2  # of the columns
@@ -47,10 +49,18 @@ class Path:
         if self._solver != "auto":
             return Method.GRAM if self._solver == "cholesky" else Method.QUASI_NEWTON
         is_wide = predictors == 1 and rows <= _ROWS_A_COLUMN * columns
-        if self._screens and is_wide and rows * columns <= _MOST_HELD_CELLS:
+        if self._screens and is_wide and rows * columns <= _MOST_HELD_CELLS and self._suits_float32:
             return Method.COLUMNS
         widest = _WIDEST_LASSO_GRAM if self._screens else _WIDEST_GRAM
         return Method.GRAM if predictors * columns <= widest else Method.QUASI_NEWTON
+
+    @functools.cached_property
+    def _suits_float32(self) -> bool:
+        """Whether the columns, the weights and the residuals are all of sizes whose products it can hold."""
+        problem, squares = self.problem, self.strengths.squares
+        curvature = problem.typical_curvature() * problem.facts.mean_weight
+        sizes = np.append(squares[squares > 0] / problem.weight, [curvature, self.flat.dispersion])
+        return bool((np.abs(np.log10(sizes)) < _FLOAT32_DECADES).all())
 
     def follow(self, alphas: Sequence[float], folds: Sequence[Lane] = ()) -> Iterator[list[Reached]]:
         """For each penalty: the fit of all the rows, then those that leave out a fold. Each starts from the last."""
@@ -68,7 +78,7 @@ class Path:
                 yield from working.follow(alphas, points, method)
                 return
             leg = list(working.follow(alphas[:length], points, method))
-            del working  # and with it the copy
+            del working  # so that its copy can be freed when the next is made
             checked = iter(problem.evaluate_each(parts * len(leg), [fit.beta for fits in leg for fit in fits]))
             verified = 0
             for alpha, fits in zip(alphas, leg, strict=False):
