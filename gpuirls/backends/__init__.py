@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from gpuirls import resources
 from gpuirls.backends.basis import Basis
-from gpuirls.backends.choice import Workload, holding_gpu
+from gpuirls.backends.choice import Workload, votes_for_gpus
 from gpuirls.backends.cpu import CpuBackend
 from gpuirls.backends.protocol import Backend
 from gpuirls.design.local_rows import LocalRows
@@ -39,9 +39,8 @@ def open_backend(
     why_not_gpus = ""
     if options.device != "cpu":
         work = Workload.of(data, basis, node.threads)
-        has_columns_there = bool(data.keeper and any(data.keeper.on_gpus.values()))
-        votes = holding_gpu(data) is not None, (has_columns_there or work.is_worth_a_gpu) and not calls_user
-        if options.device != "auto" or comm.share(lambda: int(any(votes)), "the data's size"):
+        vote = int(votes_for_gpus(data, work, calls_user))
+        if options.device != "auto" or comm.share(lambda: vote, "the data's size"):
             from gpuirls.backends.cuda.opening import open_cuda  # spares fits on the CPU its import
 
             try:

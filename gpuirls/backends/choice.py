@@ -63,3 +63,9 @@ class Workload(NamedTuple):
 def holding_gpu(data: LocalRows) -> int | None:
     """The GPU that X is on already."""
     return next((part.x.device.id for part in data.parts if isinstance(part, Block) and is_on_gpu(part.x)), None)
+
+
+def votes_for_gpus(data: LocalRows, work: Workload, calls_user: bool) -> bool:
+    """One rank's say."""
+    has_columns_there = bool(data.keeper and any(data.keeper.on_gpus.values()))
+    return holding_gpu(data) is not None or ((has_columns_there or work.is_worth_a_gpu) and not calls_user)

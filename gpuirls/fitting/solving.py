@@ -14,6 +14,7 @@ from gpuirls import progress
 from gpuirls.arrays import is_on_gpu
 from gpuirls.backends import Node, open_backend
 from gpuirls.backends.basis import Basis
+from gpuirls.backends.choice import Workload, votes_for_gpus
 from gpuirls.backends.threads import parallel
 from gpuirls.design.block import Block
 from gpuirls.design.checks import Rule
@@ -71,6 +72,9 @@ def _small_block(data: LocalRows, setting: Setting) -> Block | None:
     is_here = setting.comm.size == 1 and options.device in ("auto", "cpu") and len(data.parts) == 1
     is_small = size <= _MOST_DIRECT_COLUMNS and data.rows * size <= _MOST_DIRECT_CELLS
     if not (is_here and is_small and data.layout.intercept) or options.bounded:
+        return None
+    work = Workload.of(data, Basis.centred_at(data.layout), setting.node.threads)
+    if options.device == "auto" and votes_for_gpus(data, work, calls_user=False):
         return None
     block = data.parts[0].load()
     return None if any(map(is_on_gpu, block.arrays())) else block
