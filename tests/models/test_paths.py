@@ -120,6 +120,8 @@ def test_folds_may_be_a_column(tmp_path):
     )
     fit.save(tmp_path / "fit")
     close(gpuirls.load(tmp_path / "fit").predict(data[["a", "b"]]), fit.predict())
+    with pytest.warns(UserWarning, match="as two folds"):
+        gpuirls.wls("y ~ a + b", data, folds=np.array(["a", "b", "A", "c"] * 100), **options)
     for folds, cause in (
         (np.zeros(400), "at least two"),
         ("shop + kind", "one column"),

@@ -7,6 +7,7 @@ import numpy as np
 
 from gpuirls.backends.request import Gram, Request
 from gpuirls.design.draws import fold_count
+from gpuirls.engine.engine import Engine
 from gpuirls.errors import ConvergenceWarning, DataError
 from gpuirls.fitting.report import plain_fit
 from gpuirls.models.glm.multinomial import Multinomial
@@ -75,7 +76,7 @@ def _automatic_alphas(path: Path) -> tuple[float, ...]:
 def _folds(problem: GlmProblem, count: int | str) -> list[Lane]:
     """Those that hold some of the rows, but not all."""
     is_drawn, lanes = isinstance(count, int), []
-    count = count if isinstance(count, int) else fold_count(problem.engine.data)
+    count = count if isinstance(count, int) else _count_given_folds(problem.engine)
     for fold in (Fold(index / count, (index + 1) / count, inside=1.0) for index in range(count)):
         request = Request(
             glm.folded(glm.response_sums("gaussian")), np.zeros(1), glm.FoldedShape(0.0, *fold), columns=False
@@ -87,6 +88,14 @@ def _folds(problem: GlmProblem, count: int | str) -> list[Lane]:
             f"There are too few rows for {count} folds." if is_drawn else "folds= needs at least two folds."
         )
     return lanes
+
+
+def _count_given_folds(engine: Engine) -> int:
+    from gpuirls.design.levels import lookalikes  # spares other fits the import of pandas
+
+    for warning in lookalikes("folds=", engine.data.groups, "folds"):
+        engine.warn(warning)
+    return fold_count(engine.data)
 
 
 def _validation(deviances: np.ndarray, weights: np.ndarray) -> dict[str, np.ndarray]:
