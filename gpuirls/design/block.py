@@ -7,7 +7,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from gpuirls.arrays import Array, converted, on_host, take_rows
+from gpuirls.arrays import Array, converted, is_on_gpu, on_host, take_rows
 from gpuirls.columns import Columns
 from gpuirls.design.key_terms import FIRST_KEY
 from gpuirls.design.layout import Layout
@@ -61,6 +61,10 @@ class Block:
     @property
     def groups(self) -> np.ndarray | None:
         return self.keys.get(FIRST_KEY)
+
+    @property
+    def is_partly_on_gpu(self) -> bool:
+        return any(map(is_on_gpu, self.arrays()))
 
     def load(self) -> "Block":
         return self
@@ -124,15 +128,10 @@ class Block:
     def with_columns(self, layout: Layout, kept: np.ndarray) -> "Block":
         """Those in a mask of the `layout`'s names. They are copied, by rows, unless they lie apart."""
         in_kernel_order = kept[layout.position]
-        dense, sparse = (
-            np.flatnonzero(in_kernel_order[: layout.columns]),
-            in_kernel_order[layout.columns + layout.intercept :],
-        )
-        x = (
-            self.x[:, dense]
-            if isinstance(self.x, Columns)
-            else converted(take_rows(self.x.T, dense).T, self.x.dtype, "C")
-        )
+        dense = np.flatnonzero(in_kernel_order[: layout.columns])
+        sparse = in_kernel_order[layout.columns + layout.intercept :]
+        lie_apart = isinstance(self.x, Columns)
+        x = self.x[:, dense] if lie_apart else converted(take_rows(self.x.T, dense).T, self.x.dtype, "C")
         return replace(self.without_columns(), x=x, sparse=self.sparse and self.sparse.with_columns(sparse, None))
 
     def with_terms(self, score: Array, curvature: Array) -> "Block":

@@ -9,7 +9,6 @@ from gpuirls.design.block import Block, order_by, run_bounds
 from gpuirls.engine.engine import Engine
 from gpuirls_kernels.arguments import Runs
 from gpuirls_kernels.rows import Nothing
-from gpuirls_kernels.rows.tally import COUNT, LOSS, PROBE, SQUARES
 
 _LONGEST_RUN = 2**14  # rows, so that a few large groups still use every thread
 _ROUND_NUMBER = 4  # of members
@@ -25,10 +24,7 @@ def sweep_members(engine: Engine, request: BatchRequest) -> list[Sums[Nothing]]:
     """Each member's, with no Gram. The last is repeated up to a round number, for which fewer kernels are compiled."""
     count = request.predictors
     sums = sweep_batch(engine, request.take(np.minimum(np.arange(count + -count % _ROUND_NUMBER), count - 1)))
-    return [
-        Sums(scalars[COUNT], scalars[LOSS], scalars[SQUARES], Nothing(), score, probe=scalars[PROBE])
-        for scalars, score in zip(sums.scalars[:count].tolist(), sums.score, strict=False)
-    ]
+    return [request.scalar_sums(sums.scalars[member], sums.score[member]) for member in range(count)]
 
 
 def _runs_by_group(codes: np.ndarray, longest: int) -> Runs:

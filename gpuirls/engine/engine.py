@@ -12,7 +12,6 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from gpuirls.arrays import is_on_gpu
 from gpuirls.backends.basis import Basis
 from gpuirls.backends.histogram import merge_histograms
 from gpuirls.backends.protocol import Backend, Device
@@ -238,7 +237,7 @@ def _take_sample(local: Local, step: int) -> None:
 def _take_columns(local: Local, basis: Basis, kept: np.ndarray) -> None:
     local.samples.pop(SOME_COLUMNS, None)
     blocks = (block.with_columns(basis.layout, kept) for block in local.data.blocks())
-    on_gpu = any(isinstance(part, Block) and any(map(is_on_gpu, part.arrays())) for part in local.data.parts)
+    on_gpu = any(isinstance(part, Block) and part.is_partly_on_gpu for part in local.data.parts)
     parts = list(blocks) if on_gpu else copy.copy(local.data.store).keep(blocks)
     local.samples[SOME_COLUMNS] = local.backend.on(parts, basis.with_columns(kept))
 

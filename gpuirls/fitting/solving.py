@@ -11,7 +11,6 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from gpuirls import progress
-from gpuirls.arrays import is_on_gpu
 from gpuirls.backends import Node, open_backend
 from gpuirls.backends.basis import Basis
 from gpuirls.backends.choice import Workload, votes_for_gpus
@@ -73,11 +72,12 @@ def _small_block(data: LocalRows, setting: Setting) -> Block | None:
     is_small = size <= _MOST_DIRECT_COLUMNS and data.rows * size <= _MOST_DIRECT_CELLS
     if not (is_here and is_small and data.layout.intercept) or options.bounded:
         return None
-    work = Workload.of(data, Basis.centred_at(data.layout), setting.node.threads)
-    if options.device == "auto" and votes_for_gpus(data, work, calls_user=False):
-        return None
+    if options.device == "auto":
+        work = Workload.of(data, Basis.centred_at(data.layout), setting.node.threads)
+        if votes_for_gpus(data, work, calls_user=False):
+            return None
     block = data.parts[0].load()
-    return None if any(map(is_on_gpu, block.arrays())) else block
+    return None if block.is_partly_on_gpu else block
 
 
 def _solve_on_devices(model: Model, data: LocalRows, rows: int, setting: Setting, record: Record) -> Solved:

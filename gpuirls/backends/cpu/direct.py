@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpuirls.backends.arguments import vectors_of
+from gpuirls.backends.cpu.memory import aligned_zeros
 from gpuirls.backends.cpu.sweep import address
 from gpuirls.backends.request import Request, Sums
 from gpuirls.design.block import Block
@@ -16,8 +17,6 @@ from gpuirls_kernels.cpu.workspace import BLOCK, LINES_SIZE, ONES
 from gpuirls_kernels.rows import AnyRow, OwnSums
 from gpuirls_kernels.rows.tally import SCALARS
 
-_DOUBLE = 8  # bytes
-
 
 class Converged(NamedTuple):
     beta: np.ndarray
@@ -26,29 +25,6 @@ class Converged(NamedTuple):
     root: np.ndarray  # of the inverse Gram
     diagonal: np.ndarray  # of the Gram
     losses: list[float]  # at the start of each step
-
-
-class _Places(NamedTuple):
-    """Where each part of the one work array lies."""
-
-    lines: slice
-    scalars: slice
-    score: slice
-    gram: slice
-    beta: slice
-    step: slice
-    root: slice
-    scratch: slice
-    losses: slice
-    steps: slice
-
-
-@functools.cache
-def _places(size: int) -> _Places:
-    lengths = LINES_SIZE, SCALARS, size, size**2, size, size, size**2, size**2 + 2 * size, direct.MOST_STEPS, 1
-    return _Places(
-        *(slice(end - length, end) for length, end in zip(lengths, np.cumsum(lengths).tolist(), strict=True))
-    )
 
 
 @functools.cache
@@ -61,36 +37,43 @@ def _stages(opening: Code[AnyRow], row: Code[AnyRow]) -> direct.Stages:
 class Direct:
     def __init__(self, block: Block, columns: np.ndarray) -> None:
         """`columns` has a contiguous line for each of the design's. A request's `beta` says how many of them it is for."""
-        self._held, self._at = (block, columns), _places(len(columns))
-        self._work = np.zeros(self._at.steps.stop)
-        self._work[ONES : ONES + BLOCK] = 1.0
-        base = self._work.ctypes.data
-        lines, *others = (base + _DOUBLE * place.start for place in self._at)
-        self._rows, self._data = block.rows, (*cpu.as_numbers([columns, *vectors_of(block)]), lines)
-        self._totals, self._iterates = others[: len(direct.Totals._fields)], others[len(direct.Totals._fields) :]
+        self._held, size = (block, columns), len(columns)
+        totals = direct.Totals(scalars=SCALARS, score=size, gram=size**2)
+        iterates = direct.Iterates(
+            size, size, root=size**2, scratch=size * (size + 2), losses=direct.MOST_STEPS, steps=1
+        )
+        (lines, *arrays), (lines_at, *self._addresses) = aligned_zeros(LINES_SIZE, *totals, *iterates)
+        lines[ONES : ONES + BLOCK] = 1.0
+        self._totals, self._iterates = direct.Totals(*arrays[: len(totals)]), direct.Iterates(*arrays[len(totals) :])
+        self._rows, self._data = block.rows, (*cpu.as_numbers([columns, *vectors_of(block)]), lines_at)
 
     def response_sums(self, request: Request[OwnSums]) -> Sums[OwnSums]:
         """The scalars of a sweep with no columns."""
         row = address(sweep.terms(request.row))  # type: ignore[arg-type]  # it is a Row
-        arguments = self._rows, 0, *self._data, row, *request.parameter_values, None, *self._totals
+        arguments = (
+            self._rows,
+            0,
+            *self._data,
+            row,
+            *request.parameter_values,
+            None,
+            *self._addresses[: len(self._totals)],
+        )
         cpu.load(direct.sums()).call_with_numbers(*arguments)
-        return request.scalar_sums(self._work[self._at.scalars])
+        return request.scalar_sums(self._totals.scalars)
 
     def irls(self, opening: Code[AnyRow], request: Request[Any], tol: float) -> Converged | None:
-        work, at, size = self._work, self._at, len(request.beta)
-        work[at.beta.start :] = 0.0
-        stages, parameters = _stages(opening, request.row), request.parameter_values
-        kernel = cpu.load(direct.irls())
-        kernel.call_with_numbers(
-            self._rows, size, *self._data, *stages, *parameters, tol, *self._totals, *self._iterates
-        )
-        if not (steps := int(work[at.steps.start])):
+        totals, found, size = self._totals, self._iterates, len(request.beta)
+        found.beta[:] = found.steps[:] = 0.0
+        arguments = *self._data, *_stages(opening, request.row), *request.parameter_values, tol, *self._addresses
+        cpu.load(direct.irls()).call_with_numbers(self._rows, size, *arguments)
+        if not (steps := int(found.steps[0])):
             return None
         return Converged(
-            beta=work[at.beta][:size].copy(),
-            step=work[at.step][:size].copy(),
-            sums=request.scalar_sums(work[at.scalars]),
-            root=work[at.root][: size**2].reshape(size, size).copy(),
-            diagonal=work[at.gram][: size**2 : size + 1].copy(),
-            losses=work[at.losses][1 : steps + 1].tolist(),
+            beta=found.beta[:size].copy(),
+            step=found.step[:size].copy(),
+            sums=request.scalar_sums(totals.scalars),
+            root=found.root[: size**2].reshape(size, size).copy(),
+            diagonal=totals.gram[: size**2 : size + 1].copy(),
+            losses=found.losses[1 : steps + 1].tolist(),
         )

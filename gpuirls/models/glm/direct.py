@@ -28,9 +28,8 @@ _LEAST_NOISE = 1e-10  # the residuals' squares over the fitted values'. A fit th
 def fit_directly(family: Family, block: Block, layout: Layout, options: Options, record: Record) -> Fit | None:
     """For a design with an intercept."""
     columns = np.array(block.dense(layout).T, order="C")
-    shift = np.where(
-        layout.order < layout.columns, columns.sum(axis=1) / block.rows, 0.0
-    )  # as in a `Basis`, dense ones
+    is_dense = layout.order < layout.columns  # only those may be shifted, as in a `Basis`
+    shift = np.where(is_dense, columns.sum(axis=1) / block.rows, 0.0)
     columns -= shift[:, None]
     direct, size = Direct(block, columns), len(columns)
     response = summary_by(direct.response_sums, family, tries_table=False)
