@@ -24,11 +24,13 @@ def problem(rows, columns, family="binomial"):
 
 def check_optimality(fit, x, y, alphas, l1_ratio=1.0, weights=None):
     weights = np.ones(len(y)) if weights is None else weights
-    mean = {"binomial": expit, "poisson": np.exp}.get(fit.settings["family"], np.asarray)
+    family = fit.settings["family"]
+    mean = {"binomial": expit, "poisson": np.exp, "gamma": np.exp}.get(family, np.asarray)
     assert fit.converged
     for alpha, (intercept, *slopes) in zip(alphas, fit.details.get("path", [fit.params]), strict=True):
         slopes = np.array(slopes)
-        residuals = weights * (y - mean(intercept + x @ slopes)) / weights.sum()
+        mu = mean(intercept + x @ slopes)
+        residuals = weights * (y - mu) / (mu if family == "gamma" else 1) / weights.sum()
         pull, active = (residuals @ x - alpha * (1 - l1_ratio) * slopes) / (alpha * l1_ratio), slopes != 0
         np.testing.assert_allclose(pull[active], np.sign(slopes[active]), atol=2e-5)
         assert np.abs(pull[~active]).max(initial=0) < 1 + 2e-5 and abs(residuals.sum()) < 1e-7
@@ -171,3 +173,14 @@ def test_screening_over_ranks():
                 close(fit.details[name], alone.details[name], 1e-6)
         """,
     )
+
+
+@pytest.mark.parametrize("seed, rows, columns", [(3, 12_000, 45), (4, 12_000, 45), (2, 300, 1500)])
+def test_a_gamma_lasso_on_heavy_tailed_columns_is_optimal(seed, rows, columns):
+    """On a row of high leverage, Fisher's curvature is far from the true one."""
+    rng = np.random.default_rng(seed)
+    x = rng.standard_t(2, (rows, columns))
+    x = (x - x.mean(axis=0)) / x.std(axis=0)
+    y = rng.gamma(2, np.exp(np.clip(x[:, :6] @ rng.normal(0, 0.6, 6), -5, 5)))
+    alpha = 0.02 * np.abs((y / y.mean() - 1) @ x).max() / rows
+    check_optimality(gpuirls.glm(x, y, family="gamma", link="log", alpha=alpha, l1_ratio=1), x, y, [alpha])

@@ -37,6 +37,10 @@ class GlmProblem(Problem, abc.ABC):
     def folded(self, fold: Fold) -> Self:
         """The same model, on the rows of one fold or on all but them."""
 
+    def with_observed_curvature(self) -> Self:
+        """The same model, whose Grams are Newton's and not Fisher's. They may steer, but give no standard errors."""
+        return self
+
     def on_columns(self, kept: np.ndarray) -> Self:
         """The same model, with the columns in a mask."""
         narrower = copy.copy(self)

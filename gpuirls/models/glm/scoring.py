@@ -9,6 +9,7 @@ from typing import Any, Self
 import numpy as np
 
 from gpuirls.backends.batch import BatchRequest
+from gpuirls.backends.protocol import TermsFunction
 from gpuirls.backends.request import Gram, Request
 from gpuirls.engine.batch import sweep_members
 from gpuirls.engine.engine import Engine
@@ -19,6 +20,7 @@ from gpuirls.models.glm.response import ResponseSummary
 from gpuirls.solvers.irls import Outcome, irls
 from gpuirls.solvers.least_squares import GAUSSIAN, NO_SHAPE
 from gpuirls.solvers.problem import Facts, Point, Qr, point_of
+from gpuirls.solvers.qr import RowTerms
 from gpuirls_kernels.code import Code
 from gpuirls_kernels.rows import AnyRow, generic, glm
 from gpuirls_kernels.rows.families import FAMILIES, binomial_saturated
@@ -63,6 +65,8 @@ def usual_requests(family: Family, size: int) -> list[Request[Any]]:
 
 
 class Scoring(GlmProblem):
+    _observes = False  # see `with_observed_curvature`
+
     def __init__(
         self,
         engine: Engine,
@@ -88,6 +92,20 @@ class Scoring(GlmProblem):
 
     def _intercept_only(self) -> "Scoring":
         return Scoring(self.engine, self.family, self.response, columns=False)
+
+    def with_observed_curvature(self) -> Self:
+        observing = copy.copy(self)
+        observing._observes = not self.facts.newton
+        return observing
+
+    def request(self, beta: np.ndarray, gram: Gram = Gram.NONE) -> Request[Any]:
+        request = super().request(beta, gram)
+        if not (gram and self._observes):
+            return request
+        return replace(request, row=generic.observed_curvature(self.row, self.facts.eta_unit))
+
+    def terms(self, beta: np.ndarray) -> TermsFunction:
+        return RowTerms(replace(self.request(beta, Gram.EXACT), gram=Gram.NONE))
 
     def folded(self, fold: Fold) -> Self:
         part, kernel = copy.copy(self), self.family.kernel

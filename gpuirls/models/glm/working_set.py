@@ -54,7 +54,9 @@ class WorkingSet:
         """`columns` is a mask, and the first lane has all the rows. A `resumable` fit offers its steps to a checkpoint."""
         self._whole, self._strengths, self._lanes, self._resumable = whole, strengths, lanes, resumable
         self._kept = np.tile(columns, whole.facts.predictors)
-        self._problem = whole if columns.all() else whole.on_columns(columns)
+        self._is_whole = bool(columns.all())
+        # On a row of high leverage Fisher's curvature may be far from the true one, and the steps would then crawl.
+        self._problem = (whole if self._is_whole else whole.on_columns(columns)).with_observed_curvature()
 
     def follow(self, alphas: Sequence[float], starts: Sequence[Point], method: Method) -> Iterator[list[Reached]]:
         """For each penalty, the fit of each lane, whose first start is a point of the whole problem."""
@@ -83,7 +85,7 @@ class WorkingSet:
                     cast(ByGram, curvature).keep_up(earlier.point, latest)
 
     def _start(self, part: GlmProblem, start: Point, gram: Gram) -> Point:
-        serves = self._problem is self._whole and (start.sums.gram is not None or not gram)
+        serves = self._is_whole and (start.sums.gram is not None or not gram)
         return start if serves else part.evaluate(start.beta[self._kept], gram)
 
     def _penalty(self, alpha: float, lane: Lane) -> Penalty:
