@@ -42,6 +42,7 @@ BANDWIDTH = 1.25e9  # bytes a second
 _FEWER_ROWS = 40
 _FEWER_RANKS = 10
 _LEAST_ROWS_PER_COLUMN = 5
+_COPIES_BY_COLUMNS = 6  # of X, while the ranks exchange their columns. Table 6 runs as many rows as memory then allows.
 _SWEEPS_BESIDE_ITERATIONS = 2  # of the default solver, in the cost model
 
 
@@ -56,6 +57,7 @@ class _Study:
         self.divisor = settings.shrink * (1 if settings.full else _FEWER_ROWS)
         self.width = int(PAPER_COLUMNS / settings.shrink**0.5)
         self.threads = resources.threads([resources.cores()])
+        self._runs: dict[tuple[int, ...], dict[str, float]] = {}
         self.note = f"The paper used {PAPER_WORKERS} workers at 1.8 GHz. This machine has {self.threads} threads."
         if self.divisor != 1:
             self.note += f" It ran 1/{self.divisor:g} of the paper's rows; --full runs them all."
@@ -69,7 +71,12 @@ class _Study:
         return x, simulate.response(x, "outliers")
 
     def both_solvers(self, x: np.ndarray, y: np.ndarray) -> dict[str, float]:
-        """Plain IRLS, which is the paper's method, and the default solver."""
+        """Plain IRLS, which is the paper's method, and the default solver. Tables share a shape's run, as the paper's do."""
+        if x.shape not in self._runs:
+            self._runs[x.shape] = self._run_both_solvers(x, y)
+        return self._runs[x.shape]
+
+    def _run_both_solvers(self, x: np.ndarray, y: np.ndarray) -> dict[str, float]:
         fit: Callable[..., gpuirls.Fit] = functools.partial(gpuirls.rlm, device="cpu", progress=False, **OPTIONS)
         few = _LEAST_ROWS_PER_COLUMN * x.shape[1]
         fit(x[:few], y[:few])  # compiles
@@ -185,7 +192,8 @@ class _Study:
         return Table("Table 5: distributed against serial, at p = 100", rows, "" if ranks.mpiexec() else ranks.MISSING)
 
     def table_6(self) -> Table:
-        count = self.rows(PAPER_ROWS if self.settings.full else 400_000)
+        affordable = resources.memory() // (_COPIES_BY_COLUMNS * np.dtype(float).itemsize * self.width)
+        count = min(self.rows(PAPER_ROWS if self.settings.full else 400_000), affordable)
         workers = min(self.threads, 3) if ranks.mpiexec() else 1
 
         def fit(band: int, decomposition: str) -> ranks.Outcome:
