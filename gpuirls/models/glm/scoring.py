@@ -4,7 +4,7 @@ import copy
 import functools
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 
@@ -102,7 +102,8 @@ class Scoring(GlmProblem):
         request = super().request(beta, gram)
         if not (gram and self._observes):
             return request
-        return replace(request, row=generic.observed_curvature(self.row, self.facts.eta_unit))
+        row = generic.observed_curvature(cast(Code[AnyRow], self.row), self.facts.eta_unit)
+        return replace(request, row=row)
 
     def terms(self, beta: np.ndarray) -> TermsFunction:
         return RowTerms(replace(self.request(beta, Gram.EXACT), gram=Gram.NONE))
