@@ -26,6 +26,7 @@ _GROUPS, _GROUP_ROWS, _GROUP_COLUMNS = 20_000, 100, 5
 _ROWS, _COLUMNS, _REPLICATES = 1e6, 20, 200
 _TRIAL_MEMBERS = 50  # on which each peer's tolerance is chosen, and the fastest found
 _REFERENCE_TOLERANCE = 1e-12
+_SANDWICH_COLUMNS, _ROWS_A_CLUSTER = 100, 100
 _TABLE_COLUMNS, _FACTOR_LEVELS = 12, {"region": 20, "brand": 50}
 
 
@@ -140,6 +141,20 @@ def _after_a_fit(settings: Settings) -> Iterator[Row]:
             yield _in_fits(name, seconds, one_fit, most)
 
 
+def _sandwiches(settings: Settings) -> Iterator[Row]:
+    """Each time includes the fit."""
+    x = simulate.columns(settings.rows(_ROWS, least=2000), _SANDWICH_COLUMNS)
+    fit = functools.partial(gpuirls.glm, x, simulate.response(x, "binomial"), family="binomial", device="cpu")
+    groups = np.random.default_rng(0).integers(0, len(x) // _ROWS_A_CLUSTER, len(x))
+    cases = {
+        "cluster": (functools.partial(fit, cov="cluster", groups=groups), 1.6),
+        "HC3": (functools.partial(fit, cov="HC3"), 2.2),
+    }
+    for cov, (work, most) in cases.items():
+        seconds, one_fit = median_seconds(settings.repeats, work, fit)
+        yield _in_fits(f"cov={cov!r}, logistic {len(x):,} x {_SANDWICH_COLUMNS}", seconds, one_fit, most)
+
+
 def _second_formula(settings: Settings) -> Iterator[Row]:
     """A matrix is all dense or all sparse, so both are tried."""
     rng, rows = np.random.default_rng(3), settings.rows(_ROWS, least=4000)
@@ -173,7 +188,7 @@ def run(settings: Settings) -> Iterator[Table]:
     if rows := [_against_a_loop(make(settings), settings) for name, make in works.items() if settings.wants(name)]:
         note = f"All give standard errors. Errors are against lone fits of the first {_TRIAL_MEMBERS} members."
         yield Table("Many fits against a loop over the fastest peer", rows, note, bars("work", "times faster"))
-    if rows := list(_after_a_fit(settings)):
+    if rows := [*_after_a_fit(settings), *(_sandwiches(settings) if settings.wants("sandwiches") else ())]:
         yield Table("After a fit", rows, draw=bars("work", "in fits"))
     if settings.wants("second formula on a Dataset"):
         note = "One fit is the same model from ready arrays, dense or sparse, whichever is faster."

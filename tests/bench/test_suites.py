@@ -116,6 +116,13 @@ def test_the_gpu_suite_runs(bench, cuda):
 
 def test_many_fits_are_held_to_their_lone_answers(bench):
     against_loops, after_a_fit, resident = bench("many", "--shrink", 2000)
-    assert [row["target"] for table in (against_loops, after_a_fit) for row in table["rows"]] == [20, 60, 60, 10]
+    assert [row["target"] for table in (against_loops, after_a_fit) for row in table["rows"]] == [
+        20,
+        60,
+        60,
+        10,
+        1.6,
+        2.2,
+    ]
     assert all(row["error"] < 1e-8 and row["its error"] < 1e-8 for row in against_loops["rows"])
     assert all(row["in fits"] > 0 for row in (*after_a_fit["rows"], *resident["rows"]))
