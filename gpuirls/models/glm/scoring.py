@@ -98,15 +98,18 @@ class Scoring(GlmProblem):
         observing._observes = not self.facts.newton
         return observing
 
+    def _with_its_curvature(self, request: Request[Any]) -> Request[Any]:
+        """The observed one triples the work on a row, so a sweep that needs only the score goes without."""
+        if not self._observes:
+            return request
+        return replace(request, row=generic.observed_curvature(cast(Code[AnyRow], self.row), self.facts.eta_unit))
+
     def request(self, beta: np.ndarray, gram: Gram = Gram.NONE) -> Request[Any]:
         request = super().request(beta, gram)
-        if not (gram and self._observes):
-            return request
-        row = generic.observed_curvature(cast(Code[AnyRow], self.row), self.facts.eta_unit)
-        return replace(request, row=row)
+        return self._with_its_curvature(request) if gram else request
 
     def terms(self, beta: np.ndarray) -> TermsFunction:
-        return RowTerms(replace(self.request(beta, Gram.EXACT), gram=Gram.NONE))
+        return RowTerms(self._with_its_curvature(self.request(beta)))
 
     def folded(self, fold: Fold) -> Self:
         part, kernel = copy.copy(self), self.family.kernel
