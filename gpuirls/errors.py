@@ -9,6 +9,7 @@ from types import FrameType
 from typing import Any, TypeAlias
 
 QUOTED_LENGTH = 60  # characters of a user's text, such as a line of a file, that a message repeats
+UNSEEN_ADVICE = "In predict, unseen='missing' (--unseen missing) gives such rows NaN."
 
 Warn: TypeAlias = Callable[[Warning], None]  # gives a warning now, or keeps it until every rank can
 

@@ -24,6 +24,12 @@ from gpuirls.errors import DataError
     help="Add limits for the mean, as at 0.95.",
 )
 @click.option("--offset", metavar="COLUMN", help="In place of the fit's offset.")
+@click.option(
+    "--unseen",
+    type=click.Choice(["raise", "missing"]),
+    default="raise",
+    help="Whether a level that the fit has not seen is an error, which is the default, or gets a gap.",
+)
 @flags.reading
 def command(
     fit_file: str,
@@ -32,6 +38,7 @@ def command(
     kind: str,
     interval: float | None,
     offset: str | None,
+    unseen: str,
     **options: object,
 ) -> int:
     """Predict every row of FILES from a saved FIT, in order. An incomplete row gets a gap."""
@@ -50,9 +57,9 @@ def command(
         raise DataError("--interval goes with --kind mean.")
     if interval:
         names = ["prediction", "lower", "upper"]
-        chunks = prediction.intervals(fit, list(files), 1 - interval, offset, options)
+        chunks = prediction.intervals(fit, list(files), 1 - interval, offset, options, unseen)
     else:
-        chunks = prediction.predictions(fit, list(files), kind, offset, options)
+        chunks = prediction.predictions(fit, list(files), kind, offset, options, unseen)
         names = prediction.prediction_names(fit)
     schema = pa.schema([(name, pa.float64()) for name in names])
     with table_writer(output, schema) as writer:

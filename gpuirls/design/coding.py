@@ -184,6 +184,14 @@ class Design:
     def term_columns(self, term: str) -> list[str]:
         return [name for product in self.products if product.term == term for name in product.names]
 
+    def has_fitted_levels(self, chunk: Chunk) -> np.ndarray:
+        """A mask of the rows in which every factor is at a level that the fit has seen."""
+        factors = {own.text: own.index for product in self.products for own in product.codings if own.levels}
+        is_seen = np.ones(chunk.rows, bool)
+        for text, levels in factors.items():
+            is_seen &= recode(categorical(chunk.columns[text]), levels) >= 0
+        return is_seen
+
     def block(self, chunk: Chunk, vectors: Mapping[str, str]) -> Block:
         """`chunk` holds each factor's values, and those of the `vectors`, under its text."""
         own: dict[str, Any] = {name: self._vector(name, text, chunk) for name, text in vectors.items()}

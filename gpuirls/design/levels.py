@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pandas as pd
 
-from gpuirls.errors import DataError, listing, suggestion
+from gpuirls.errors import UNSEEN_ADVICE, DataError, listing, suggestion
 from gpuirls.sources.origin import Origin
 
 _LEVELS_TO_SUGGEST_FROM = 5000
@@ -38,7 +38,8 @@ def unseen_level(text: str, values: pd.Categorical, row: int, origin: Origin, le
     level = np.asarray(values[row : row + 1]).tolist()[0]
     hint = suggestion(level, levels[:_LEVELS_TO_SUGGEST_FROM]) if isinstance(level, str) else ""
     return DataError(
-        f"{text} is {level!r} in {origin.name(row)}, which is not one of the fit's levels: {listing(levels)}.{hint}"
+        f"{text} is {level!r} in {origin.name(row)}, which is not one of the fit's levels: {listing(levels)}.{hint} "
+        + UNSEEN_ADVICE
     )
 
 

@@ -82,8 +82,11 @@ class NewRows:
             levels={own.key_column or own.text: levels[own.text] for own in self.expressions if own.text in levels},
         )
 
-    def chunks(self) -> Iterator[tuple[Chunk, Chunk, np.ndarray]]:
-        """Each chunk as it was read, each text's values on its complete rows, and a mask of which those are."""
+    def chunks(self, unseen_is_missing: bool = False) -> Iterator[tuple[Chunk, Chunk, np.ndarray]]:
+        """Each chunk as it was read, each text's values on its complete rows, and a mask of which those are.
+
+        With `unseen_is_missing`, a row is also incomplete if a factor has a level that the fit has not seen.
+        """
         design, width = self.design, self.design.entries_in_a_row + width_of_states(self.design.states)
         for raw in narrow_enough(self._table.chunks(self._wanted()), _CHUNK_BYTES, width):
             raw = replace(raw, shelf=NO_SHELF)  # a `Dataset` keeps only what fits need
@@ -92,6 +95,8 @@ class NewRows:
                 _warn_of_numpy_arithmetic(design, self.expressions, chunk, self._warn)
             if chunk.rows:
                 chunk = evaluated(chunk, self.expressions, design.states, self._warn)[0].complete(refuse=False)[0]
+                if unseen_is_missing:
+                    chunk = chunk.take(np.flatnonzero(design.has_fitted_levels(chunk)))
                 keep[np.asarray(chunk.origin.rows, np.int64) - raw.origin.rows[0]] = True
             yield raw, chunk, keep
         warn_of_changes(self._given.stamps, self._table.stamps(), self._warn)

@@ -27,25 +27,26 @@ Chunks: TypeAlias = Iterator[tuple[Block | None, np.ndarray]]  # the complete ro
 _PIECE_BYTES = 2**26  # of a matrix as dense float64: it bounds the copy that a sparse or GPU matrix needs
 
 
-def key_coders(fit: FitValues, source: Input, is_new: bool) -> "dict[str, KeyCoder]":
+def key_coders(fit: FitValues, source: Input, refuses_unseen: bool) -> "dict[str, KeyCoder]":
     """The fitted data may have levels whose rows were all incomplete, which are no error."""
     if not fit._inner.effects:
         return {}
     from gpuirls.design.keys import KeyCoder  # it loads pandas, which a fit from arrays never needs
 
     return {
-        key: KeyCoder(source.texts()[key] or source.vectors[key].option, labels, refuses_unseen=is_new)
+        key: KeyCoder(source.texts()[key] or source.vectors[key].option, labels, refuses_unseen)
         for key, labels in fit._inner.effects.labels.items()
     }
 
 
-def chunks(fit: FitValues, source: Input, is_new: bool, warn: Warn) -> Chunks:
-    inner, coders = fit._inner, key_coders(fit, source, is_new)
+def chunks(fit: FitValues, source: Input, is_new: bool, warn: Warn, unseen_is_missing: bool = False) -> Chunks:
+    inner, coders = fit._inner, key_coders(fit, source, refuses_unseen=is_new and not unseen_is_missing)
     if inner.design:
         from gpuirls.design.new_rows import NewRows  # it loads pandas, which a fit from arrays never needs
 
         table = NewRows(inner.design, source, coders, warn, Comm())
-        return ((table.block(values) if values.rows else None, keep) for _, values, keep in table.chunks())
+        read = table.chunks(unseen_is_missing)
+        return ((table.block(values) if values.rows else None, keep) for _, values, keep in read)
     assert inner.layout is not None
     return _matrix_chunks(inner.layout, source, coders, warn)
 

@@ -235,7 +235,13 @@ class Fit(Analysis):
         return Summary(self)
 
     def predict(
-        self, data: TableLike = None, *, kind: str = "mean", offset: PerRow = None, **options: Any
+        self,
+        data: TableLike = None,
+        *,
+        kind: str = "mean",
+        offset: PerRow = None,
+        unseen: str = "raise",
+        **options: Any,
     ) -> np.ndarray:
         """Predict each row of some data.
 
@@ -247,6 +253,8 @@ class Fit(Analysis):
             The mean response, or the linear predictor. The last two belong to `aft`.
         offset : array or str, optional
             In place of the fit's offset. It is needed for new rows if the fit's was an array.
+        unseen : {"raise", "missing"}, default "raise"
+            Whether a level that the fit has not seen, of a factor or of absorbed effects, is an error or gives NaN.
         **options
             `q`, the probabilities for "quantile" (0.5 by default); `time`, the times for "survival"; `model`, the
             function of a loaded `nls` fit; `absorb`, these rows' levels, if the fit's were arrays; and the options that
@@ -265,10 +273,16 @@ class Fit(Analysis):
         >>> fit.predict({"dose": [2.5, 7]}).round(1)
         array([ 4. , 29.2])
         """
-        return np.concatenate(list(prediction.predictions(self, data, kind, offset, options)))
+        return np.concatenate(list(prediction.predictions(self, data, kind, offset, options, unseen)))
 
     def predict_interval(
-        self, data: TableLike = None, *, alpha: float = 0.05, offset: PerRow = None, **options: Any
+        self,
+        data: TableLike = None,
+        *,
+        alpha: float = 0.05,
+        offset: PerRow = None,
+        unseen: str = "raise",
+        **options: Any,
     ) -> "pd.DataFrame":
         """Predict each row's mean, with confidence limits for that mean.
 
@@ -280,6 +294,8 @@ class Fit(Analysis):
             One less the confidence level.
         offset : array or str, optional
             In place of the fit's offset. It is needed for new rows if the fit's was an array.
+        unseen : {"raise", "missing"}, default "raise"
+            Whether a level that the fit has not seen is an error or gives NaN.
         **options
             The options that say how to read a text file, such as `delimiter`.
 
@@ -300,7 +316,7 @@ class Fit(Analysis):
         """
         import pandas as pd  # slow to import, and a fit from arrays has no other need of it
 
-        values = np.concatenate(list(prediction.intervals(self, data, alpha, offset, options)))
+        values = np.concatenate(list(prediction.intervals(self, data, alpha, offset, options, unseen)))
         index = data.index if isinstance(data, pd.DataFrame) else None
         return pd.DataFrame(values, index, list(prediction.INTERVAL_COLUMNS))
 

@@ -28,7 +28,14 @@ def prediction_names(fit: FitValues) -> list[str]:
     return ["prediction"]
 
 
-def predictions(fit: FitValues, data: TableLike, kind: str, offset: PerRow, options: Keywords) -> Iterator[np.ndarray]:
+def _is_missing(unseen: str) -> bool:
+    return choice("unseen", unseen, ("raise", "missing")) == "missing"
+
+
+def predictions(
+    fit: FitValues, data: TableLike, kind: str, offset: PerRow, options: Keywords, unseen: str = "raise"
+) -> Iterator[np.ndarray]:
+    unseen_is_missing = _is_missing(unseen)
     if fit.model == "nls":
         return iter([curves.predict(fit, data, options.get("model"))])
     choice("kind", kind, _KINDS + _SURVIVAL_KINDS if fit.model == "aft" else _KINDS)
@@ -40,16 +47,19 @@ def predictions(fit: FitValues, data: TableLike, kind: str, offset: PerRow, opti
             wanted = survival.quantiles(fit.settings["dist"], fit.scale, q)
         else:
             wanted = survival.chances_to_survive(fit.settings["dist"], fit.scale, time)
-        return stream(fit, Query(data, keywords), _FIELDS, lambda rows: wanted.of_eta(rows.eta), wanted.shape)
+        query = Query(data, keywords, unseen_is_missing=unseen_is_missing)
+        return stream(fit, query, _FIELDS, lambda rows: wanted.of_eta(rows.eta), wanted.shape)
 
     def compute(rows: Rows) -> np.ndarray:
         return rows.eta if kind == "link" else rows.mean()
 
     shape = (len(fit.details["classes"]),) if fit._is_multinomial else ()
-    return stream(fit, Query(data, keywords), _FIELDS, compute, shape)
+    return stream(fit, Query(data, keywords, unseen_is_missing=unseen_is_missing), _FIELDS, compute, shape)
 
 
-def intervals(fit: FitValues, data: TableLike, alpha: float, offset: PerRow, options: Keywords) -> Iterator[np.ndarray]:
+def intervals(
+    fit: FitValues, data: TableLike, alpha: float, offset: PerRow, options: Keywords, unseen: str = "raise"
+) -> Iterator[np.ndarray]:
     """`INTERVAL_COLUMNS`. The limits are eta +- z sqrt(x' V x) through the inverse link, so they stay in range."""
     if fit._is_multinomial or fit.model in ("rcm", "aft"):
         raise DataError("Limits for the mean are given where it depends on one linear predictor alone.")
@@ -67,4 +77,5 @@ def intervals(fit: FitValues, data: TableLike, alpha: float, offset: PerRow, opt
         # Under a falling link, the lower limit for eta is the upper one for the mean.
         return np.column_stack([mean, np.minimum(from_below, from_above), np.maximum(from_below, from_above)])
 
-    return stream(fit, Query(data, {**options, "offset": offset}), _FIELDS, compute, (len(INTERVAL_COLUMNS),))
+    query = Query(data, {**options, "offset": offset}, unseen_is_missing=_is_missing(unseen))
+    return stream(fit, query, _FIELDS, compute, (len(INTERVAL_COLUMNS),))

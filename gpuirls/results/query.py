@@ -21,6 +21,7 @@ class Query(NamedTuple):
     data: TableLike  # None for the data that was fitted
     keywords: Keywords
     y: PerRow = None
+    unseen_is_missing: bool = False  # a row with a level that the fit has not seen is then a gap, and no error
 
     @property
     def has_new_input(self) -> bool:

@@ -15,7 +15,7 @@ from gpuirls.backends.cpu.lengths import suits_a_triangle
 from gpuirls.backends.dense import lines, predictor
 from gpuirls.backends.request import Request
 from gpuirls.design.block import Block
-from gpuirls.errors import DataError
+from gpuirls.errors import UNSEEN_ADVICE, DataError
 from gpuirls.inference.covariance import Symmetric
 from gpuirls.results import survival
 from gpuirls.results.values import FitValues, RowFamily
@@ -69,7 +69,9 @@ class Rows:
         for factor, own in zip(effects.factors, levels, strict=True):
             if refuses_unseen and own.min() < 0:
                 where = block.origin.name(int(own.argmin()))
-                raise DataError(f"The combination of {factor.term.name} in {where} is not one of the fit's levels.")
+                raise DataError(
+                    f"The combination of {factor.term.name} in {where} is not one of the fit's levels. {UNSEEN_ADVICE}"
+                )
         of_slopes = [predictor(self._cpu, replace(block, offset=None), each.params) for each in effects.directions]
         total, limits = effects.total(levels), effects.limits(levels, of_slopes, self._family.name == "binomial")
         # A singleton has no effects, even where dropping it has left one of its levels separated.

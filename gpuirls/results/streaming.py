@@ -29,15 +29,16 @@ def stream(
 
     yield np.empty((0, *shape))  # so that data without rows still gives something to concatenate
     not_estimable = 0
-    for block, complete in chunks(fit, source, query.data is not None, warn):
+    is_new = query.data is not None
+    for block, complete in chunks(fit, source, is_new, warn, query.unseen_is_missing):
         values = np.full((len(complete), *shape), np.nan)
         if block:
             with np.errstate(all="ignore"):
-                rows = Rows(fit, block, refuses_unseen=query.data is not None)
+                rows = Rows(fit, block, refuses_unseen=is_new and not query.unseen_is_missing)
                 values[complete] = compute(rows)
                 not_estimable += rows.count_not_estimable()
         yield values
-    _warn_if_not_estimable(fit, not_estimable, query.data is not None, warn)
+    _warn_if_not_estimable(fit, not_estimable, is_new, warn)
 
 
 def _warn_if_not_estimable(fit: FitValues, not_estimable: int, is_new: bool, warn: Warn) -> None:
