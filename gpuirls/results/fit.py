@@ -14,6 +14,7 @@ from gpuirls.options import PerRow, TableLike
 from gpuirls.results import coefficient_plots, diagnostics, hypotheses, intervals, plots, prediction, storage
 from gpuirls.results.analysis import Analysis
 from gpuirls.results.query import Query
+from gpuirls.results.reporting.methods import Reporting
 from gpuirls.results.summary import Summary
 
 if TYPE_CHECKING:
@@ -22,7 +23,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Fit(Analysis):
+class Fit(Analysis, Reporting):
     """An immutable fitted model, which every model function returns.
 
     A statistic that the model does not have is None.
