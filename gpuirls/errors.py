@@ -1,11 +1,15 @@
 """The errors and warnings that users meet, and the means to word them alike."""
 
+import contextlib
 import difflib
+import importlib
 import math
 import sys
 import warnings
-from collections.abc import Callable, Iterable
-from types import FrameType
+from collections import ChainMap
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextvars import ContextVar
+from types import FrameType, ModuleType
 from typing import Any, TypeAlias
 
 QUOTED_LENGTH = 60  # characters of a user's text, such as a line of a file, that a message repeats
@@ -105,8 +109,31 @@ def caller() -> FrameType:
     return frame
 
 
+# On a Dask worker the caller is in another process. These are its variables, and the way to warn it.
+_distant_caller = ContextVar[tuple[Mapping[str, object], Warn] | None]("distant caller", default=None)
+
+
+@contextlib.contextmanager
+def called_from_afar(variables: Mapping[str, object], warn: Warn) -> Iterator[None]:
+    token = _distant_caller.set((variables, warn))
+    try:
+        yield
+    finally:
+        _distant_caller.reset(token)
+
+
+def callers_variables() -> Mapping[str, object]:
+    """Which a formula may mention."""
+    if distant := _distant_caller.get():
+        return distant[0]
+    frame = caller()
+    return ChainMap(frame.f_locals, frame.f_globals)
+
+
 def warn(warning: Warning) -> None:
     """At the caller's line, and every time: in a loop of fits, the second failure matters as much as the first."""
+    if distant := _distant_caller.get():
+        return distant[1](warning)
     frame = caller()
     warnings.warn_explicit(warning, type(warning), frame.f_code.co_filename, frame.f_lineno, _module_name(frame))
 
@@ -129,6 +156,14 @@ def first_line(error: BaseException) -> str:
         if line.strip(" ="):
             return line.strip()
     return type(error).__name__
+
+
+def optional_library(name: str, extra: str, purpose: str) -> ModuleType:
+    """A library that only an extra installs. `purpose` names what cannot be read without it."""
+    try:
+        return importlib.import_module(name)
+    except ImportError:
+        raise DataError(f'{purpose} needs {name}. Install it with pip install ".[{extra}]".') from None
 
 
 def printable(text: str) -> str:

@@ -22,8 +22,8 @@ _DESCRIPTIONS = {
     "data": _Description(
         "table, path or list of paths",
         None,
-        "The formula's data, by name, in place of the second argument: a pandas, Polars or Arrow table, a dict of\n"
-        "columns, or CSV, Parquet, Arrow or .npy files, folders or globs.",
+        "The formula's data, by name, in place of the second argument: a pandas, Polars, Arrow or Dask\n"
+        "table, a lazy frame, a dict of columns, or files, folders, globs or URIs such as s3://bucket/sales.",
     ),
     "intercept": _Description("bool", Options.intercept, "Whether to fit an intercept."),
     "weights": _Description(

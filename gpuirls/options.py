@@ -121,11 +121,6 @@ class Options:
                 checked[name] = value
         return cls(**checked, reading=reading, bounded="max_iter" in given)
 
-    @property
-    def merging(self) -> str:
-        """How ranks merge sums that are on their hosts."""
-        return "MPI Allreduce" if self.reduce == "native" else "MPI tree"
-
     def limit(self, usual: int) -> int:
         """max_iter, for a method whose iterations are cheaper and more numerous than IRLS's."""
         return self.max_iter if self.bounded else usual

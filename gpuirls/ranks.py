@@ -7,7 +7,7 @@ not raised there: it travels as a `Failure`, in the place of that rank's value, 
 import pickle
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 T = TypeVar("T")
 Message: TypeAlias = Any  # anything that pickle can send
@@ -69,12 +69,21 @@ class Skipping:
         return self.combine(first, second)
 
 
+class Allowance(NamedTuple):
+    """What a scheduler has given one rank, beyond what the system shows. None is no limit."""
+
+    threads: int | None = None
+    memory: int | None = None  # bytes
+
+
 class Comm:
     """The ranks of one fit. In every method, `what` ends the message "Rank 2 waited 60 s for ..."."""
 
     rank = 0
     size = 1
     broken = False  # a rank has stopped answering, so nothing more may be sent
+    merging = ""  # how sums that are on the ranks' hosts are merged, for `Fit.topology`
+    allowance = Allowance()
 
     @property
     def leads(self) -> bool:

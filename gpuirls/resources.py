@@ -64,8 +64,11 @@ def _count_in_environment(name: str) -> int | None:
     return int(text) if text.isdigit() else None
 
 
-def threads(neighbours: list[frozenset[int]]) -> int:
-    """This process's share of its cores, given the cores of every rank on its node, itself included."""
+def threads(neighbours: list[frozenset[int]], allowed: int | None = None) -> int:
+    """This process's share of its cores, given the cores of every rank on its node, itself included.
+
+    A Dask worker's `allowed` threads stand in for OMP_NUM_THREADS, which Dask sets to 1 for the sake of its own tasks.
+    """
     asked = _count_in_environment("GPUIRLS_THREADS")
     if asked is not None:
         return max(1, asked)
@@ -76,7 +79,7 @@ def threads(neighbours: list[frozenset[int]]) -> int:
         share += 1 / max(1, ranks_on_core)
     share = min(share, core_quota() / len(neighbours))
 
-    cap = _count_in_environment("OMP_NUM_THREADS")
+    cap = allowed or _count_in_environment("OMP_NUM_THREADS")
     if cap is not None:
         share = min(share, cap)
     return max(1, int(share + _ROUNDING_ALLOWANCE))

@@ -61,7 +61,7 @@ def _bisquare(eta: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return y, (1 - np.minimum(abs(y - eta) / _BISQUARE_TUNING, 1) ** 2) ** 2
 
 
-def _own_rows(job: Job, rank: int, size: int) -> tuple[np.ndarray, np.ndarray]:
+def own_rows(job: Job, rank: int, size: int) -> tuple[np.ndarray, np.ndarray]:
     """This rank's X and y. Each shard has its own seed, so the data is the same on any number of ranks."""
     first, stop = _SHARDS * rank // size, _SHARDS * (rank + 1) // size
     edges = job.rows * np.arange(first, stop + 1) // _SHARDS
@@ -75,7 +75,7 @@ def _own_rows(job: Job, rank: int, size: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def fit(job: Job, comm: "MPI.Comm | None" = None) -> Outcome:
-    x, y = _own_rows(job, comm.rank, comm.size) if comm else _own_rows(job, 0, 1)
+    x, y = own_rows(job, comm.rank, comm.size) if comm else own_rows(job, 0, 1)
     options = job.options | {"comm": comm, "device": "cpu", "progress": False}
     if job.band:
         # As in the paper, the diagonals beside the main one are zero, and are multiplied all the same.

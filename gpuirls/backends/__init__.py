@@ -26,7 +26,8 @@ class Node:
         host = socket.gethostname()
         ranks = comm.gather((host, resources.cores()), "the ranks' hosts")
         neighbours = [cores for name, cores in ranks if name == host]
-        return cls(resources.threads(neighbours), resources.memory() // len(neighbours))
+        memory = resources.memory() // len(neighbours)
+        return cls(resources.threads(neighbours, comm.allowance.threads), min(memory, comm.allowance.memory or memory))
 
 
 def open_backend(
@@ -52,5 +53,5 @@ def open_backend(
 
     backend = comm.together(lambda: CpuBackend(data.parts, basis, node.threads), "the rows to be placed")
     threads = f"{node.threads} CPU thread{'s' * (node.threads > 1)}"
-    where = threads if comm.size == 1 else f"{comm.size} ranks x {threads}, {options.merging}"
+    where = threads if comm.size == 1 else f"{comm.size} ranks x {threads}, {comm.merging}"
     return backend, where + why_not_gpus

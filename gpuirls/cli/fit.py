@@ -97,7 +97,7 @@ def command(
     save: str | None,
     **given: Any,
 ) -> int:
-    """Fit a model to CSV, Parquet, Arrow or .npy FILES, folders or globs."""
+    """Fit a model to FILES, folders, globs or URIs: CSV, Parquet, Arrow, Delta, Stata, SAS, SPSS, Excel or .npy."""
     options: dict[str, Any] = flags.given(given)
     for name in ("groups", "tau"):
         if len(set(options.get(name, ()))) == 1:

@@ -10,7 +10,7 @@ from typing import TypeVar
 import click
 
 from gpuirls.errors import DataError
-from gpuirls.sources.paths import find_files
+from gpuirls.sources import discovery
 
 Command = TypeVar("Command", bound=Callable[..., int])
 
@@ -60,12 +60,20 @@ def given(options: Mapping[str, object]) -> dict[str, object]:
     return {name: value for name, value in options.items() if value is not None and value != ()}
 
 
+def _local_files(inputs: tuple[str, ...]) -> list[str]:
+    matches = [found for found in discovery.match(inputs) if not found.storage.is_remote]
+    deltas = [folder for found in matches if (folder := discovery.delta_table([found]))]
+    of_deltas = [file.path for folder in deltas for file in folder.storage.walk(folder.path)]
+    plain = discovery.find_files([found for found in matches if found.locations[0] not in deltas])
+    return of_deltas + [file.path for file, _ in plain]
+
+
 def check_output(path: str, inputs: tuple[str, ...]) -> None:
     """Refuses a path that cannot or must not be written. Call it before the work, so that none is lost."""
     target = Path(path)
     if target.is_dir() or not os.access(target.parent, os.W_OK):
         raise DataError(f"{path} cannot be written: it is a folder, or its folder is missing or read-only.")
-    if target.exists() and any(target.samefile(file) for file, _ in find_files(inputs)):
+    if target.exists() and any(map(target.samefile, _local_files(inputs))):
         raise DataError(f"{path} is one of the input files, and would be overwritten.")
 
 

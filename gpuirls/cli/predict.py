@@ -46,20 +46,21 @@ def command(
 
     from gpuirls.models.saved import load
     from gpuirls.results import prediction
+    from gpuirls.results.query import Query
 
     if not launcher.is_first():  # one process keeps the rows in order
         return 0
     if output != STANDARD_OUTPUT:
         flags.check_output(output, (fit_file, *files))
     fit = load(fit_file)
-    options = flags.given(options)
+    query = Query(list(files), {**flags.given(options), "offset": offset})
     if interval and kind != "mean":
         raise DataError("--interval goes with --kind mean.")
     if interval:
         names = ["prediction", "lower", "upper"]
-        chunks = prediction.intervals(fit, list(files), 1 - interval, offset, options, unseen)
+        chunks = prediction.intervals(fit, query, 1 - interval, unseen)
     else:
-        chunks = prediction.predictions(fit, list(files), kind, offset, options, unseen)
+        chunks = prediction.predictions(fit, query, kind, unseen)
         names = prediction.prediction_names(fit)
     schema = pa.schema([(name, pa.float64()) for name in names])
     with table_writer(output, schema) as writer:

@@ -3,20 +3,14 @@
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
-import numpy as np
-
 from gpuirls.comm import connect
 from gpuirls.errors import DataError, warn
 from gpuirls.options import TableLike
+from gpuirls.pieces import count_rows, cut_rows, library_of
 from gpuirls.sources.pairing import warn_of_other_orders
 
 if TYPE_CHECKING:
     from mpi4py import MPI
-
-
-def _is_from(package: str, value: object) -> bool:
-    """Whether the value's type belongs to this package, which need not be imported to tell."""
-    return type(value).__module__.startswith(package)
 
 
 def _count_rows(value: TableLike) -> int:
@@ -26,19 +20,7 @@ def _count_rows(value: TableLike) -> int:
         raise DataError(
             f"scatter takes arrays and tables, not {type(value).__name__}. Ranks share files by themselves."
         )
-    return value.shape[0] if hasattr(value, "shape") else len(value)
-
-
-def _take_rows(value: TableLike, rows: slice) -> TableLike:
-    if isinstance(value, Mapping):
-        return {name: _take_rows(column, rows) for name, column in value.items()}
-    if _is_from("pyarrow", value):  # a slice would carry the whole buffer with it
-        return value.take(np.arange(rows.start, rows.stop))
-    if hasattr(value, "iloc"):
-        return value.iloc[rows]
-    if hasattr(value, "tocsr"):  # some sparse formats cannot be sliced
-        return value.tocsr()[rows]
-    return value[rows]
+    return count_rows(value)
 
 
 def scatter(*data: TableLike, comm: "MPI.Comm | None" = None, root: int = 0, timeout: float | None = None) -> TableLike:
@@ -74,7 +56,7 @@ def scatter(*data: TableLike, comm: "MPI.Comm | None" = None, root: int = 0, tim
     >>> gpuirls.wls(X, y, comm=comm).params.round(3).tolist()
     [-0.5, 2.2]
     """
-    if comm is None and data and _is_from("mpi4py", data[-1]):  # scatter(X, y, comm)
+    if comm is None and data and library_of(data[-1]) == "mpi4py":  # scatter(X, y, comm)
         data, comm = data[:-1], data[-1]
     ranks = connect(comm, timeout=timeout)
 
@@ -95,6 +77,6 @@ def scatter(*data: TableLike, comm: "MPI.Comm | None" = None, root: int = 0, tim
         parcels = {}
         if ranks.rank == root:
             share = slice(rows * rank // ranks.size, rows * (rank + 1) // ranks.size)
-            parcels[rank] = tuple(None if value is None else _take_rows(value, share) for value in data)
+            parcels[rank] = tuple(None if value is None else cut_rows(value, share) for value in data)
         own = ranks.exchange(parcels, "this rank's rows").get(root, own)
     return own[0] if len(own) == 1 else own

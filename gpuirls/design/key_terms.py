@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 from gpuirls.errors import DataError
 from gpuirls.options import PerRow, TableLike
+from gpuirls.sources.lazy import is_lazy, known_columns
 from gpuirls.sources.paths import as_paths
 
 FIRST_KEY = "groups"  # the name of a block's first key. The others are "key 2", "key 3" and so on.
@@ -88,14 +89,14 @@ def split_responses(formula: str) -> tuple[list[str], str]:
 
 def _column_names(data: TableLike) -> Sequence[object]:
     """Those that are known without reading."""
-    return (
-        list(data) if isinstance(data, Mapping) else list(getattr(data, "column_names", getattr(data, "columns", ())))
-    )
+    return list(data) if isinstance(data, Mapping) else known_columns(data) or ()
 
 
 def _row_count(data: TableLike) -> int | None:
     if isinstance(data, Mapping):
         data = next(iter(data.values()), None)
+    if is_lazy(data):
+        return None
     if hasattr(data, "shape"):
         return data.shape[0] if len(data.shape) else None
     return len(data) if isinstance(data, Sized) and as_paths(data) is None else None
@@ -145,7 +146,7 @@ class KeyReader:
             return bool(items) or rows == 0
         if not all(isinstance(item, str) for item in items):
             return len(items) == rows and all(isinstance(item, list | tuple) and len(item) == 1 for item in items)
-        if rows is None:  # of files
+        if rows is None:  # of files, or of a lazy table
             return len(set(items)) < len(items)
         return len(items) == rows and not set(items) <= set(_column_names(self._data))
 

@@ -1,5 +1,6 @@
 """Matrices and vectors as a block. X is not copied if it is float32 or float64."""
 
+import functools
 import sys
 from collections import Counter
 from collections.abc import Mapping
@@ -20,8 +21,10 @@ from gpuirls.design.sparse import Sparse
 from gpuirls.design.trials import as_proportions, refuse_columns
 from gpuirls.errors import DataError
 from gpuirls.options import PerRow, TableLike
-from gpuirls.ranks import Comm
+from gpuirls.pieces import Pieces, count_rows, cut_rows, joined_rows
+from gpuirls.ranks import Comm, add
 from gpuirls.sources import stamps
+from gpuirls.sources.lazy import known_columns
 from gpuirls.sources.origin import Origin
 
 if TYPE_CHECKING:
@@ -77,6 +80,7 @@ def as_matrix(value: TableLike) -> tuple[Array, Sparse | None]:
         with holding.lock:
             holding.matrix = holding.matrix or _kept(holding.keeper, *as_matrix(holding.data))
             return holding.matrix
+    value = joined_rows(value.pieces) if isinstance(value, Pieces) else value
     scipy_sparse = sys.modules.get("scipy.sparse")
     if scipy_sparse and scipy_sparse.issparse(value):
         if value.ndim != 2 or value.dtype.kind not in "biuf":
@@ -102,8 +106,8 @@ def _kept(keeper: Keeper, dense: Array, sparse: Sparse | None) -> tuple[Array, S
 
 def column_names(value: TableLike) -> tuple[str, ...] | None:
     value = as_given(value)
-    names = getattr(value, "column_names", getattr(value, "columns", None))
-    return tuple(names) if names is not None and all(isinstance(name, str) for name in names) else None
+    names = known_columns(value)
+    return tuple(map(str, names)) if names is not None and all(isinstance(name, str) for name in names) else None
 
 
 def numbered_names(width: int) -> tuple[str, ...]:
@@ -219,6 +223,24 @@ def _read(given: Input, labels: Mapping[str, str], place: str) -> _Read:
     return _Read(block, names, labelled, Dropped(int(incomplete.sum()), gaps), marks)
 
 
+def _read_all(given: Input, labels: Mapping[str, str], place: str) -> list[_Read]:
+    """A Dask worker's partitions each become a block, as to join them would copy X. A GPU needs its rows in one."""
+    data = given.data
+    if not isinstance(data, Pieces):
+        return [_read(given, labels, place)]
+    if is_on_gpu(from_gpu_memory(cut_rows(data.pieces[0], slice(0, 0)))):
+        return [_read(replace(given, data=joined_rows(data.pieces)), labels, place)]
+    reads, stop = [], 0
+    for number, piece in zip(data.numbers, data.pieces, strict=True):
+        rows = slice(stop, stop := stop + count_rows(piece))
+        vectors = {
+            name: Vector(option, value if isinstance(value, str) else cut_rows(value, rows))
+            for name, (option, value) in given.vectors.items()
+        }
+        reads.append(_read(replace(given, data=piece, vectors=vectors), labels, f" of partition {number}"))
+    return reads
+
+
 class _Columns(NamedTuple):
     names: tuple[str, ...]
     sparse: bool
@@ -239,32 +261,36 @@ def _agreed_columns(ranks: list[tuple[_Columns, int]]) -> _Columns:
 def load_arrays(given: Input, comm: Comm) -> LocalRows:
     labels = {name: vector.option for name, vector in given.vectors.items()}
     place = f" on rank {comm.rank}" if comm.size > 1 else ""
-    read = comm.together(lambda: _read(given, labels, place), "the arrays to be checked")
-    block, keys, classes = read.block, {}, None
-    own = (_Columns(read.names, block.sparse is not None), block.rows)
-    ranks, dropped = comm.share(lambda: ([own], read.dropped), "the arrays' shapes")
+    reads = comm.together(lambda: _read_all(given, labels, place), "the arrays to be checked")
+    blocks, keys, classes = [read.block for read in reads], {}, None
+    own = (_Columns(reads[0].names, blocks[0].sparse is not None), sum(block.rows for block in blocks))
+    own_dropped = functools.reduce(add, (read.dropped for read in reads))
+    ranks, dropped = comm.share(lambda: ([own], own_dropped), "the arrays' shapes")
     columns = _agreed_columns(ranks)
-    for name, values in read.labelled.items():
+    for name in reads[0].labelled:
         # These spare fits on numbers the import of pandas.
         from gpuirls.design.keys import Coder, Labels
         from gpuirls.design.levels import in_order, plain_levels, recode
         from gpuirls.sources.labels import categorical
 
         found = Labels()
-        found.add(values)
+        for read in reads:
+            found.add(read.labelled[name])
+        pairs = [(block, read.labelled[name]) for block, read in zip(blocks, reads, strict=True)]
         if is_key(name):
             keys[name] = found.agreed(comm)
-            block = replace(block, keys=block.keys | {name: Coder(keys[name])(values)})
+            coder = Coder(keys[name])
+            blocks = [replace(block, keys=block.keys | {name: coder(values)}) for block, values in pairs]
         else:
             classes = plain_levels(in_order(found.agreed(comm), []))
-            block = replace(block, y=recode(categorical(values), classes).astype(float))
+            blocks = [replace(block, y=recode(categorical(values), classes).astype(float)) for block, values in pairs]
     return LocalRows(
-        [block] if block.rows else [],
+        [block for block in blocks if block.rows],
         Layout.plain(columns.names, given.intercept, columns.sparse),
         labels,
         given.response,
         dropped=dropped,
         keys=keys,
         classes=classes,
-        stamps=read.stamps,
+        stamps=reads[0].stamps if len(reads) == 1 else {},
     )

@@ -79,6 +79,7 @@ class NewRows:
             self._given.chunk_rows or rows_in(_CHUNK_BYTES, len(self._columns)),
             labels=frozenset(texts[name] for name in self._coders),
             texts=frozenset(design.text_columns),
+            numbers=frozenset(design.columns) - frozenset(design.text_columns),
             levels={own.key_column or own.text: levels[own.text] for own in self.expressions if own.text in levels},
         )
 

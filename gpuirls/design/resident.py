@@ -12,6 +12,7 @@ from gpuirls.design.keeper import Keeper
 from gpuirls.design.sparse import Sparse
 from gpuirls.errors import DataError
 from gpuirls.options import Common, Reading, TableLike
+from gpuirls.pieces import library_of
 from gpuirls.ranks import Comm
 from gpuirls.sources.paths import as_paths
 
@@ -60,7 +61,13 @@ def own_handle(data: TableLike) -> TableLike:
         return data.copy(deep=False)
     if isinstance(data, Mapping):
         return dict(data)
-    return copy.copy(data) if type(data).__module__.startswith("polars") else data
+    if hasattr(
+        type(data), "read_next_batch"
+    ):  # an Arrow reader gives its rows once, and later fits may want any column
+        import pyarrow as pa
+
+        return pa.table(data)
+    return copy.copy(data) if library_of(data) == "polars" else data
 
 
 def with_defaults_of(data: TableLike, given: Common) -> Common:

@@ -16,6 +16,7 @@ from gpuirls.sources.opening import chunk_bytes_within, open_source
 from gpuirls.sources.origin import joined_origin
 from gpuirls.sources.shelf import Column
 from gpuirls.sources.source import Wanted, rows_in
+from gpuirls.sources.streams import Stream
 
 _MOST_CHUNK_ROWS = 2**19  # more would gain nothing over the cost of a chunk, and delay the progress bar
 _WIDE_TABLE = 1000  # columns, whose chunk must fit in what the limit lets stay in memory
@@ -28,7 +29,7 @@ class ResidentTable:
         self.held: list[str] = []
         self._chunks: list[Chunk] | None = None
         self._chunk_rows = min(_MOST_CHUNK_ROWS, rows_in(int(Store.within(holding.memory_limit).capacity), _WIDE_TABLE))
-        self._file_stamps = self._stamps()
+        self._file_stamps = self.opened.stamps()
 
     def _open(self, hints: list[str]) -> None:
         holding = self._holding
@@ -52,6 +53,10 @@ class ResidentTable:
         with self._holding.lock:
             new = [name for name in wanted.columns if name not in self.held]
             if new or self._chunks is None:
+                if isinstance(self.opened.source, Stream):
+                    # A query may give its rows in another order each time, so its columns are all taken from one run.
+                    new, self.held, self._chunks = [*self.held, *new], [], None
+                    self._holding.keeper.clear()
                 self._chunks = self._with_columns(new, wanted)
                 self.held += new
         for chunk in self._chunks:
@@ -59,9 +64,9 @@ class ResidentTable:
 
     def _stamps(self) -> stamps.Stamps:
         try:
-            return self.opened.stamps()
+            return self.opened.stamps(anew=True)
         except OSError as error:
-            raise _changed(str(error.filename)) from None
+            raise _changed(str(error.filename or "its files")) from None
 
     def _with_columns(self, new: list[str], wanted: Wanted) -> list[Chunk]:
         """New columns may join the old only if those are still as they were. A table in memory is read again, to see."""
@@ -75,7 +80,7 @@ class ResidentTable:
             chunk_rows=self._chunk_rows,
             rank=self.opened.rank,
             size=self.opened.size,
-            texts=frozenset(),
+            texts=frozenset(self._holding.reading.text_columns),
             levels={},
         )
         chunks, earlier = [], iter(self._chunks or ())

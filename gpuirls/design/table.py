@@ -51,6 +51,7 @@ class Table:
         if self.arrays and self.size > 1:
             raise DataError(f"When ranks share files, {next(iter(self.arrays))} must name a column.")
         self.names = self.source.names + list(self.arrays)
+        self.version = self._opened.version
         self._file_stamps = {} if holding else self._opened.stamps()
         self._column_stamps: dict[str, list[Hashable]] = defaultdict(list)
 

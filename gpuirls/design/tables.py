@@ -123,6 +123,17 @@ class _Loader:
             self.dropped += Dropped(chunk.rows - kept.rows, by_label, may_be_levels)
         return kept
 
+    def _columns_of_numbers(self) -> frozenset[str]:
+        """Those that are a vector by themselves, such as the weights. Some responses may be labels."""
+        may_be_labels = self.given.response in (Response.BINARY, Response.CLASSES)
+        texts = (text for name, text in self.numbers.items() if not (may_be_labels and self._is_response(name)))
+        return frozenset(
+            name for text in texts if not self.expressions[text].tree for name in self.expressions[text].columns
+        )
+
+    def _is_response(self, vector: str) -> bool:
+        return vector == "y" or vector in self.responses
+
     def read(self, advance: Callable[[float], None]) -> Iterator[Chunk]:
         """The complete rows of the columns in use."""
         labels = {
@@ -134,6 +145,8 @@ class _Loader:
             self.chunk_rows,
             advance=advance,
             labels=frozenset(labels),
+            texts=frozenset(self.given.reading.text_columns),
+            numbers=self._columns_of_numbers(),
             spellings=self.spellings,
         )
         for raw in self.table.chunks(wanted):
@@ -191,9 +204,7 @@ class _Loader:
             return survey.as_classes()
         if name == "extra" and self.status:
             return survey.as_status()
-        return survey.as_numbers(
-            any_two_levels=(name == "y" or name in self.responses) and self.given.response == Response.BINARY
-        )
+        return survey.as_numbers(any_two_levels=self._is_response(name) and self.given.response == Response.BINARY)
 
     def design(self, surveys: dict[str, Survey], text_columns: list[str], states: States) -> Design:
         """The same on every rank, as the surveys are."""
@@ -282,6 +293,8 @@ def load_table(
     loader = comm.together(lambda: _Loader(given, comm, chunk_bytes, warn), "the data to be opened")
     if any(terms != loader.formula.terms for terms in comm.gather(loader.formula.terms, "the ranks' columns")):
         raise DataError("The ranks' tables differ in their columns, so the dot in the formula does too.")
+    if len(set(comm.gather(loader.table.version, "the table's version"))) > 1:
+        raise DataError("The Delta table was written to while the ranks opened it, and they see different versions.")
     comm.together(lambda: loader.resolve(scope), "the columns to be found")
 
     store, states = Store.within(memory_limit), States()

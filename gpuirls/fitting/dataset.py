@@ -12,7 +12,10 @@ from gpuirls.design.store import Store
 from gpuirls.errors import DataError, listing
 from gpuirls.options import COMMON_NAMES, PLACEMENT_NAMES, Common, Options, Reading, TableLike
 from gpuirls.resources import format_bytes
-from gpuirls.sources.paths import as_paths, find_files
+from gpuirls.sources import discovery
+from gpuirls.sources.lazy import is_dask, is_lazy
+from gpuirls.sources.paths import as_paths
+from gpuirls.workers import has_cluster
 
 _OPTIONS = (*PLACEMENT_NAMES, *Reading.__annotations__)
 
@@ -55,8 +58,12 @@ class Dataset(Resident):
                 raise DataError(f"{name}= belongs to a fit, and not to its Dataset.")
             if isinstance(data, Resident) or data is None:
                 raise DataError(f"A Dataset is made from a table, a matrix or paths, not from {type(data).__name__}.")
-            if paths := as_paths(data):
-                find_files(paths)
+            if is_dask(data) and is_lazy(data) and has_cluster():
+                raise DataError(
+                    "A Dataset would bring a Dask frame's rows here. To keep them on the workers, persist() it."
+                )
+            if (paths := as_paths(data)) and not discovery.delta_table(matches := discovery.match(paths)):
+                discovery.find_files(matches)
             return Options.parse(options)
 
         comm = connect(options.get("comm"), options.get("reduce"), options.get("timeout"))

@@ -1,12 +1,11 @@
 """What every model does: agree on the options, load the rows, open the devices, solve and report."""
 
-from collections import ChainMap
 from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager
 
 from gpuirls.design.inputs import Input, data_of
 from gpuirls.design.resident import with_defaults_of
-from gpuirls.errors import caller, warn_once
+from gpuirls.errors import callers_variables, warn_once
 from gpuirls.fitting.job import Executed, Job, loaded
 from gpuirls.fitting.model import Model
 from gpuirls.options import Common, Options, PerRow, TableLike
@@ -28,7 +27,7 @@ def execute(describe: Callable[[], Model], x: TableLike, y: PerRow, given: Commo
 
 def job_of(describe: Callable[[], Model], x: TableLike, y: PerRow, given: Common) -> AbstractContextManager[Job]:
     """From a model function's arguments. `describe` checks the model's own."""
-    frame, given = caller(), with_defaults_of(data_of(x, y, given), given)
+    given = with_defaults_of(data_of(x, y, given), given)
 
     def check(options: Options) -> tuple[Model, Input]:
         model = describe()
@@ -36,7 +35,7 @@ def job_of(describe: Callable[[], Model], x: TableLike, y: PerRow, given: Common
             (x, y), given, options, model.vectors, model.response, model.surv, model.keys, model.many
         )
 
-    return loaded(check, given, ChainMap(frame.f_locals, frame.f_globals))
+    return loaded(check, given, callers_variables())
 
 
 def say(warnings: Iterable[Warning]) -> None:

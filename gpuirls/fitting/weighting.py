@@ -1,6 +1,8 @@
 """The options that give `wls` and `irls` a weight matrix that is not diagonal."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 from gpuirls.design.banded import Banded
 from gpuirls.design.local_rows import LocalRows
@@ -72,3 +74,9 @@ class Weighting:
             return self.weights
         diagonal = data.parts[0].load().weights if data.parts else None
         return Banded([1.0 if diagonal is None else diagonal])
+
+
+def ties_rows(arguments: Mapping[str, Any]) -> bool:
+    """Whether a call with these arguments ties each row to its place among the others."""
+    decomposition = arguments.get("decomposition", "rows")
+    return Weighting(arguments.get("weights"), arguments.get("transform"), decomposition).couples_rows

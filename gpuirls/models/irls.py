@@ -22,7 +22,7 @@ from gpuirls.fitting.exact_fit import warn_if_exact
 from gpuirls.fitting.model import Model
 from gpuirls.fitting.report import given_start, report, residual_df
 from gpuirls.fitting.run import run
-from gpuirls.fitting.weighting import Weighting
+from gpuirls.fitting.weighting import Weighting, ties_rows
 from gpuirls.inference.sandwich import Errors, sandwich
 from gpuirls.option_docs import with_common_options
 from gpuirls.options import Common, PerRow, TableLike
@@ -30,12 +30,14 @@ from gpuirls.results.fit import Fit
 from gpuirls.solvers import irls as loop
 from gpuirls.solvers.banded import BandedProblem, Coupling, Weighed
 from gpuirls.solvers.problem import Facts, Point, Problem, Qr
+from gpuirls.workers import over_dask
 from gpuirls_kernels.rows import Nothing
 
 Reweight: TypeAlias = Callable[[Array, Array], tuple[Array, Array | Banded]]
 
 
 @with_common_options
+@over_dask(in_order=ties_rows)
 def irls(
     X: TableLike = None,
     y: PerRow = None,

@@ -21,11 +21,13 @@ from gpuirls.options import Common, TableLike
 from gpuirls.ranks import add
 from gpuirls.solvers import leverage
 from gpuirls.solvers.qr import RowTerms
+from gpuirls.workers import over_dask
 
 _REFUSED = ("offset", "start", "checkpoint", "freq_weights")
 
 
 @with_common_options(without=_REFUSED, defaults={"intercept": False})
+@over_dask(in_order=lambda arguments: True, by_row=True)
 def leverage_scores(
     X: TableLike, *, method: str = "exact", epsilon: float = 0.5, seed: int = 0, **options: Unpack[Common]
 ) -> np.ndarray:

@@ -23,6 +23,7 @@ from gpuirls.results.values import FitValues
 from gpuirls.solvers.irls import Outcome, Solution, irls
 from gpuirls.solvers.least_squares import least_squares
 from gpuirls.solvers.problem import Facts, Problem
+from gpuirls.workers import over_dask
 from gpuirls_kernels.rows.lp import Power, power
 
 # Smoothing terms are in units of a typical residual. They fall tenfold from stage to stage.
@@ -39,6 +40,7 @@ _UNIT_GROWTH = 16  # while the residuals' powers overflow
 
 
 @with_common_options
+@over_dask()
 def lp(X: TableLike = None, y: PerRow = None, *, p: float = 1.0, **options: Unpack[Common]) -> Fit:
     """Minimize the sum of |residual|^p.
 

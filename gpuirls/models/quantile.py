@@ -24,6 +24,7 @@ from gpuirls.solvers import vertex
 from gpuirls.solvers.irls import Outcome, Solution, irls
 from gpuirls.solvers.least_squares import least_squares
 from gpuirls.solvers.problem import Facts, Problem, Qr
+from gpuirls.workers import over_dask
 from gpuirls_kernels.rows import lp
 
 _SMOOTHING_FALL = 5  # from stage to stage
@@ -47,6 +48,7 @@ def quantile(
     X: TableLike = None, y: PerRow = None, *, tau: Sequence[float] | np.ndarray, **options: Unpack[Common]
 ) -> Fits: ...
 @with_common_options
+@over_dask()
 def quantile(
     X: TableLike = None, y: PerRow = None, *, tau: float | Sequence[float] | np.ndarray = 0.5, **options: Unpack[Common]
 ) -> Fit | Fits:

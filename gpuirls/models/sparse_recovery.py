@@ -29,6 +29,7 @@ from gpuirls.ranks import Comm
 from gpuirls.results.fit import Fit
 from gpuirls.solvers.factor import cholesky
 from gpuirls.sources.origin import Origin
+from gpuirls.workers import over_dask
 
 _MAX_ITER = 2000
 
@@ -51,6 +52,7 @@ _REFUSED = ("weights", "freq_weights", "offset", "start", "checkpoint", "formula
 
 
 @with_common_options(without=[*_REFUSED, "data", "intercept"])
+@over_dask()
 def sparse_recovery(A: TableLike, b: PerRow, *, p: float = 1.0, **options: Unpack[Common]) -> Fit:
     """Find the x of smallest Lp norm with Ax = b.
 

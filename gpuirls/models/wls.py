@@ -15,20 +15,22 @@ from gpuirls.fitting.exact_fit import warn_if_exact
 from gpuirls.fitting.model import Model
 from gpuirls.fitting.report import refuse, report, residual_df
 from gpuirls.fitting.run import run
-from gpuirls.fitting.weighting import Weighting
+from gpuirls.fitting.weighting import Weighting, ties_rows
 from gpuirls.inference.sandwich import Errors
 from gpuirls.models.glm.families import Family
 from gpuirls.models.glm.penalties import NO_PENALTY, Penalties
-from gpuirls.models.glm.plan import ABSORBED_EFFECTS, Absorbing, Plan
+from gpuirls.models.glm.plan import ABSORBED_EFFECTS, Absorbing, Plan, draws_rows
 from gpuirls.models.glm.refitting import REFITTER
 from gpuirls.option_docs import with_common_options
 from gpuirls.options import Common, PerRow, TableLike
 from gpuirls.results.fit import Fit
 from gpuirls.solvers.banded import BandedProblem, Coupling, Weighed
 from gpuirls.solvers.irls import irls
+from gpuirls.workers import over_dask
 
 
 @with_common_options
+@over_dask(in_order=lambda arguments: ties_rows(arguments) or draws_rows(arguments))
 def wls(
     X: TableLike = None,
     y: PerRow = None,

@@ -1,10 +1,12 @@
 """The methods of a `Fit` that go over its rows again, on all its ranks: tests of terms, margins and the bootstrap."""
 
+import functools
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from gpuirls.options import PerRow, TableLike
 from gpuirls.results import intervals, term_tests
+from gpuirls.results.over_dask import over_ranks
 from gpuirls.results.query import Query
 from gpuirls.results.values import FitValues
 
@@ -44,7 +46,7 @@ class Analysis(FitValues):
         dose   1     0.287     23.541   0.000
         age    1     0.215      0.073   0.787
         """
-        return term_tests.anova(self, Query(data, options, y))
+        return over_ranks(term_tests.anova, self, Query(data, options, y))
 
     def drop1(self, data: TableLike = None, y: PerRow = None, **options: Any) -> "pd.DataFrame":
         """Test each term of a `glm` or `wls` fit by dropping it alone, as R's `drop1` does.
@@ -68,7 +70,7 @@ class Analysis(FitValues):
         >>> fit.drop1()["pvalue"].round(2).to_dict()
         {'dose': 0.02, 'age': 0.79}
         """
-        return term_tests.drop1(self, Query(data, options, y))
+        return over_ranks(term_tests.drop1, self, Query(data, options, y))
 
     def bootstrap(
         self,
@@ -108,7 +110,8 @@ class Analysis(FitValues):
         >>> replicates.params.shape, replicates.conf_int().shape
         ((20, 2), (2, 2))
         """
-        return intervals.bootstrap(self, Query(data, options, y), n, seed, groups)
+        work = functools.partial(intervals.bootstrap, count=n, seed=seed)
+        return over_ranks(work, self, Query(data, {**options, "groups": groups}, y), in_order=groups is None)
 
     def margins(
         self,
@@ -149,7 +152,7 @@ class Analysis(FitValues):
         """
         from gpuirls.results.margins.effects import margins  # it loads pandas, which a fit from arrays never needs
 
-        return margins(self, Query(data, options, y), variables, alpha)
+        return over_ranks(lambda fit, query: margins(fit, query, variables, alpha), self, Query(data, options, y))
 
     def plot_prediction(
         self,

@@ -1,5 +1,6 @@
 """The result of every model, as users see it."""
 
+import functools
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,6 +14,7 @@ from gpuirls.inference.significance import TestResult
 from gpuirls.options import PerRow, TableLike
 from gpuirls.results import coefficient_plots, diagnostics, hypotheses, intervals, plots, prediction, storage
 from gpuirls.results.analysis import Analysis
+from gpuirls.results.over_dask import by_row, over_ranks
 from gpuirls.results.query import Query
 from gpuirls.results.reporting.methods import Reporting
 from gpuirls.results.summary import Summary
@@ -149,7 +151,7 @@ class Fit(Analysis, Reporting):
         """
         query = Query(data, options, y)
         if choice("method", method, ("wald", "profile")) == "profile":
-            return intervals.profile_limits(self, query, alpha)
+            return over_ranks(functools.partial(intervals.profile_limits, alpha=alpha), self, query)
         if query.has_new_input:
             raise TypeError("A Wald interval takes only alpha. Data and its options go with method='profile'.")
         margin = self.bse * self._reference.critical_value(alpha)
@@ -264,7 +266,8 @@ class Fit(Analysis, Reporting):
         Returns
         -------
         ndarray
-            A value for each row, or a column for each class, probability or time. Incomplete rows get NaN.
+            A value for each row, or a column for each class, probability or time. Incomplete rows get NaN. From a Dask
+            frame or array, this and the other methods that give values by row return a lazy one.
 
         Examples
         --------
@@ -274,7 +277,11 @@ class Fit(Analysis, Reporting):
         >>> fit.predict({"dose": [2.5, 7]}).round(1)
         array([ 4. , 29.2])
         """
-        return np.concatenate(list(prediction.predictions(self, data, kind, offset, options, unseen)))
+
+        def predicted(fit: Fit, query: Query) -> np.ndarray:
+            return np.concatenate(list(prediction.predictions(fit, query, kind, unseen)))
+
+        return by_row(predicted, self, Query(data, {**options, "offset": offset}), prediction.prediction_names(self))
 
     def predict_interval(
         self,
@@ -317,9 +324,12 @@ class Fit(Analysis, Reporting):
         """
         import pandas as pd  # slow to import, and a fit from arrays has no other need of it
 
-        values = np.concatenate(list(prediction.intervals(self, data, alpha, offset, options, unseen)))
-        index = data.index if isinstance(data, pd.DataFrame) else None
-        return pd.DataFrame(values, index, list(prediction.INTERVAL_COLUMNS))
+        def limits(fit: Fit, query: Query) -> pd.DataFrame:
+            values = np.concatenate(list(prediction.intervals(fit, query, alpha, unseen)))
+            index = query.data.index if isinstance(query.data, pd.DataFrame) else None
+            return pd.DataFrame(values, index, list(prediction.INTERVAL_COLUMNS))
+
+        return by_row(limits, self, Query(data, {**options, "offset": offset}), prediction.INTERVAL_COLUMNS)
 
     def residuals(
         self, data: TableLike = None, y: PerRow = None, *, kind: str | None = None, **vectors: Any
@@ -350,7 +360,7 @@ class Fit(Analysis, Reporting):
         >>> fit.residuals(kind="response").round(2)
         array([-0.08, -0.23,  0.99, -0.79, -0.1 ,  0.2 ])
         """
-        return diagnostics.residuals(self, Query(data, vectors, y), kind)
+        return by_row(functools.partial(diagnostics.residuals, kind=kind), self, Query(data, vectors, y), ["residual"])
 
     def robust_weights(self, data: TableLike = None, y: PerRow = None, **vectors: Any) -> np.ndarray:
         """The weight that an `rlm` fit gives each row.
@@ -376,7 +386,7 @@ class Fit(Analysis, Reporting):
         >>> gpuirls.rlm("y ~ x", data).robust_weights().round(2)
         array([1.  , 1.  , 1.  , 0.03, 1.  , 1.  , 1.  ])
         """
-        return diagnostics.robust_weights(self, Query(data, vectors, y))
+        return by_row(diagnostics.robust_weights, self, Query(data, vectors, y), ["weight"])
 
     def leverage(self, data: TableLike = None, y: PerRow = None, **vectors: Any) -> np.ndarray:
         """The diagonal of the hat matrix, for a fit of `glm`, `wls` or `rlm`.
@@ -403,7 +413,7 @@ class Fit(Analysis, Reporting):
         >>> fit.leverage().round(2)
         array([0.31, 0.29, 0.24, 0.19, 0.26, 0.71])
         """
-        return diagnostics.leverage(self, Query(data, vectors, y))
+        return by_row(diagnostics.leverage, self, Query(data, vectors, y), ["leverage"])
 
     def wald_test(self, hypothesis: str | Sequence[str] | ArrayLike, value: ArrayLike = 0.0) -> TestResult:
         """Test that some coefficients, or combinations of them, have given values.

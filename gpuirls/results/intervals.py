@@ -7,7 +7,6 @@ import numpy as np
 
 from gpuirls.errors import ConvergenceWarning, DataError, RankWarning, listing, number, warn, whole
 from gpuirls.inference.significance import Reference
-from gpuirls.options import PerRow
 from gpuirls.results.query import Query
 from gpuirls.results.reruns import refitter_of, rerun_of
 from gpuirls.results.values import FitValues, Rerun
@@ -54,7 +53,10 @@ class Bootstrap:
             return np.nanquantile(self.params, [tail, 1 - tail], axis=0, method="weibull").T
 
 
-def bootstrap(fit: FitValues, query: Query, count: int, seed: int, groups: PerRow) -> Bootstrap:
+def bootstrap(fit: FitValues, query: Query, count: int, seed: int) -> Bootstrap:
+    """The query's `groups` are the clusters to draw."""
+    keywords = dict(query.keywords)
+    groups, query = keywords.pop("groups"), query._replace(keywords=keywords)
     count, seed = whole("n", count, _LEAST_REPLICATES), whole("seed", seed, 0)
     refitter = refitter_of(fit, "bootstrap")
     rerun = rerun_of(fit, query, groups)

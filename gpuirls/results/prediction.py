@@ -5,9 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from gpuirls.errors import DataError, choice
-from gpuirls.options import PerRow, TableLike
 from gpuirls.results import curves, survival
-from gpuirls.results.query import Keywords, Query
+from gpuirls.results.query import Query
 from gpuirls.results.rows import Rows
 from gpuirls.results.streaming import stream
 from gpuirls.results.values import FitValues
@@ -28,18 +27,15 @@ def prediction_names(fit: FitValues) -> list[str]:
     return ["prediction"]
 
 
-def _is_missing(unseen: str) -> bool:
-    return choice("unseen", unseen, ("raise", "missing")) == "missing"
+def _with_unseen(query: Query, unseen: str) -> Query:
+    return query._replace(unseen_is_missing=choice("unseen", unseen, ("raise", "missing")) == "missing")
 
 
-def predictions(
-    fit: FitValues, data: TableLike, kind: str, offset: PerRow, options: Keywords, unseen: str = "raise"
-) -> Iterator[np.ndarray]:
-    unseen_is_missing = _is_missing(unseen)
+def predictions(fit: FitValues, query: Query, kind: str, unseen: str = "raise") -> Iterator[np.ndarray]:
+    query, keywords = _with_unseen(query, unseen), dict(query.keywords)
     if fit.model == "nls":
-        return iter([curves.predict(fit, data, options.get("model"))])
+        return iter([curves.predict(fit, query.data, keywords.get("model"))])
     choice("kind", kind, _KINDS + _SURVIVAL_KINDS if fit.model == "aft" else _KINDS)
-    keywords = {**options, "offset": offset}
 
     if kind in _SURVIVAL_KINDS:
         q, time = keywords.pop("q", None), keywords.pop("time", None)
@@ -47,19 +43,17 @@ def predictions(
             wanted = survival.quantiles(fit.settings["dist"], fit.scale, q)
         else:
             wanted = survival.chances_to_survive(fit.settings["dist"], fit.scale, time)
-        query = Query(data, keywords, unseen_is_missing=unseen_is_missing)
+        query = query._replace(keywords=keywords)
         return stream(fit, query, _FIELDS, lambda rows: wanted.of_eta(rows.eta), wanted.shape)
 
     def compute(rows: Rows) -> np.ndarray:
         return rows.eta if kind == "link" else rows.mean()
 
     shape = (len(fit.details["classes"]),) if fit._is_multinomial else ()
-    return stream(fit, Query(data, keywords, unseen_is_missing=unseen_is_missing), _FIELDS, compute, shape)
+    return stream(fit, query, _FIELDS, compute, shape)
 
 
-def intervals(
-    fit: FitValues, data: TableLike, alpha: float, offset: PerRow, options: Keywords, unseen: str = "raise"
-) -> Iterator[np.ndarray]:
+def intervals(fit: FitValues, query: Query, alpha: float, unseen: str = "raise") -> Iterator[np.ndarray]:
     """`INTERVAL_COLUMNS`. The limits are eta +- z sqrt(x' V x) through the inverse link, so they stay in range."""
     if fit._is_multinomial or fit.model in ("rcm", "aft"):
         raise DataError("Limits for the mean are given where it depends on one linear predictor alone.")
@@ -77,5 +71,4 @@ def intervals(
         # Under a falling link, the lower limit for eta is the upper one for the mean.
         return np.column_stack([mean, np.minimum(from_below, from_above), np.maximum(from_below, from_above)])
 
-    query = Query(data, {**options, "offset": offset}, unseen_is_missing=_is_missing(unseen))
-    return stream(fit, query, _FIELDS, compute, (len(INTERVAL_COLUMNS),))
+    return stream(fit, _with_unseen(query, unseen), _FIELDS, compute, (len(INTERVAL_COLUMNS),))

@@ -82,6 +82,13 @@ class Inner:
     def __getstate__(self) -> dict[str, object]:
         return self.__dict__ | {"source": None, "curve": None, "options": {}}
 
+    def state_without_rows(self, is_left_out: Callable[[object], bool]) -> dict[str, object]:
+        """For a pickle between Dask's client and workers. It keeps the source if all of its rows are left out."""
+        if source := self.source:
+            arrays = [source.data, *(value for _, value in source.vectors.values() if not isinstance(value, str))]
+            source = replace(source, stamps={}) if all(map(is_left_out, arrays)) else None
+        return self.__dict__ | {"source": source}
+
     def refuse_effects(self, method: str) -> None:
         if self.effects:
             raise DataError(

@@ -1,49 +1,54 @@
 """Parquet and Arrow IPC files, as sources."""
 
+import os
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from pathlib import Path
 from typing import BinaryIO
 
 import numpy as np
 import pyarrow as pa
 from pyarrow import ipc
 
-from gpuirls.sources.chunk import Chunk, from_arrow
-from gpuirls.sources.frames import declared_columns
-from gpuirls.sources.origin import Origin
+from gpuirls.sources.chunk import Chunk, declared_columns, from_batch
 from gpuirls.sources.source import Wanted, ignore_progress
+from gpuirls.sources.storage import Location
 
 _READ_BUFFER = 2**18  # bytes for each column; without one, Arrow holds a whole row group
 
 
-def _chunk(batch: pa.RecordBatch, wanted: Wanted, schema: pa.Schema, path: Path, first_row: int) -> Chunk:
-    declared = declared_columns(schema)
-    columns = {name: from_arrow(batch.column(name), name, name in declared) for name in wanted.columns}
-    return Chunk(columns, batch.num_rows, Origin(f" of {path}", range(first_row, first_row + batch.num_rows)))
+def _native(location: Location) -> "BinaryIO | pa.NativeFile":
+    """Arrow's threads read its own files without Python's lock."""
+    return location.open() if location.storage.is_remote else pa.OSFile(os.fsencode(location.path))
 
 
 class ParquetFile:
     """Ranks take its row groups in turn."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, location: Location) -> None:
         import pyarrow.parquet as pq  # slow to load, and only these files need it
 
-        self.path, self.schema, self._open = path, pq.read_schema(path), pq.ParquetFile
+        self.location, self._open = location, pq.ParquetFile
+        with _native(location) as file:
+            self._metadata = pq.read_metadata(file)
+            self.schema = self._open(file, metadata=self._metadata).schema_arrow
         self.names: list[str] = self.schema.names
 
     def chunks(self, wanted: Wanted) -> Iterator[Chunk]:
         texts = [name for name in wanted.columns if "string" in str(self.schema.field(name).type)]
-        with self._open(self.path, read_dictionary=texts, pre_buffer=False, buffer_size=_READ_BUFFER) as file:
+        declared, is_remote = declared_columns(self.schema), self.location.storage.is_remote
+        # Over a network, a row group's columns are fetched together, in a few large requests.
+        buffering = {"pre_buffer": True} if is_remote else {"pre_buffer": False, "buffer_size": _READ_BUFFER}
+        with _native(self.location) as raw:
+            file = self._open(raw, metadata=self._metadata, read_dictionary=texts, **buffering)
             sizes = [file.metadata.row_group(group).num_rows for group in range(file.num_row_groups)]
             first_rows = np.cumsum([0, *sizes]).tolist()
             own = range(wanted.rank, file.num_row_groups, wanted.size)
             # Small row groups are read together, as long as no other rank's lie between them.
-            runs = [list(own)] if wanted.size == 1 and own else [[group] for group in own]
+            runs = [list(own)] if wanted.size == 1 and own and not is_remote else [[group] for group in own]
             for run in runs:
                 first_row = first_rows[run[0]]
                 for batch in file.iter_batches(wanted.chunk_rows, run, list(wanted.columns)):
-                    yield _chunk(batch, wanted, self.schema, self.path, first_row)
+                    yield from_batch(batch, wanted.columns, declared, f" of {self.location}", first_row)
                     first_row += batch.num_rows
                     wanted.advance(batch.num_rows * wanted.size / first_rows[-1])
 
@@ -51,10 +56,10 @@ class ParquetFile:
 class IpcFile:
     """Ranks share out the rows of each of its batches."""
 
-    def __init__(self, path: Path, stream: bool) -> None:
-        self.path, self.stream = path, stream
+    def __init__(self, location: Location, stream: bool) -> None:
+        self.location, self.stream = location, stream
         self.names: list[str] = []
-        with open(path, "rb") as file:
+        with _native(location) as file:
             self.schema = self._reader(file).schema
         self.names = self.schema.names
 
@@ -63,10 +68,11 @@ class IpcFile:
         return (ipc.open_stream if self.stream else ipc.open_file)(file, options=options)
 
     def chunks(self, wanted: Wanted) -> Iterator[Chunk]:
-        with pa.OSFile(str(self.path)) as file:
+        declared, place = declared_columns(self.schema), f" of {self.location}"
+        with _native(self.location) as file:
             reader, first_row = self._reader(file, wanted.columns), 0
             for batch in reader if self.stream else map(reader.get_batch, range(reader.num_record_batches)):
                 for rows in replace(wanted, advance=ignore_progress).ranges(batch.num_rows):
-                    yield _chunk(batch[rows], wanted, self.schema, self.path, first_row + rows.start)
+                    yield from_batch(batch[rows], wanted.columns, declared, place, first_row + rows.start)
                 first_row += batch.num_rows
         wanted.advance(1.0)

@@ -2,7 +2,7 @@
 
 import operator
 from collections import Counter
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -144,3 +144,16 @@ def from_arrow(array: "pa.Array | pa.ChunkedArray", name: str, declared: bool = 
     if not types.is_dictionary(kind):
         array = (array.cast(pa.large_string()) if types.is_string_view(kind) else array).dictionary_encode()
     return relabelled(array.indices.cast(pa.int32()).fill_null(-1).to_numpy(), array.dictionary.to_pylist(), ordered)
+
+
+def declared_columns(schema: pa.Schema) -> set[str]:
+    """The columns that were pandas categoricals, whose dictionaries are therefore in the user's order."""
+    columns = (schema.pandas_metadata or {}).get("columns", [])
+    return {column["field_name"] for column in columns if column["pandas_type"] == "categorical"}
+
+
+def from_batch(
+    batch: "pa.RecordBatch | pa.Table", names: Iterable[str], declared: Collection[str], place: str, first_row: int
+) -> Chunk:
+    columns = {name: from_arrow(batch.column(name), name, name in declared) for name in names}
+    return Chunk(columns, batch.num_rows, Origin(place, range(first_row, first_row + batch.num_rows)))

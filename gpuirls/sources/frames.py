@@ -1,8 +1,9 @@
-"""Tables in memory, as sources: pandas, Polars and Arrow tables, dicts of columns, and NumPy's record arrays."""
+"""Tables in memory, as sources: pandas and Arrow tables, any that narwhals knows, dicts of columns, and record arrays."""
 
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import dataclass
 
+import narwhals as nw
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -10,7 +11,8 @@ import pyarrow as pa
 from gpuirls.arrays import from_any_memory
 from gpuirls.errors import DataError, listing
 from gpuirls.options import PerRow, TableLike
-from gpuirls.sources.chunk import Chunk, from_arrow, from_pandas
+from gpuirls.sources.chunk import Chunk, declared_columns, from_arrow, from_pandas
+from gpuirls.sources.lazy import is_dask
 from gpuirls.sources.origin import Origin
 from gpuirls.sources.shelf import Column
 from gpuirls.sources.source import Wanted
@@ -32,7 +34,7 @@ class Frame:
 
 
 def as_series(value: PerRow, name: str) -> pd.Series:
-    if isinstance(value := from_any_memory(value), pd.Series):
+    if isinstance(value := from_any_memory(value.compute() if is_dask(value) else value), pd.Series):
         return value
     if hasattr(value, "to_pandas"):
         value = value.to_pandas()
@@ -41,12 +43,6 @@ def as_series(value: PerRow, name: str) -> pd.Series:
     if np.ndim(value) != 1:
         raise DataError(f"{name} must have one value for each row, but its shape is {np.shape(value)}.")
     return pd.Series(value, name=name, copy=False)
-
-
-def declared_columns(schema: pa.Schema) -> set[str]:
-    """The columns that were pandas categoricals, whose dictionaries are therefore in the user's order."""
-    columns = (schema.pandas_metadata or {}).get("columns", [])
-    return {column["field_name"] for column in columns if column["pandas_type"] == "categorical"}
 
 
 def _of_pandas(data: pd.DataFrame, place: str) -> Frame:
@@ -67,11 +63,6 @@ def _of_mapping(data: Mapping[Hashable, PerRow], place: str) -> Frame:
     return Frame(list(lengths), max(lengths.values(), default=0), read, place)
 
 
-def _of_polars(data: TableLike, place: str) -> Frame:
-    frame = data.collect() if hasattr(data, "collect") else data
-    return Frame(frame.columns, frame.height, lambda name, rows: from_arrow(frame[name][rows].to_arrow(), name), place)
-
-
 def _of_arrow(table: pa.Table, place: str) -> Frame:
     declared = declared_columns(table.schema)
 
@@ -79,6 +70,13 @@ def _of_arrow(table: pa.Table, place: str) -> Frame:
         return from_arrow(table[name][rows], name, name in declared)
 
     return Frame(table.column_names, table.num_rows, read, place)
+
+
+def _of_narwhals(frame: nw.DataFrame[TableLike], place: str) -> Frame:
+    def read(name: str, rows: slice) -> Column:
+        return from_arrow(frame.get_column(name)[rows].to_arrow(), name)
+
+    return Frame(frame.columns, len(frame), read, place)
 
 
 def open_frame(data: TableLike, place: str = "") -> Frame:
@@ -90,10 +88,13 @@ def open_frame(data: TableLike, place: str = "") -> Frame:
         return _of_mapping({f"x{j + 1}": column for j, column in enumerate(data.T)}, place)
     if isinstance(data, Mapping):
         return _of_mapping(data, place)
-    if type(data).__module__.startswith("polars"):
-        return _of_polars(data, place)
-    if hasattr(data, "__arrow_c_stream__") or hasattr(data, "__arrow_c_array__"):
-        return _of_arrow(data if isinstance(data, pa.Table) else pa.table(data), place)
+    if isinstance(data, pa.Table | pa.RecordBatch):
+        return _of_arrow(pa.table(data), place)
+    if isinstance(frame := nw.from_native(data, eager_only=True, pass_through=True), nw.DataFrame):
+        return _of_narwhals(frame, place)
+    if hasattr(data, "__arrow_c_array__"):
+        return _of_arrow(pa.table(data), place)
     raise DataError(
-        f"data must be a pandas, Polars or Arrow table, a dict of columns, or paths, not {type(data).__name__}."
+        "data must be a table such as pandas', Polars' or Arrow's, a lazy frame, a dict of columns, or paths, not "
+        f"{type(data).__name__}."
     )

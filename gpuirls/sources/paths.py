@@ -1,36 +1,23 @@
-"""From paths, folders and globs to the data files that they mean."""
+"""Paths and URIs as the user gives them. It imports no library, as every fit asks whether its data is a path."""
 
-import glob
 import os
-from collections.abc import Iterable
-from pathlib import Path
+import re
 from typing import NamedTuple
-from urllib.parse import unquote
+from urllib.parse import parse_qsl, quote, unquote
 
-from gpuirls.errors import DataError, Warn, suggestion
-
-_BINARY_SUFFIXES = {".parquet", ".pq", ".arrow", ".feather"}
-_SUFFIXES = _BINARY_SUFFIXES | {".ipc", ".arrows", ".npy", ".csv", ".tsv", ".txt", ".gz", ".zip"}
-
-
-class DataFile(NamedTuple):
-    path: Path
-    partition: dict[str, str]  # the columns that its folders name, as in year=2024/
-
-
-class _TableFormat(NamedTuple):
-    """A folder of Parquet files with a log, which alone says which of them are still part of the table."""
-
-    name: str
-    log: str  # a glob, from the table's folder
-    reader: str
-
-
-_TABLE_FORMATS = (
-    _TableFormat("a Delta", "_delta_log", "deltalake.DeltaTable(path).to_pyarrow_table()"),
-    _TableFormat("an Iceberg", "metadata/*.metadata.json*", "pyiceberg's table.scan().to_arrow()"),
-    _TableFormat("a Hudi", ".hoodie", "a Hudi reader"),
+# scheme://user:password@host/path?query. Passwords are often pasted as they are, with slashes in AWS's secret keys. So
+# one may hold anything, as long as it does not start as a port would. A bucket has no port.
+_URI = re.compile(
+    r"""(?P<scheme>(?P<has_buckets>s3[an]?|gc?s)|[a-z][a-z0-9+.-]+)://
+        (?:(?P<user>[^/:@?]*)(?::(?(has_buckets)|(?!\d{1,5}/))(?P<password>.*?))?@(?![^@/]*@))?
+        (?P<place>[^?]*)
+        (?:\?(?P<query>.*))?""",
+    re.VERBOSE | re.IGNORECASE | re.DOTALL,
 )
+_CHAIN = "::"  # between the links of one of fsspec's chains, as in zip://*.csv::s3://bucket/all.zip
+_PUBLIC_SETTINGS = {"region", "scheme", "endpoint_override", "allow_bucket_creation"}  # any other may be a secret
+_SHORTEST_SECRET = 4  # characters; to hide "1" or "on" wherever it stands would garble a message
+_HIDDEN = "***"
 
 
 def as_paths(data: object) -> list[str] | None:
@@ -40,56 +27,44 @@ def as_paths(data: object) -> list[str] | None:
     return paths if len(paths) == len(items) else None
 
 
-def _logged_table(files: Iterable[Path]) -> str | None:
-    """A sentence on the Delta, Iceberg or Hudi table that holds any of these files, if there is one."""
-    own_folders = {Path(os.path.abspath(file)).parent for file in files}
-    for folder in sorted({folder for own in own_folders for folder in (own, *own.parents)}):
-        for kind in _TABLE_FORMATS:
-            if any(folder.glob(kind.log)):
-                return (
-                    f"{folder} is {kind.name} table, whose folder also holds deleted and replaced rows. Read it with "
-                    f"{kind.reader}, and pass that as the data."
-                )
-    return None
+class Uri(NamedTuple):
+    scheme: str
+    user: str | None
+    password: str | None
+    place: str  # the host or bucket, and the path
+    query: str | None
+
+    @classmethod
+    def parse(cls, text: str) -> "Uri | None":
+        found = _URI.fullmatch(text)
+        return found and cls(found["scheme"].lower(), *found.group("user", "password", "place", "query"))
+
+    @property
+    def settings(self) -> dict[str, str]:
+        return dict(parse_qsl(self.query or ""))
+
+    def at(self, place: str) -> str:
+        """The URI of another place, with the same credentials and settings."""
+        password = "" if self.password is None else ":" + quote(unquote(self.password), safe="")
+        login = "" if self.user is None else f"{self.user}{password}@"
+        return f"{self.scheme}://{login}{place}" + (f"?{self.query}" if self.query else "")
 
 
-def _files_under(match: Path) -> list[Path]:
-    if not match.is_dir():
-        return [match]
-    return [
-        file
-        for file in sorted(match.rglob("*"))
-        if file.suffix.lower() in _SUFFIXES
-        and not any(part.startswith(("_", ".")) for part in file.relative_to(match).parts)
-        and file.is_file()
-    ]
+def without_secrets(path: str) -> str:
+    """How messages name a path: a URI loses its user, its password and its query."""
+    links = [(link, Uri.parse(link)) for link in path.split(_CHAIN)]
+    return _CHAIN.join(f"{uri.scheme}://{uri.place}" if uri else link for link, uri in links)
 
 
-def _expand(pattern: str) -> list[Path]:
-    matches = [Path(pattern)] if os.path.exists(pattern) else sorted(map(Path, glob.glob(pattern, recursive=True)))
-    if not matches:
-        folder = Path(pattern).parent
-        near = suggestion(Path(pattern).name, os.listdir(folder)) if folder.is_dir() else ""
-        raise DataError(f"There is no file {pattern}.{near}")
-    files = [file for match in matches for file in _files_under(match)]
-    if not files:
-        raise DataError(f"{pattern} holds no data file.")
-    binary = [file for file in files if file.suffix.lower() in _BINARY_SUFFIXES]
-    if binary and not os.path.isfile(pattern) and (table := _logged_table(binary)):
-        raise DataError(table)
-    # A folder of Parquet often has a README.txt or a log beside the data.
-    return binary if binary and any(match.is_dir() for match in matches) else files
-
-
-def find_files(patterns: Iterable[str], warn: Warn = lambda warning: None) -> list[DataFile]:
-    """Each file once, in the order of the patterns."""
-    paths = [path for pattern in patterns for path in _expand(os.path.expanduser(pattern))]
-    # Files that are named one by one may be the table's live ones, or a shell's expansion of a glob.
-    binary = [path for path in paths if path.suffix.lower() in _BINARY_SUFFIXES]
-    if len(binary) > 1 and (table := _logged_table(binary)):
-        warn(UserWarning(f"These files are read as they are, but {table}"))
-    files = {
-        path.resolve(): DataFile(path, dict(unquote(part).split("=", 1) for part in path.parts[:-1] if "=" in part))
-        for path in paths
-    }
-    return list(files.values())
+def with_secrets_hidden(message: str, path: str) -> str:
+    """A library's message about `path`, which it may have quoted in whole or in part."""
+    secrets: set[str] = set()
+    for uri in filter(None, map(Uri.parse, path.split(_CHAIN))):
+        settings = (setting.partition("=") for setting in (uri.query or "").split("&"))
+        secrets |= {uri.user or "", uri.password or "", uri.query or ""}
+        secrets |= {value for name, _, value in settings if name not in _PUBLIC_SETTINGS}
+    spellings = {form for secret in secrets for form in (secret, unquote(secret), quote(unquote(secret), safe=""))}
+    for secret in sorted(spellings, key=len, reverse=True):
+        if len(secret) >= _SHORTEST_SECRET:
+            message = message.replace(secret, _HIDDEN)
+    return message

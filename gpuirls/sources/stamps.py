@@ -1,8 +1,7 @@
 """Cheap marks of the data as a fit saw it. A fit keeps the caller's data, not a copy, and reads it again later."""
 
 import zlib
-from collections.abc import Hashable, Iterable, Mapping
-from pathlib import Path
+from collections.abc import Hashable, Mapping
 
 import numpy as np
 
@@ -34,11 +33,6 @@ def of_array(array: Array, sampled: bool = False) -> Hashable:
         with current_gpu(rows.device.id):
             rows = rows.view(f"u{rows.itemsize}").sum(axis=1)
     return array.shape, _checksum(on_host(rows))
-
-
-def of_files(paths: Iterable[Path]) -> Stamps:
-    stamps: Stamps = {str(path): (status.st_size, status.st_mtime_ns) for path in paths for status in [path.stat()]}
-    return stamps | {"the list of files": tuple(stamps)}
 
 
 def warn_of_changes(then: Mapping[str, Hashable], now: Mapping[str, Hashable], warn: Warn) -> None:

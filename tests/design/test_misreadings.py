@@ -180,7 +180,10 @@ def test_a_table_with_a_log_is_not_read_as_plain_parquet(log, name, tmp_path):
     (tmp_path / "table" / log).parent.mkdir()
     (tmp_path / "table" / log).write_text("{}")
     for path in ("", "table", "table/data/shop=east", "table/**/*.parquet"):
-        with pytest.raises(gpuirls.DataError, match=f"{name} table.*Read it with"):
+        is_opened = (name, path) == ("Delta", "table")  # by its own reader, which finds this log damaged
+        with pytest.raises(
+            gpuirls.DataError, match="could not be read" if is_opened else f"{name} table.*Read it with"
+        ):
             gpuirls.glm("y ~ a", tmp_path / path)
     with pytest.warns(UserWarning, match=f"{name} table"):
         assert gpuirls.glm("y ~ a", list(tmp_path.rglob("*.parquet"))).nobs == 400

@@ -39,12 +39,17 @@ def groupEnd():
         _allreduce(calls)
 
 
+def allgather(values):
+    """Between processes. A test on Dask's workers puts another in its place."""
+    from mpi4py import MPI
+
+    return MPI.COMM_WORLD.allgather(values)
+
+
 def _everyone(values, size):
     """Every rank's value, from other processes too where the communicator spans them."""
     if len(values) < size:
-        from mpi4py import MPI
-
-        values = [value for own in MPI.COMM_WORLD.allgather(values) for value in own]
+        values = [value for own in allgather(values) for value in own]
     if sorted(value[0] for value in values) != list(range(size)):
         raise NcclError("NCCL_ERROR_INVALID_USAGE: each rank must call exactly once")
     return sorted(values, key=lambda value: value[0])

@@ -48,7 +48,7 @@ def open_cuda(data: LocalRows, basis: Basis, options: Options, comm: Comm, work:
 
     backend = comm.together(placed, "the rows to be placed")
     streams = comm.share(lambda: backend.streamed_bytes, "the rows to be placed")
-    return backend, placement.describe(options.merging, options.reduce == "tree") + (", streaming" if streams else "")
+    return backend, placement.describe(comm.merging, options.reduce == "tree") + (", streaming" if streams else "")
 
 
 def probed(index: int, basis: Basis, needed_bytes: int = 0) -> runtime.Gpu:

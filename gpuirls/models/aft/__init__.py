@@ -24,6 +24,7 @@ from gpuirls.results.fit import Fit
 from gpuirls.results.survival import DISTRIBUTIONS
 from gpuirls.solvers.irls import Outcome, Solution, irls
 from gpuirls.solvers.problem import Facts, Point, Problem
+from gpuirls.workers import over_dask
 from gpuirls_kernels.rows import aft as aft_rows
 
 _STARTING_SCALE = 2  # times the least-squares residuals' deviation. Too wide a start is safe, and too narrow is not.
@@ -33,6 +34,7 @@ _FLAT_LIKELIHOOD = 1e4  # a standard error of log scale beyond this means that t
 
 
 @with_common_options
+@over_dask()
 def aft(
     X: TableLike = None,
     y: PerRow = None,

@@ -42,6 +42,7 @@ from gpuirls.ranks import Comm
 from gpuirls.results.fit import Fit
 from gpuirls.solvers.factor import Sandwich
 from gpuirls.solvers.irls import Outcome, Solution, irls
+from gpuirls.workers import Arguments, over_dask
 
 _CORRELATIONS = ("independence", "exchangeable", "ar1", "unstructured")
 _TIMED_CORRELATIONS = ("ar1", "unstructured")
@@ -53,7 +54,12 @@ _STRUCTURED: dict[str, Callable[[], WorkingCorrelation[Any]]] = {
 _MOST_TIMES = 200  # of an unstructured correlation, which then has 19,900 parameters
 
 
+def _takes_order_for_time(arguments: Arguments) -> bool:
+    return arguments.get("time") is None and arguments.get("corr") in ("ar1", "unstructured")
+
+
 @with_common_options
+@over_dask(in_order=_takes_order_for_time)
 def gee(
     X: TableLike = None,
     y: PerRow = None,

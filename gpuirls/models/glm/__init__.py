@@ -12,15 +12,17 @@ from gpuirls.fitting.run import run
 from gpuirls.inference.sandwich import Errors
 from gpuirls.models.glm.families import DEFAULT_LINKS, Family
 from gpuirls.models.glm.penalties import Penalties
-from gpuirls.models.glm.plan import Absorbing, Plan
+from gpuirls.models.glm.plan import Absorbing, Plan, draws_rows
 from gpuirls.models.glm.refitting import REFITTER
 from gpuirls.models.glm.sketch import Sketching
 from gpuirls.option_docs import with_common_options
 from gpuirls.options import Common, PerRow, TableLike
 from gpuirls.results.fit import Fit
+from gpuirls.workers import over_dask
 
 
 @with_common_options
+@over_dask(in_order=draws_rows)
 def glm(
     X: TableLike = None,
     y: PerRow = None,

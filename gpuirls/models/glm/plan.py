@@ -1,7 +1,9 @@
 """A GLM's checked options, and the kind of fit that they call for."""
 
 import functools
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass
+from numbers import Number
 
 import numpy as np
 
@@ -32,6 +34,11 @@ from gpuirls.solvers.problem import Qr
 from gpuirls.solvers.sampling import Approximation
 
 ABSORBED_EFFECTS = "a fit with absorbed effects"  # in the refusal of an option
+
+
+def draws_rows(arguments: Mapping[str, object]) -> bool:
+    """Whether a call with these arguments draws a sample or folds, by each row's place among the others."""
+    return arguments.get("solver") == "sketch" or isinstance(arguments.get("folds"), Number)
 
 
 @dataclass(frozen=True)

@@ -20,11 +20,13 @@ from gpuirls.models.glm_many.members import Groups, Responses
 from gpuirls.option_docs import with_common_options
 from gpuirls.options import Common, PerRow, TableLike
 from gpuirls.results.fits import Fits
+from gpuirls.workers import over_dask
 
 _REFUSED = ("start", "checkpoint")
 
 
 @with_common_options(without=_REFUSED)
+@over_dask()
 def glm_many(
     X: TableLike = None,
     Y: PerRow = None,

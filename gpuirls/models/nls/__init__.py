@@ -32,12 +32,14 @@ from gpuirls.results.fit import Fit
 from gpuirls.results.values import CurveFunction
 from gpuirls.solvers.factor import from_triangle
 from gpuirls.solvers.marquardt import Minimum, marquardt
+from gpuirls.workers import over_dask
 
 _MAX_ITER = 1000  # a curved valley can take hundreds of short steps
 _DEPENDENT = 1e-10  # of a Jacobian's column: less than this left unexplained is the error of its differences
 
 
 @with_common_options(without=["offset", "formula", "data", "intercept"])
+@over_dask()
 def nls(
     model: CurveFunction,
     x: TableLike,

@@ -21,11 +21,13 @@ from gpuirls.options import Common, TableLike
 from gpuirls.results.fit import Fit
 from gpuirls.results.values import Inner
 from gpuirls.sources.pairing import warn_of_other_orders
+from gpuirls.workers import over_dask
 
 _SUM_TOLERANCE = 1e-8  # for probabilities that the user has worked out
 
 
 @with_common_options(without=["offset", "formula"])
+@over_dask()
 def rcm(counts: TableLike, x: TableLike = None, **options: Unpack[Common]) -> Fit:
     """Fit the random-clumped multinomial, a model of counts that are overdispersed within clusters.
 

@@ -27,12 +27,14 @@ from gpuirls.solvers.factor import Factor, Sandwich
 from gpuirls.solvers.irls import Outcome, Solution, irls
 from gpuirls.solvers.least_squares import least_squares
 from gpuirls.solvers.problem import Qr
+from gpuirls.workers import over_dask
 from gpuirls_kernels.rows import robust
 
 _COSTLY_GRAM = 1.2  # score sweeps. A redescending norm's shortcut takes more sweeps, so it pays only beyond this.
 
 
 @with_common_options
+@over_dask()
 def rlm(
     X: TableLike = None,
     y: PerRow = None,

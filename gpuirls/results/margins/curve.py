@@ -1,13 +1,15 @@
 """The predicted mean along one variable, with the others held at typical values."""
 
+import functools
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from gpuirls.design.local_rows import Level
 from gpuirls.results import prediction
 from gpuirls.results.margins.variables import FittedRows
+from gpuirls.results.over_dask import over_ranks
 from gpuirls.results.plots import LITERAL, figure
 from gpuirls.results.query import Query
 from gpuirls.results.values import FitValues
@@ -19,8 +21,14 @@ _POINTS = 101  # along a number's range
 _MOST_HELD_IN_A_TITLE = 4
 
 
-def plot_prediction(fit: FitValues, query: Query, name: str, at: Mapping[str, Level], alpha: float) -> "Figure":
-    fit._inner.refuse_effects("plot_prediction")
+class _Curve(NamedTuple):
+    along: "np.ndarray | list[Level]"
+    levels: list[Level] | None  # None along a number
+    held: dict[str, Level]
+    means: np.ndarray  # each point's, with its limits
+
+
+def _curve(fit: FitValues, query: Query, name: str, at: Mapping[str, Level], alpha: float) -> _Curve:
     rows = FittedRows(fit, query, "plot_prediction")
     offset = rows.design and rows.design.vectors.get("offset")
     of_offset = (
@@ -37,7 +45,18 @@ def plot_prediction(fit: FitValues, query: Query, name: str, at: Mapping[str, Le
     grid = {each: along if each == name else [held[each]] * len(along) for each in names}
     zero_offset = np.zeros(len(along)) if not offset and "offset" in fit._inner.vectors else None
     data = grid if rows.design else np.column_stack(list(grid.values()))
-    mean, lower, upper = np.concatenate(list(prediction.intervals(fit, data, alpha, zero_offset, {}))).T
+    return _Curve(
+        along,
+        levels,
+        held,
+        np.concatenate(list(prediction.intervals(fit, Query(data, {"offset": zero_offset}), alpha))),
+    )
+
+
+def plot_prediction(fit: FitValues, query: Query, name: str, at: Mapping[str, Level], alpha: float) -> "Figure":
+    fit._inner.refuse_effects("plot_prediction")
+    along, levels, held, means = over_ranks(functools.partial(_curve, name=name, at=at, alpha=alpha), fit, query)
+    mean, lower, upper = means.T
 
     drawing, (axes,) = figure(1, width=1.4)
     if levels is None:

@@ -39,7 +39,7 @@ def read_head(stream: Stream) -> bytes:
         while (ends := head.count(b"\n") + head.count(b"\r")) < _HEAD_LINE_ENDS:
             if len(head) - max(head.rfind(b"\n"), head.rfind(b"\r")) > LONGEST_LINE:
                 line = max(head.count(b"\n"), ends - head.count(b"\n")) + 1
-                raise _too_long(f"line {line} of {stream.path}")
+                raise _too_long(f"line {line} of {stream.location}")
             if not (more := file.read(min(len(head), LONGEST_LINE // 2))):
                 break
             head += more
@@ -71,11 +71,11 @@ class Lines:
 
     def _origin(self, offset: int) -> Origin:
         count = functools.partial(self.stream.count, self.newline, self.dialect.start, offset)
-        return Origin(f" of {self.stream.path}", lines_before=count)
+        return Origin(f" of {self.stream.location}", lines_before=count)
 
     def runs(self, wanted: Wanted) -> Iterator[Run]:
         """This rank's runs: its own range of a large plain file's bytes, and otherwise its turns among all the runs."""
-        size, start = self.stream.path.stat().st_size, self.dialect.start
+        size, start = self.stream.location.size, self.dialect.start
         by_range = wanted.size > 1 and self.stream.seekable and size >= SPLIT_FROM and not self.dialect.multiline
         length = wanted.chunk_bytes // 2
         if wanted.size > 1 and not by_range:

@@ -3,7 +3,6 @@
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -18,6 +17,7 @@ from gpuirls.sources.labels import relabelled
 from gpuirls.sources.origin import Origin
 from gpuirls.sources.shelf import Column
 from gpuirls.sources.source import Wanted
+from gpuirls.sources.storage import Location
 from gpuirls.sources.text import cells
 from gpuirls.sources.text.cells import Kind
 from gpuirls.sources.text.dialect import PADDING, decode, sniff, tidy
@@ -35,12 +35,14 @@ _BLOCK_FOR_EACH_COLUMN = 2**11
 
 
 class TextFile:
-    def __init__(self, path: Path, reading: Reading, hints: Sequence[str], kinds: dict[str, Kind], warn: Warn) -> None:
+    def __init__(
+        self, location: Location, reading: Reading, hints: Sequence[str], kinds: dict[str, Kind], warn: Warn
+    ) -> None:
         """`kinds` is shared by all the files of a data set."""
-        self.path, self.reading, self.kinds, self.warn = path, reading, kinds, warn
-        self.stream = Stream(path, reading.encoding)
+        self.location, self.reading, self.kinds, self.warn = location, reading, kinds, warn
+        self.stream = Stream(location, reading.encoding)
         head = read_head(self.stream)
-        self.dialect = sniff(head, hints, reading.delimiter, f" {path}")
+        self.dialect = sniff(head, hints, reading.delimiter, f" {location}")
         self.names = self.dialect.names
         self.lines = Lines(self.stream, self.dialect)
         if not set(hints) & set(self.names) or any("\n" in name for name in self.names):
@@ -52,7 +54,7 @@ class TextFile:
     def _refuse_open_quote_in_header(self, head: bytes) -> None:
         at = find_open_quote(head, self.reading.delimiter or ",;\t|")
         if at is not None and self.dialect.newline not in head[:at]:
-            raise DataError(f"The header of {self.path} opens a quote that is never closed.")
+            raise DataError(f"The header of {self.location} opens a quote that is never closed.")
 
     def chunks(self, wanted: Wanted) -> Iterator[Chunk]:
         for name in wanted.columns:
@@ -61,7 +63,7 @@ class TextFile:
             numbers = [name for name in wanted.columns if self.kinds.get(name) == Kind.NUMBER]
             in_use = (cell for name in numbers for cell in self._sample(name))
             others = (cell for row in self.dialect.sample[:_MARK_SAMPLE] for cell in row)
-            self.decimal = cells.decimal_mark(in_use, others, self.dialect.delimiter, f" in {self.path}")
+            self.decimal = cells.decimal_mark(in_use, others, self.dialect.delimiter, f" in {self.location}")
         for run in self.lines.runs(wanted):
             chunk = self._parse(run.text, run.origin, wanted)
             if run.ends_file and chunk.rows > 2:
@@ -117,10 +119,12 @@ class TextFile:
             text.decode()
         except UnicodeDecodeError:
             if self.stream.declared:
-                raise DataError(f"{self.path} is not UTF-8. Name its encoding with encoding= (--encoding).") from None
+                raise DataError(
+                    f"{self.location} is not UTF-8. Name its encoding with encoding= (--encoding)."
+                ) from None
             self.warn(
                 UserWarning(
-                    f"{self.path} is not UTF-8, and was read as Windows-1252. If it is in another code page, set "
+                    f"{self.location} is not UTF-8, and was read as Windows-1252. If it is in another code page, set "
                     "encoding= (--encoding)."
                 )
             )
@@ -215,5 +219,5 @@ class TextFile:
         above, _, line = text.rstrip(b" \t\r\n,;").rpartition(self.dialect.newline)
         if _TOTALS.match(line) and not _TOTALS.search(above):
             raise DataError(
-                f"The last line of {self.path} looks like a row of totals: {decode(line)[:QUOTED_LENGTH]!r}. Remove it."
+                f"The last line of {self.location} looks like a row of totals: {decode(line)[:QUOTED_LENGTH]!r}. Remove it."
             )

@@ -2,19 +2,28 @@
 
 import codecs
 import contextlib
-import gzip
+import lzma
+import re
 import zipfile
 from collections.abc import Iterator
-from pathlib import Path
 from typing import BinaryIO, NamedTuple, cast
 
 import pyarrow as pa
 
 from gpuirls.errors import DataError, listing
+from gpuirls.sources.storage import Location
 
 # The first bytes of compressed files.
-_GZIP_SIGNATURE = b"\x1f\x8b"
-_ZIP_SIGNATURE = b"PK\x03\x04"
+_ZIP, _XZ = "zip", "xz"  # Python's own library opens these two, and Arrow's streams the others
+_SIGNATURES = {
+    "gzip": re.compile(rb"\x1f\x8b"),
+    "zstd": re.compile(rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18"),  # pzstd starts with a frame to skip
+    "bz2": re.compile(rb"BZh[1-9](1AY&SY|\x17rE8P\x90)"),  # the first three could start a header
+    "lz4": re.compile(rb"\x04\x22\x4d\x18"),
+    _XZ: re.compile(rb"\xfd7zXZ\x00"),
+    _ZIP: re.compile(rb"PK\x03\x04"),
+}
+_SIGNATURE_BYTES = 10
 _WORKBOOK_MEMBERS = ("[Content_Types].xml", "mimetype")  # Excel's and OpenDocument's workbooks are zips too
 
 _ENCODING_SAMPLE = 512  # bytes that show whether a file is UTF-16, or is not text at all
@@ -29,11 +38,11 @@ _BYTE_ORDER_MARKS = (
 )
 
 
-def _table_member(archive: zipfile.ZipFile, path: Path) -> str:
+def _table_member(archive: zipfile.ZipFile, path: Location) -> str:
     """The name of the one table in a zip. Folders and hidden files do not count."""
     names = [name for name in archive.namelist() if not name.endswith("/") and not name.startswith(("__MACOSX", "."))]
     if any(member in names for member in _WORKBOOK_MEMBERS):
-        raise DataError(f"{path} is a spreadsheet workbook. Save it as CSV or Parquet.")
+        raise DataError(f"{path} is a spreadsheet workbook. Give it its own suffix, such as .xlsx.")
     tables = [name for name in names if name.lower().endswith((".csv", ".tsv"))] or names
     if len(tables) != 1:
         raise DataError(f"{path} must hold one table, but it holds {listing(tables) or 'nothing'}. Unzip it first.")
@@ -69,12 +78,11 @@ class Stream:
     declared: bool  # the user or the first bytes gave the encoding, so it must not be guessed
     seekable: bool  # a place in the text is the same place in the file
 
-    def __init__(self, path: Path, encoding: str | None) -> None:
-        self.path = path
-        with open(path, "rb") as file:
-            signature = file.read(len(_ZIP_SIGNATURE))
-        self._is_gzip = signature.startswith(_GZIP_SIGNATURE)
-        self._is_zip = signature == _ZIP_SIGNATURE
+    def __init__(self, location: Location, encoding: str | None) -> None:
+        self.location = location
+        with location.open() as file:
+            start = file.read(_SIGNATURE_BYTES)
+        self._compression = next((name for name, signature in _SIGNATURES.items() if signature.match(start)), None)
 
         self.encoding = None
         with self.open() as opened:
@@ -84,19 +92,23 @@ class Stream:
         self.declared = known is not None
         self.encoding = None if known in ("utf-8", "utf-8-sig") else known
         if b"\0" in start and not self.encoding:
-            raise DataError(f"{path} holds NUL bytes, so it is damaged or is not a CSV, Parquet, Arrow or .npy file.")
-        self.seekable = not (self.encoding or self._is_gzip or self._is_zip)
+            raise DataError(
+                f"{location} holds NUL bytes, so it is damaged or is not a CSV, Parquet, Arrow or .npy file."
+            )
+        self.seekable = not (self.encoding or self._compression)
 
     @contextlib.contextmanager
     def open(self) -> Iterator[Opened]:
         with contextlib.ExitStack() as stack:
-            raw = stack.enter_context(open(self.path, "rb"))
+            raw = stack.enter_context(self.location.open())
             text: BinaryIO = raw
-            if self._is_gzip:
-                text = cast(BinaryIO, stack.enter_context(gzip.open(raw)))
-            elif self._is_zip:
+            if self._compression == _XZ:
+                text = cast(BinaryIO, stack.enter_context(lzma.open(raw)))
+            elif self._compression == _ZIP:
                 archive = stack.enter_context(zipfile.ZipFile(raw))
-                text = cast(BinaryIO, stack.enter_context(archive.open(_table_member(archive, self.path))))
+                text = cast(BinaryIO, stack.enter_context(archive.open(_table_member(archive, self.location))))
+            elif self._compression:
+                text = stack.enter_context(pa.CompressedInputStream(raw, self._compression))
             if self.encoding:
                 text = pa.transcoding_input_stream(pa.PythonFile(text, "r"), self.encoding, "utf-8")
             yield Opened(text, raw)

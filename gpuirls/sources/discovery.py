@@ -1,0 +1,145 @@
+"""From paths, folders, globs and URIs to the data files that they mean."""
+
+import glob
+from collections.abc import Iterable
+from pathlib import PurePosixPath
+from typing import NamedTuple
+from urllib.parse import unquote
+
+from gpuirls.errors import DataError, Warn
+from gpuirls.sources.paths import Uri, without_secrets
+from gpuirls.sources.storage import Disk, Location, Storage, errors_reported
+
+PARQUET_SUFFIXES = {".parquet", ".pq"}
+PACKAGE_SUFFIXES = {".dta", ".sas7bdat", ".xpt", ".sav", ".zsav", ".por"}  # of Stata, SAS and SPSS
+WORKBOOK_SUFFIXES = {".xlsx", ".xlsm", ".xlsb", ".xls", ".ods"}
+
+_BINARY_SUFFIXES = PARQUET_SUFFIXES | {".arrow", ".feather"}
+_TEXT_SUFFIXES = {".csv", ".tsv", ".txt"}
+_USUAL_SUFFIXES = _BINARY_SUFFIXES | _TEXT_SUFFIXES | {".ipc", ".arrows", ".npy", ".gz", ".zip"}
+_COMPRESSED_TEXT_SUFFIXES = {".zst", ".bz2", ".lz4", ".xz"}  # after a text file's own, or backup.tar.bz2 would be data
+
+
+class DataFile(NamedTuple):
+    location: Location
+    partition: dict[str, str]  # the columns that its folders name, as in year=2024/
+
+
+class _TableFormat(NamedTuple):
+    """A folder of Parquet files with a log, which alone says which of them are still part of the table."""
+
+    name: str
+    log: str  # a glob, from the table's folder
+    advice: str
+
+
+_DELTA = _TableFormat("a Delta", "_delta_log", "Read it with that folder alone as the path")
+_TABLE_FORMATS = (
+    _DELTA,
+    _TableFormat(
+        "an Iceberg",
+        "metadata/*.metadata.json*",
+        "Read it with pyiceberg's table.scan().to_arrow(), and pass that as the data",
+    ),
+    _TableFormat("a Hudi", ".hoodie", "Read it with a Hudi reader, and pass that as the data"),
+)
+
+
+class Match(NamedTuple):
+    """What one of the user's paths names."""
+
+    storage: Storage
+    locations: list[Location]
+
+
+def _storage_of(pattern: str) -> Storage:
+    uri = Uri.parse(pattern) or Uri.parse(pattern.rpartition("::")[2])
+    if uri is None:
+        return Disk(pattern)
+    if uri.scheme == "file" and pattern.lower().startswith("file:"):
+        return Disk(unquote(uri.place))
+    from gpuirls.sources.remote import Remote  # spares local files the start of Arrow's network libraries
+
+    return Remote(pattern, uri)
+
+
+def match(patterns: Iterable[str]) -> list[Match]:
+    matches = []
+    for pattern in patterns:
+        with errors_reported(without_secrets(pattern), pattern):
+            storage = _storage_of(pattern)
+            matches.append(Match(storage, storage.matches()))
+    return matches
+
+
+def delta_table(matches: list[Match]) -> Location | None:
+    """The folder of a Delta table, if that is all that was named."""
+    first, *others = (location for own in matches for location in own.locations)
+    return first if not others and first.is_folder and first.storage.holds(first.path, _DELTA.log) else None
+
+
+def _logged_table(files: Iterable[Location]) -> str | None:
+    """A sentence on the Delta, Iceberg or Hudi table that holds any of these files, if there is one."""
+    one_in_each_folder = {file.path.rpartition("/")[0]: file for file in files}.values()
+    folders = {path: file.storage for file in one_in_each_folder for path in file.storage.folders_above(file.path)}
+    for folder, storage in sorted(folders.items()):
+        for kind in _TABLE_FORMATS:
+            if storage.holds(folder, kind.log):
+                shown = storage.shown(folder)
+                return (
+                    f"{shown} is {kind.name} table, whose folder also holds deleted and replaced rows. {kind.advice}."
+                )
+    return None
+
+
+def _is_usual(file: Location) -> bool:
+    inner, outer = ["", *file.suffixes][-2:]
+    return outer in _USUAL_SUFFIXES or (outer in _COMPRESSED_TEXT_SUFFIXES and inner in _TEXT_SUFFIXES)
+
+
+def _files_under(location: Location) -> list[Location]:
+    if not location.is_folder:
+        return [location]
+    visible = [
+        file
+        for file in location.storage.walk(location.path)
+        if not any(
+            part.startswith(("_", ".", "~$")) for part in PurePosixPath(file.path).relative_to(location.path).parts
+        )
+    ]
+    # Beside other data, a workbook or a statistics package's file is most likely a codebook or an export.
+    return (
+        [file for file in visible if _is_usual(file)]
+        or [file for file in visible if file.suffix in PACKAGE_SUFFIXES]
+        or [file for file in visible if file.suffix in WORKBOOK_SUFFIXES]
+    )
+
+
+def _expand(found: Match) -> list[Location]:
+    given = found.storage.given
+    with errors_reported(without_secrets(given), given):
+        files = [file for location in found.locations for file in _files_under(location)]
+    if not files:
+        raise DataError(f"{without_secrets(given)} holds no data file.")
+    binary = [file for file in files if file.suffix in _BINARY_SUFFIXES]
+    is_one_named_file = files == found.locations[:1] and not glob.has_magic(without_secrets(given))
+    if binary and not is_one_named_file and (table := _logged_table(binary)):
+        raise DataError(table)
+    # A folder of Parquet often has a README.txt or a log beside the data.
+    return binary if binary and any(location.is_folder for location in found.locations) else files
+
+
+def _partition_of(file: Location) -> dict[str, str]:
+    """Arrow's parser needs the keys beforehand, or else reads 007 as 7 and loses how it was spelt."""
+    folders = PurePosixPath(str(file)).parts[:-1]
+    return dict(unquote(folder).split("=", 1) for folder in folders if "=" in folder)
+
+
+def find_files(matches: list[Match], warn: Warn = lambda warning: None) -> list[DataFile]:
+    """Each file once, in the order of the user's paths."""
+    files = [file for found in matches for file in _expand(found)]
+    # Files that are named one by one may be the table's live ones, or a shell's expansion of a glob.
+    binary = [file for file in files if file.suffix in _BINARY_SUFFIXES]
+    if len(binary) > 1 and (table := _logged_table(binary)):
+        warn(UserWarning(f"These files are read as they are, but {table}"))
+    return list({file.storage.identity(file.path): DataFile(file, _partition_of(file)) for file in files}.values())

@@ -1,0 +1,63 @@
+"""The task that each worker runs: the user's own call, on its partitions, as one of the ranks."""
+
+import traceback
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from gpuirls.comm.dask import DaskComm
+from gpuirls.errors import DataError, called_from_afar
+from gpuirls.pieces import Pieces
+from gpuirls.ranks import Failure
+from gpuirls.workers.alignment import Piece, joined, opened, require_paired
+from gpuirls.workers.parcels import pack, unpack
+
+
+@dataclass(frozen=True)
+class Orders:
+    """What every rank of a call is told."""
+
+    token: str  # tells this call's messages from another's
+    addresses: list[str]  # by rank
+    timeout: float
+    parcel: bytes  # the function, its arguments and the caller's variables
+    columns: Sequence[object] | None  # all of the table's
+    options: list[str]  # each vector's name
+    by_row: bool
+
+
+class Report(NamedTuple):
+    """What goes back to the client."""
+
+    outcome: bytes | Failure | None  # the leader's parcel, or any rank's error
+    warnings: list[Warning]
+    rows: int = 0  # of a result by row
+
+
+def _own_rows(orders: Orders, numbers: list[int], pieces: list[list[Piece]]) -> list[object]:
+    partitions, *vectors = pieces
+    for option, own in zip(orders.options, vectors, strict=True):
+        for piece, partition, number in zip(own, partitions, numbers, strict=True):
+            require_paired(option, piece, partition, number)
+    return [Pieces(partitions, numbers, orders.columns), *(joined(list(map(opened, own))) for own in vectors)]
+
+
+def serve(orders: Orders, rank: int, numbers: list[int], pieces: list[list[Piece]]) -> tuple[Report, np.ndarray | None]:
+    """`pieces` has the partitions with these `numbers`, and then each vector's rows for them."""
+    warnings: list[Warning] = []
+    comm = DaskComm(orders.token, orders.addresses, rank, orders.timeout)
+    try:
+        with comm.joined():
+            own = comm.together(lambda: _own_rows(orders, numbers, pieces), "the partitions to be joined")
+            function, arguments, variables = comm.together(lambda: unpack(orders.parcel, own), "the call to arrive")
+            with called_from_afar(variables, warnings.append):
+                result = function(**arguments | {"comm": comm, "progress": False})
+        if orders.by_row:
+            return Report(None, warnings, len(result)), result
+        return Report(pack(result, [*own, comm]) if comm.leads else None, warnings), None
+    except Exception as error:  # Dask would log it on every worker, as if the cluster were at fault
+        if not isinstance(error, DataError | OSError):
+            error.add_note(f"On the Dask worker {orders.addresses[rank]}:\n{traceback.format_exc()}")
+        return Report(Failure(error), warnings), None
