@@ -72,17 +72,14 @@ class Store:
 
     def keep(self, items: Iterable[Part]) -> list[Part]:
         """The items in order, each as it is or as a `Spilled`."""
-        parts: list[Part] = []
-        scratch = None  # one for each call, so that a stage's file is freed when the next stage has drained it
-        for item in items:
-            if item.nbytes <= self.room:
-                self.room -= item.nbytes
-                parts.append(item)
-                continue
-            with _full_disk_reported():
-                scratch = scratch or _Scratch()
-                parts.append(_spill(item, scratch))
-        return parts
+        return list(map(Stage(self).keep, items))
+
+    def claim(self, nbytes: int) -> bool:
+        """Takes so much room, if there is that much."""
+        if nbytes > self.room:
+            return False
+        self.room -= nbytes
+        return True
 
     def update(self, parts: Sequence[Part], change: Callable[[Loaded], Part]) -> list[Part]:
         """Each part after a small `change`. One that is in memory stays there, as it may be the caller's own."""
@@ -112,6 +109,22 @@ class Store:
     def release(self, parts: Iterable[Part]) -> None:
         """Takes back their room. The caller's own arrays never had any."""
         self.room = min(self.capacity, self.room + sum(part.nbytes for part in parts if not isinstance(part, Spilled)))
+
+
+class Stage:
+    """Parts that share one scratch file, which is freed when the next stage has drained them all."""
+
+    def __init__(self, store: Store) -> None:
+        self._store = store
+        self._scratch: _Scratch | None = None
+
+    def keep(self, item: Part, beside: int = 0) -> Part:
+        """It stays in memory if there is room for it, and for the bytes that will be kept `beside` it there."""
+        if self._store.claim(item.nbytes + beside):
+            return item
+        with _full_disk_reported():
+            self._scratch = self._scratch or _Scratch()
+            return _spill(item, self._scratch)
 
 
 @contextlib.contextmanager
