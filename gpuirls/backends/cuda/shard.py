@@ -3,7 +3,7 @@
 import contextlib
 import functools
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -156,14 +156,22 @@ class Shard:
     def fetch(self, chunk: Chunk, columns: bool = True) -> Iterator[Block]:
         """The chunk, on the device. A streamed one's copy overlaps the kernels of the one before."""
         if chunk.is_resident:
-            chunk.block = chunk.block or self._send_resident(chunk)
-            yield chunk.block
+            yield self._resident(chunk)
             return
         slot, block = self._send_streamed(chunk, columns)
         try:
             yield block
         finally:
             slot.free.record(self.gpu.stream)
+
+    def _resident(self, chunk: Chunk) -> Block:
+        share = chunk.shares[0]
+        if not share.stays_apart:
+            chunk.block = chunk.block or self._send_resident(chunk)
+            return chunk.block
+        # The host's arrays are mapped for each visit. To keep them would hold a file open for every piece.
+        chunk.block = chunk.block or replace(self._send_resident(chunk), keys={}, trials=None)
+        return replace(chunk.block, keys=share.load().keys)
 
     def _send_resident(self, chunk: Chunk) -> Block:
         blocks, send = [share.load() for share in chunk.shares], functools.partial(_uploaded, self._uploader)

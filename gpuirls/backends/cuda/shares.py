@@ -28,7 +28,9 @@ class Share:
     rows: slice
     nbytes: int  # on the device, with their scratch and their sparse entries' second index
     entries: int  # sparse ones
-    kind: Hashable  # shares of one kind can be joined. None: some array is on a GPU already.
+    kind: Hashable  # shares of one kind can be joined. None: some array is on a GPU already, or it `stays_apart`.
+    # Whole clusters from disk. The host indexes a block's clusters all at once, and has room only for a piece of them.
+    stays_apart: bool
 
     @classmethod
     def of(cls, part: Part, rows: slice) -> "Share":
@@ -41,10 +43,11 @@ class Share:
             vectors,
             sparse and (sparse.slots, sparse.values is None, sparse.indptr is None),
         )
-        kind = None if any(map(is_on_gpu, block.arrays())) else form
+        stays_apart = block.clustered and not isinstance(part, Block)
+        kind = None if stays_apart or any(map(is_on_gpu, block.arrays())) else form
         if sparse is None:
-            return cls(part, rows, nbytes, 0, kind)
-        return cls(part, rows, nbytes + _index_bytes(sparse), sparse.indices.size, kind)
+            return cls(part, rows, nbytes, 0, kind, stays_apart)
+        return cls(part, rows, nbytes + _index_bytes(sparse), sparse.indices.size, kind, stays_apart)
 
     @property
     def in_place(self) -> bool:

@@ -1,7 +1,6 @@
 """Generalized estimating equations: IRLS with a block-diagonal weight matrix (Chen's equation 21)."""
 
 import functools
-from collections.abc import Callable
 from typing import Any, Unpack
 
 import numpy as np
@@ -46,12 +45,13 @@ from gpuirls.workers import Arguments, over_dask
 
 _CORRELATIONS = ("independence", "exchangeable", "ar1", "unstructured")
 _TIMED_CORRELATIONS = ("ar1", "unstructured")
-_STRUCTURED: dict[str, Callable[[], WorkingCorrelation[Any]]] = {
+_STRUCTURED: dict[str, type[WorkingCorrelation[Any]]] = {
     "independence": Independence,
     "exchangeable": Exchangeable,
     "ar1": Autoregressive,
 }
 _MOST_TIMES = 200  # of an unstructured correlation, which then has 19,900 parameters
+_INDEXES_OF_A_PIECE = 2  # one in its threads' shares, and one of the whole for the sandwich
 
 
 def _takes_order_for_time(arguments: Arguments) -> bool:
@@ -143,7 +143,8 @@ def _arrange(data: LocalRows, comm: Comm, family: Family, corr: str, by_order: b
     comm.together(lambda: enforce(data, [family.rule]), "the rows to be checked")
     if by_order and data.shared:
         raise DataError(f"corr={corr!r} needs time= when ranks share files, as the rows' order is then lost.")
-    clustered = by_cluster(data, comm)
+    structure = Unstructured if corr == "unstructured" else _STRUCTURED[corr]
+    clustered = by_cluster(data, comm, lambda sizes: _INDEXES_OF_A_PIECE * structure.index_bytes(sizes))
     comm.together(lambda: _refuse_repeated_times(clustered, corr), "the times to be checked")
     return clustered
 

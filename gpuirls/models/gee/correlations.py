@@ -12,6 +12,7 @@ from gpuirls.arrays import Array, on_host
 from gpuirls.backends.protocol import Device
 from gpuirls.design.block import Block, run_bounds
 from gpuirls.errors import DataError
+from gpuirls.models.gee.gaps import Gaps
 from gpuirls_kernels.portable import clusters
 from gpuirls_kernels.portable.design import Combinations
 
@@ -19,6 +20,7 @@ Parameter = TypeVar("Parameter")  # a number, a matrix, or None
 Index = TypeVar("Index")
 
 _EDGE = 1 - 1e-8  # of the valid range, at whose very end R is singular
+_WORD = 8  # bytes, of each number in an index
 
 
 @dataclass(frozen=True)
@@ -51,20 +53,19 @@ class Pairs:
 
     count: int | np.ndarray = 0  # unstructured: a count for each two times
     largest_cluster: int = 0
-    gaps: np.ndarray = field(default_factory=lambda: np.zeros(0))  # the times between neighbours
-    gap_counts: np.ndarray = field(default_factory=lambda: np.zeros(0, int))
+    gaps: Gaps = field(default_factory=Gaps)  # the times between neighbours
 
     def __add__(self, other: "Pairs") -> "Pairs":
-        return Pairs(
-            self.count + other.count,
-            max(self.largest_cluster, other.largest_cluster),
-            np.concatenate([self.gaps, other.gaps]),
-            np.concatenate([self.gap_counts, other.gap_counts]),
-        )
+        return Pairs(self.count + other.count, max(self.largest_cluster, other.largest_cluster), self.gaps + other.gaps)
 
 
 class WorkingCorrelation(abc.ABC, Generic[Parameter]):
     """Its estimate is Liang and Zeger's: sum r r' / (scale (pairs - rank)), over pairs of Pearson residuals."""
+
+    @staticmethod
+    @abc.abstractmethod
+    def index_bytes(sizes: np.ndarray) -> np.ndarray:
+        """What clusters of these sizes add to the index that a block keeps."""
 
     @abc.abstractmethod
     def pairs(self, block: Block) -> Pairs: ...
@@ -95,7 +96,7 @@ def cluster_bounds(block: Block) -> np.ndarray:
 
 
 def _kept(build: Callable[[Device, Block], Index], device: Device, block: Block) -> Index:
-    """An index depends only on the rows, so it is made once and stays on their device."""
+    """An index depends only on the rows, so it stays on their device while they do. Rows on disk make it anew."""
     if "correlation" not in block.notes:
         block.notes["correlation"] = build(device, block)
     return block.notes["correlation"]
@@ -117,6 +118,10 @@ def _is_edge(parameter: float, lowest: float) -> bool:
 
 
 class Independence(WorkingCorrelation[None]):
+    @staticmethod
+    def index_bytes(sizes: np.ndarray) -> np.ndarray:
+        return np.zeros_like(sizes)
+
     def pairs(self, block: Block) -> Pairs:
         return Pairs()
 
@@ -152,6 +157,11 @@ class _ClusterIndex(NamedTuple):
 
 class Exchangeable(WorkingCorrelation[float]):
     """Any two of a cluster's m rows correlate by a, so R^-1 = (I - a 1 1' / (1 + (m - 1) a)) / (1 - a)."""
+
+    @staticmethod
+    def index_bytes(sizes: np.ndarray) -> np.ndarray:
+        """A bound, and each row's number and size."""
+        return _WORD * (1 + 2 * sizes)
 
     def pairs(self, block: Block) -> Pairs:
         sizes = np.diff(cluster_bounds(block))
@@ -207,10 +217,15 @@ class _NeighbourIndex(NamedTuple):
 class Autoregressive(WorkingCorrelation[float]):
     """Rows t apart correlate by c = a^t. L takes each row to its innovation, (r - c r_before) / sqrt(1 - c^2)."""
 
+    @staticmethod
+    def index_bytes(sizes: np.ndarray) -> np.ndarray:
+        """A bound, and each row's gap, line bound and two members."""
+        return _WORD * (1 + 4 * sizes)
+
     def pairs(self, block: Block) -> Pairs:
         gaps = _gaps(block)
-        distinct, counts = np.unique(gaps[gaps > 0], return_counts=True)
-        return Pairs(count=int(counts.sum()), gaps=distinct, gap_counts=counts)
+        between_neighbours = gaps[gaps > 0]
+        return Pairs(count=len(between_neighbours), gaps=Gaps.of(between_neighbours))
 
     def products(self, device: Device, block: Block, residual: Array) -> float:
         same_cluster = _kept(_NeighbourIndex.of, device, block).gaps[1:] > 0
@@ -225,14 +240,14 @@ class Autoregressive(WorkingCorrelation[float]):
         moment = products / (scale * _degrees_of_freedom(pairs.count, rank))
 
         def excess(parameter: float) -> float:
-            return pairs.gap_counts @ parameter**pairs.gaps / pairs.count - moment
+            return pairs.gaps.sum_of_powers(parameter) / pairs.count - moment
 
         edge = _EDGE if moment >= 0 else _EDGE * self._lowest(pairs)
         if excess(0.0) * excess(edge) < 0:
             # Short gaps put the root extremely near zero, so only a relative tolerance will do.
             return brentq(excess, 0.0, edge, xtol=1e-300, rtol=1e-15, maxiter=2000)
         # Without a root, the edge is the nearest value, unless even gaps turn a negative a into a positive correlation.
-        return edge if moment > 0 or (moment < 0 and (pairs.gaps % 2 == 1).all()) else 0.0
+        return edge if moment > 0 or (moment < 0 and pairs.gaps.are_odd) else 0.0
 
     def checked(self, given: ArrayLike, pairs: Pairs) -> float:
         return 0.0 if np.array_equal(given, 0) else _in_range(given, self._lowest(pairs), "these times")
@@ -250,7 +265,7 @@ class Autoregressive(WorkingCorrelation[float]):
 
     def _lowest(self, pairs: Pairs) -> float:
         """A negative number has only whole powers."""
-        return -1.0 if (pairs.gaps % 1 == 0).all() else 0.0
+        return -1.0 if pairs.gaps.are_whole else 0.0
 
 
 class _Visits(NamedTuple):
@@ -267,6 +282,7 @@ class _PatternIndex(NamedTuple):
 
     bounds: Array
     patterns: np.ndarray  # patterns by times; it stays on the host
+    longest: int  # the most visits in a pattern, which is the size of their square matrices
     visit_cells: Array  # each row's place in a flat table of clusters by times
     line_bounds: Array
     members: Array
@@ -278,6 +294,11 @@ class Unstructured(WorkingCorrelation[np.ndarray]):
     """Each two times have their own correlation. L is the inverse Cholesky factor of a cluster's part of R."""
 
     times: np.ndarray  # every visit time, in order
+
+    @staticmethod
+    def index_bytes(sizes: np.ndarray) -> np.ndarray:
+        """A bound, each row's cell and line bound, and a member and a cell for each entry of a triangle."""
+        return _WORD * (1 + 2 * sizes + sizes * (sizes + 1))
 
     def pairs(self, block: Block) -> Pairs:
         seen = self._visits(block).seen.astype(float)
@@ -306,10 +327,10 @@ class Unstructured(WorkingCorrelation[np.ndarray]):
     def inverse(self, device: Device, block: Block, parameter: np.ndarray) -> Inverse:
         index = _kept(self._index, device, block)
         # Each pattern's visits move to the front and the identity pads the rest, so that one call factors them all.
-        order = np.argsort(~index.patterns, axis=1, kind="stable")
+        order = np.argsort(~index.patterns, axis=1, kind="stable")[:, : index.longest]
         seen = np.take_along_axis(index.patterns, order, axis=1)
         reordered = parameter[order[:, :, None], order[:, None, :]]
-        matrices = np.where(seen[:, :, None] & seen[:, None, :], reordered, np.eye(len(self.times)))
+        matrices = np.where(seen[:, :, None] & seen[:, None, :], reordered, np.eye(index.longest))
         try:
             whiteners = np.linalg.inv(np.linalg.cholesky(matrices))
         except np.linalg.LinAlgError:
@@ -329,8 +350,8 @@ class Unstructured(WorkingCorrelation[np.ndarray]):
         return _Visits(cluster, place, seen)
 
     def _index(self, device: Device, block: Block) -> _PatternIndex:
-        bounds, size = cluster_bounds(block), len(self.times)
-        cluster, place, seen = self._visits(block)
+        bounds, (cluster, place, seen) = cluster_bounds(block), self._visits(block)
+        longest = int(place.max()) + 1
         # As one string of bits each, the patterns sort far faster than as rows of a matrix.
         bits = np.packbits(seen, axis=1)
         _, examples, pattern = np.unique(bits.view(f"V{bits.shape[1]}").ravel(), return_index=True, return_inverse=True)
@@ -341,10 +362,11 @@ class Unstructured(WorkingCorrelation[np.ndarray]):
         return _PatternIndex(
             bounds=device.put(bounds),
             patterns=seen[examples],
+            longest=longest,
             visit_cells=device.put(np.flatnonzero(seen)),
             line_bounds=device.put(line_bounds),
             members=device.put(bounds[cluster[line]] + column),
-            value_cells=device.put((pattern[cluster[line]] * size + place[line]) * size + column),
+            value_cells=device.put((pattern[cluster[line]] * longest + place[line]) * longest + column),
         )
 
 
