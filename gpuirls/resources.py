@@ -1,11 +1,13 @@
 """How many cores and how much memory this process may use, and how many of the cores BLAS gets."""
 
 import contextlib
+import ctypes
 import functools
 import itertools
 import math
 import os
 import re
+import sys
 import threading
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -50,6 +52,14 @@ def memory() -> int:
     limits = [int(words[0]) for words in (*version_2, *version_1) if words[0].isdigit()]
     physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     return min([physical, *limits])
+
+
+def return_freed_memory() -> None:
+    """Arrow's allocator and the C library's each keep what they have freed, where the other cannot use it."""
+    if arrow := sys.modules.get("pyarrow"):
+        arrow.default_memory_pool().release_unused()
+    with contextlib.suppress(AttributeError, OSError):  # only glibc has this
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def cores() -> frozenset[int]:

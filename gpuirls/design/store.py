@@ -17,6 +17,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from gpuirls import resources
 from gpuirls.design.block import Part
 from gpuirls.errors import DataError
 
@@ -25,6 +26,7 @@ Loaded: TypeAlias = Any  # whatever was kept: a table's rows are stored at each 
 _OUT_OF_BAND_PROTOCOL = 5  # the first of pickle's that can hand over buffers
 _ARRAY_ALIGNMENT = 64  # bytes: a cache line, and the widest vector load
 _KEPT_IN_MEMORY = 1 / 4  # of the memory limit. A chunk is copied a few times on its way, and Python needs room too.
+_TURNOVER = 1 / 2  # of the capacity
 _FIRST_ARENA = 2**20  # bytes
 _placing = threading.Lock()
 
@@ -63,6 +65,7 @@ class Store:
     def __init__(self, room: float) -> None:
         self.capacity = room
         self.room = room  # the bytes that may still be kept in memory
+        self._turnover = 0  # the bytes that have passed since freed memory last went back to the system
         self._arena = np.empty(0, np.uint8)  # what is left of the last mapping that `place_for` made
         self._arena_bytes = _FIRST_ARENA
 
@@ -80,6 +83,13 @@ class Store:
             return False
         self.room -= nbytes
         return True
+
+    def count_turnover(self, nbytes: int) -> None:
+        """Each part was made from others, which are freed. To hand memory back is slow, so data that is small is spared."""
+        self._turnover += nbytes
+        if self._turnover > self.capacity * _TURNOVER:
+            self._turnover = 0
+            resources.return_freed_memory()
 
     def update(self, parts: Sequence[Part], change: Callable[[Loaded], Part]) -> list[Part]:
         """Each part after a small `change`. One that is in memory stays there, as it may be the caller's own."""
@@ -120,6 +130,7 @@ class Stage:
 
     def keep(self, item: Part, beside: int = 0) -> Part:
         """It stays in memory if there is room for it, and for the bytes that will be kept `beside` it there."""
+        self._store.count_turnover(item.nbytes)
         if self._store.claim(item.nbytes + beside):
             return item
         with _full_disk_reported():
