@@ -4,19 +4,29 @@ import re
 import runpy
 import shlex
 
+import pandas as pd
 import pytest
 
 from gpuirls.cli import main
 
+from .object_store import object_store
 from .support import ROOT, finish, start
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
+@pytest.fixture
+def store():
+    with object_store() as store:
+        yield store
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_examples_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
+def test_examples_run_and_links_lead_somewhere(page, tmp_path, monkeypatch, request):
     monkeypatch.chdir(tmp_path)
     runpy.run_path(str(ROOT / "docs" / "example_data.py"))
+    if "s3://" in page.read_text():
+        request.getfixturevalue("store").put("lake/shops.parquet", pd.read_csv("shops.csv").to_parquet())
     text, scope = page.read_text(), {}
     for language, code in re.findall(r"```(python|console)\n(.*?)```", text, re.S):
         if language == "python":

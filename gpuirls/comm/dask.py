@@ -15,6 +15,8 @@ from concurrent.futures import CancelledError, Future
 from typing import TypeVar
 
 from distributed import Worker, get_worker, secede
+from distributed.comm import Comm as Link
+from distributed.core import send_recv
 from distributed.protocol import to_serialize
 
 from gpuirls._version import __version__
@@ -26,6 +28,8 @@ T = TypeVar("T")
 
 _LOOK_SECONDS = 0.05  # how long a wait blocks before it looks at the clock and for a cancellation
 _RETRY_SECONDS = 0.005  # before a message is offered again to a rank that has not started
+_LARGE_LETTER = 2**20  # bytes. A larger one travels in frames of its own, which take longer to set up.
+_DELIVER = "gpuirls_deliver"  # the name of the workers' handler
 
 # One process may hold several workers, so these are by the worker's address or the rank.
 _mailboxes: dict[tuple[str, int], "_Mailbox"] = {}  # by the fit's token, and the rank
@@ -50,7 +54,7 @@ def _deliver(token: str, receiver: int, sender: int, tag: int, letter: bytes) ->
 
 def prepare(dask_worker: Worker) -> str:
     """Lets a worker take messages, and gives its version of gpuirls. Dask passes the worker by this name."""
-    dask_worker.handlers["gpuirls_deliver"] = _deliver
+    dask_worker.handlers[_DELIVER] = _deliver
     return __version__
 
 
@@ -69,6 +73,7 @@ class DaskComm(TreeComm):
     def __init__(self, token: str, addresses: Sequence[str], rank: int, timeout: float) -> None:
         super().__init__(rank, len(addresses), timeout)
         self._token, self._addresses, self._mailbox = token, addresses, _Mailbox()
+        self._links: dict[int, Link] = {}  # by the other rank. They come from the worker's own pool.
         self._worker = get_worker()
         self._task = self._worker.get_current_task()
         if self._worker.address != addresses[rank]:  # Dask is running a lost worker's task again
@@ -84,6 +89,7 @@ class DaskComm(TreeComm):
                 yield
         finally:
             del _mailboxes[self._token, self.rank]
+            self._worker.io_loop.add_callback(self._release_links)
 
     @contextlib.contextmanager
     def _turn(self) -> Iterator[None]:
@@ -131,10 +137,22 @@ class DaskComm(TreeComm):
         return found[0]
 
     async def _post(self, receiver: int, tag: Tag, letter: bytes) -> None:
-        deliver = self._worker.rpc(self._addresses[receiver]).gpuirls_deliver
-        envelope = {"token": self._token, "receiver": receiver, "sender": self.rank, "tag": int(tag)}
-        while not await deliver(**envelope, letter=to_serialize(letter)):
+        """Only the first message on a link waits for an answer, which says that the rank there has started."""
+        envelope = {"op": _DELIVER, "token": self._token, "receiver": receiver, "sender": self.rank, "tag": int(tag)}
+        envelope["letter"] = letter if len(letter) < _LARGE_LETTER else to_serialize(letter)
+        if link := self._links.get(receiver):
+            await link.write(envelope | {"reply": False})
+            return
+        self._links[receiver] = link = await self._worker.rpc.connect(self._addresses[receiver])
+        while not await send_recv(link, **envelope):
             await asyncio.sleep(_RETRY_SECONDS)
+
+    def _release_links(self) -> None:
+        """On the event loop. One that may be in the middle of a message is not used again."""
+        for receiver, link in self._links.items():
+            if self.broken:
+                link.abort()
+            self._worker.rpc.reuse(self._addresses[receiver], link)
 
     def _wait_until_taken(self, address: str, posted: Future[None], what: str) -> None:
         def look() -> list[BaseException | None]:

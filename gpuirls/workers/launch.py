@@ -1,7 +1,6 @@
 """The client's side of a call on the workers: find who holds each partition, start a rank there, and wait."""
 
 import contextlib
-import operator
 import statistics
 import uuid
 from collections import Counter, defaultdict
@@ -73,9 +72,9 @@ def _require_same_version(versions: Mapping[str, str]) -> None:
             raise DataError(f"The Dask worker {address} has gpuirls {version}, and this process has {__version__}.")
 
 
-def _reports(watch: Watch, ranks: list[Future]) -> list[Report]:
-    """The first error ends the wait."""
-    asked = [watch.client.submit(operator.getitem, rank, 0, priority=_AHEAD) for rank in ranks]
+def _reports(watch: Watch, ranks: list[Future], by_row: bool) -> list[Report]:
+    """The first error ends the wait. A result by row is first taken off on the worker."""
+    asked = [watch.client.submit(lambda own: own._replace(values=None), rank) for rank in ranks] if by_row else ranks
     reports, warn = {}, warn_once()
     for future in watch.finished(asked):
         reports[future] = report = future.result()
@@ -90,7 +89,7 @@ def _left_on_workers(client: Client, ranks: list[Future], reports: list[Report])
 
     # If a worker is lost later, its task may now run on another, and say so. Otherwise Dask would wait for ever.
     client.sync(client.scheduler.set_restrictions, worker={rank.key: [] for rank in ranks})
-    pieces = (dask.delayed(operator.getitem)(rank, 1) for rank in ranks)
+    pieces = (dask.delayed(getattr)(rank, "values") for rank in ranks)
     return da.concatenate(
         [da.from_delayed(own, (report.rows,), float) for own, report in zip(pieces, reports, strict=True)]
     )
@@ -115,7 +114,7 @@ def on_workers(call: Call, in_order: bool, by_row: bool, timeout: object) -> Any
                 pieces = [[own[number] for number in numbers] for own in (partitions, *vectors)]
                 placement = {"key": f"gpuirls-{orders.token}-{rank}", "workers": [address], "priority": _AHEAD}
                 ranks.append(client.submit(serve, orders, rank, numbers, pieces, **placement))
-            reports = _reports(watch, ranks)
+            reports = _reports(watch, ranks, by_row)
         except BaseException:
             client.cancel(ranks)  # each rank stops at its next message
             raise

@@ -3,7 +3,7 @@
 import traceback
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -34,6 +34,7 @@ class Report(NamedTuple):
     outcome: bytes | Failure | None  # the leader's parcel, or any rank's error
     warnings: list[Warning]
     rows: int = 0  # of a result by row
+    values: np.ndarray | None = None  # that result, which stays on the worker
 
 
 def _own_rows(orders: Orders, numbers: list[int], pieces: list[list[Piece]]) -> list[object]:
@@ -44,20 +45,24 @@ def _own_rows(orders: Orders, numbers: list[int], pieces: list[list[Piece]]) -> 
     return [Pieces(partitions, numbers, orders.columns), *(joined(list(map(opened, own))) for own in vectors)]
 
 
-def serve(orders: Orders, rank: int, numbers: list[int], pieces: list[list[Piece]]) -> tuple[Report, np.ndarray | None]:
+def serve(orders: Orders, rank: int, numbers: list[int], pieces: list[list[Piece]]) -> Report:
     """`pieces` has the partitions with these `numbers`, and then each vector's rows for them."""
     warnings: list[Warning] = []
     comm = DaskComm(orders.token, orders.addresses, rank, orders.timeout)
+
+    def opened_call() -> tuple[list[object], Any]:
+        own = _own_rows(orders, numbers, pieces)
+        return own, unpack(orders.parcel, own)
+
     try:
         with comm.joined():
-            own = comm.together(lambda: _own_rows(orders, numbers, pieces), "the partitions to be joined")
-            function, arguments, variables = comm.together(lambda: unpack(orders.parcel, own), "the call to arrive")
+            own, (function, arguments, variables) = comm.together(opened_call, "the call to be opened")
             with called_from_afar(variables, warnings.append):
                 result = function(**arguments | {"comm": comm, "progress": False})
         if orders.by_row:
-            return Report(None, warnings, len(result)), result
-        return Report(pack(result, [*own, comm]) if comm.leads else None, warnings), None
+            return Report(None, warnings, len(result), result)
+        return Report(pack(result, [*own, comm]) if comm.leads else None, warnings)
     except Exception as error:  # Dask would log it on every worker, as if the cluster were at fault
         if not isinstance(error, DataError | OSError):
             error.add_note(f"On the Dask worker {orders.addresses[rank]}:\n{traceback.format_exc()}")
-        return Report(Failure(error), warnings), None
+        return Report(Failure(error), warnings)
