@@ -12,7 +12,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import CancelledError, Future
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from distributed import Worker, get_worker, secede
 from distributed.comm import Comm as Link
@@ -138,7 +138,13 @@ class DaskComm(TreeComm):
 
     async def _post(self, receiver: int, tag: Tag, letter: bytes) -> None:
         """Only the first message on a link waits for an answer, which says that the rank there has started."""
-        envelope = {"op": _DELIVER, "token": self._token, "receiver": receiver, "sender": self.rank, "tag": int(tag)}
+        envelope: dict[str, Any] = {
+            "op": _DELIVER,
+            "token": self._token,
+            "receiver": receiver,
+            "sender": self.rank,
+            "tag": int(tag),
+        }
         envelope["letter"] = letter if len(letter) < _LARGE_LETTER else to_serialize(letter)
         if link := self._links.get(receiver):
             await link.write(envelope | {"reply": False})

@@ -68,15 +68,15 @@ def test_the_groups_effects_do_not_travel_in_the_steps():
         from gpuirls.comm.mpi import MpiComm
         from gpuirls.solvers.absorbed.newton import Newton
         from gpuirls_bench.panels import workers_in_firms
-        data, sizes, send, solve = workers_in_firms(80_000, "poisson", True), [], MpiComm._send, Newton.solve
+        data, sizes, send, solve = workers_in_firms(80_000, "poisson", True), [], MpiComm._start_sending, Newton.solve
         def watched(self):
-            MpiComm._send = lambda own, value, *rest: sizes.append(len(pickle.dumps(value))) or send(own, value, *rest)
+            MpiComm._start_sending = lambda own, parcels, *rest: sizes.append(len(pickle.dumps(parcels))) or send(own, parcels, *rest)
             merge = MpiComm.merge
             MpiComm.merge = lambda *args: sizes.append(len(pickle.dumps(merged := merge(*args)))) or merged
             try:
                 return solve(self)
             finally:
-                MpiComm._send, MpiComm.merge = send, merge
+                MpiComm._start_sending, MpiComm.merge = send, merge
         Newton.solve = watched
         fit = gpuirls.glm("y ~ x1 | worker + firm", share(data, comm), family="poisson", comm=comm)
         assert comm.rank == 0 or (len(sizes) > 20 and max(sizes) < 10_000)  # 500 firms take 8,000 bytes, and workers 80,000
