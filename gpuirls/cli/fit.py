@@ -33,10 +33,19 @@ option = click.option
 )
 @option("--model", type=click.Choice(MODELS), default="glm", show_default=True)
 @option("--by", multiple=True, metavar="COLUMN", help="glm: a fit for each group, all in one table. Repeatable.")
-@option("--family", help="gaussian, binomial, poisson, gamma, inverse_gaussian, tweedie, negative_binomial, ...")
+@option("--family", help="gaussian, binomial, poisson, gamma, inverse_gaussian, tweedie, ordinal, ...")
 @option("--link", help="identity, log, logit, probit, cloglog, cauchit, inverse, inverse_squared or sqrt.")
 @option("--power", type=float, help="Of the Tweedie family.")
 @option("--theta", type=float, help="Of the negative binomial; estimated if absent.")
+@option("--firth", is_flag=True, default=None, help="glm: Jeffreys' penalty, which is finite under separation.")
+@option("--inflation", metavar="TERMS", help='glm: zero inflation on these terms, such as "z1 + z2", or 1.')
+@option(
+    "--bounds",
+    type=flags.bound,
+    multiple=True,
+    metavar="NAME=LOW:HIGH",
+    help="glm: a coefficient's or a term's limits, as in price=:0. Repeatable.",
+)
 @option("--cov", help="model, HC0, HC1, HC2, HC3 or cluster.")
 @option("--groups", multiple=True, metavar="COLUMN", help="The clusters. Repeat it for multiway clusters.")
 @option("--small-sample/--no-small-sample", default=None, help="fixest's rule for clusters. [default: if absorbing]")
@@ -102,6 +111,8 @@ def command(
     for name in ("groups", "tau"):
         if len(set(options.get(name, ()))) == 1:
             options[name] = options[name][0]
+    if "bounds" in options:
+        options["bounds"] = flags.by_name(options["bounds"], "--bounds")
     seed = 0 if bootstrap is None else options.pop("seed", 0)  # no fit that has a bootstrap is random itself
     world = launcher.world()
     comm = connect(world, timeout=options.get("timeout"))

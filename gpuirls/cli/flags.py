@@ -3,7 +3,7 @@
 import json
 import math
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import TypeVar
 
@@ -32,6 +32,20 @@ def count_or_column(text: str) -> int | str:
 
 def numbers_or_word(text: str) -> list[float] | str:
     return text if text.isalpha() else numbers(text)
+
+
+def bound(text: str) -> tuple[str, tuple[float | None, ...]]:
+    """NAME=LOW:HIGH, in which an empty end is open. The name may hold either sign."""
+    name, _, limits = text.rpartition("=")
+    if not name.strip() or limits.count(":") != 1:
+        raise ValueError(f"{text!r} is not NAME=LOW:HIGH, as in price=0: or price=-1:1.")
+    return name.strip(), tuple(float(end) if end.strip() else None for end in limits.split(":"))
+
+
+def by_name(pairs: Sequence[tuple[str, object]], flag: str) -> dict[str, object]:
+    if len(dict(pairs)) < len(pairs):
+        raise DataError(f"{flag} names something twice.")
+    return dict(pairs)
 
 
 _READING_FLAGS = (

@@ -14,7 +14,9 @@ from gpuirls.errors import DataError
 @click.argument("fit_file", metavar="FIT")
 @click.argument("files", nargs=-1, required=True)
 @click.option("--output", "-o", required=True, metavar="FILE", help=FORMATS)
-@click.option("--kind", default="mean", help="mean or link; for aft also quantile or survival.")
+@click.option(
+    "--kind", default="mean", help="mean or link; with inflation also count or zero; for aft also quantile or survival."
+)
 @click.option("--q", type=float, help="With --kind quantile: the probability.")
 @click.option("--time", type=float, help="With --kind survival: the time.")
 @click.option(
@@ -61,7 +63,7 @@ def command(
         chunks = prediction.intervals(fit, query, 1 - interval, unseen)
     else:
         chunks = prediction.predictions(fit, query, kind, unseen)
-        names = prediction.prediction_names(fit)
+        names = prediction.prediction_names(fit, kind)
     schema = pa.schema([(name, pa.float64()) for name in names])
     with table_writer(output, schema) as writer:
         for chunk in chunks:

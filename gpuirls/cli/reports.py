@@ -29,4 +29,6 @@ REPORTS: "dict[str, Callable[[gpuirls.Fit], pd.DataFrame]]" = {
 
 
 def printed(name: str, table: "pd.DataFrame") -> str:
-    return f"\n{name}\n" + table.rename(index=printable).to_string(index_names=False, float_format="{:.5g}".format)
+    return f"\n{name}\n" + table.rename(index=lambda label: printable(str(label))).to_string(
+        index_names=False, float_format="{:.5g}".format
+    )

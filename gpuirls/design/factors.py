@@ -11,7 +11,7 @@ from formulaic.transforms.contrasts import Contrasts, CustomContrasts, Treatment
 
 from gpuirls.design.coding import Coding, Meaning
 from gpuirls.design.expressions import Value
-from gpuirls.design.levels import as_truths, in_order, lookalikes, mixed_kinds, plain_levels, union
+from gpuirls.design.levels import as_truths, in_order, lookalikes, mixed_kinds, plain_levels, require_order, union
 from gpuirls.errors import DataError, listing
 from gpuirls.sources.chunk import Chunk
 from gpuirls.sources.origin import Origin
@@ -163,7 +163,10 @@ class Survey:
         except (TypeError, ValueError) as error:
             raise DataError(f"{text} could not be coded: {error} The levels are {listing(levels)}.") from None
 
-    def as_classes(self) -> Meaning:
+    def as_classes(self, needs_order: bool) -> Meaning:
+        assert self.counts is not None
+        if needs_order and not (self.example.labels and self.example.labels.levels is not None):
+            require_order(self.text, self.counts.index, self.declared)
         return Meaning(self.levels, list(range(len(self.levels))))
 
     def as_numbers(self, any_two_levels: bool) -> Meaning:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 from gpuirls.design.key_terms import MOST_WAYS, KeyReader, KeyTerm, crossing, split_formula
 from gpuirls.design.local_rows import Response
 from gpuirls.design.resident import as_given
+from gpuirls.design.second_predictor import SecondPredictor
 from gpuirls.design.surv import Surv
 from gpuirls.errors import DataError, Warn
 from gpuirls.options import Common, Options, PerRow, Reading, TableLike
@@ -72,6 +73,7 @@ class Input:
     clusters: tuple[KeyTerm, ...] = ()
     absorbed: tuple[KeyTerm, ...] = ()
     by: tuple[KeyTerm, ...] = ()  # each combination of their levels gets a fit of its own
+    second: SecondPredictor | None = None
     many: bool = False  # y is a matrix, or the formula's left side a sum, with a fit for each part
     trusted: bool = True  # False: the formula came from a file, and only known functions may run
     # When the data is read again, after the fit: what the fit saw of it.

@@ -10,6 +10,7 @@ from gpuirls.errors import UNSEEN_ADVICE, DataError, listing, suggestion
 from gpuirls.sources.origin import Origin
 
 _LEVELS_TO_SUGGEST_FROM = 5000
+_LEVELS_IN_AN_EXAMPLE = 3
 _NO, _YES = ("no", "n", "false", "f", "0"), ("yes", "y", "true", "t", "1")
 _TRUTHS = dict.fromkeys(_NO, 0.0) | dict.fromkeys(_YES, 1.0)
 
@@ -77,3 +78,15 @@ def as_truths(levels: Sequence[object]) -> list[float] | None:
 
 def mixed_kinds(text: str) -> DataError:
     return DataError(f"{text} holds numbers in some files or ranks and text in others.")
+
+
+def require_order(text: str, levels: pd.Index, declared: list[list]) -> None:
+    """Of an ordinal response. Words would be taken in the order of the alphabet, which is seldom theirs."""
+    found = levels.tolist()
+    if any(set(found) <= set(order) for order in declared) or all(isinstance(level, int | float) for level in found):
+        return
+    example = sorted(map(str, found))[:_LEVELS_IN_AN_EXAMPLE]
+    raise DataError(
+        f"{text} holds {listing(map(repr, sorted(map(str, found))))}, which have no order. List them from lowest to highest "
+        f"in the formula, as in C({text}, levels={example}) ~ ..., or in pd.Categorical({text}, categories, ordered=True)."
+    )

@@ -11,6 +11,7 @@ from gpuirls.design.block import Block, Part
 from gpuirls.design.keeper import Keeper
 from gpuirls.design.key_terms import FIRST_KEY, KeyTerm
 from gpuirls.design.layout import Layout
+from gpuirls.design.second_predictor import PredictorColumns
 from gpuirls.design.store import Store
 from gpuirls.errors import listing
 from gpuirls.sources.stamps import Stamps
@@ -29,8 +30,13 @@ class Response(enum.Enum):
     NUMBER = enum.auto()
     BINARY = enum.auto()  # also two labels, or two columns of counts
     CLASSES = enum.auto()  # any labels
+    ORDERED = enum.auto()  # numbers, or labels whose order has been declared
     BOUND = enum.auto()  # a number that may be infinite
     NONE = enum.auto()
+
+    @property
+    def has_classes(self) -> bool:
+        return self in (Response.CLASSES, Response.ORDERED)
 
 
 @dataclass(frozen=True)
@@ -72,6 +78,7 @@ class LocalRows:
     store: Store = field(default_factory=lambda: Store(math.inf))  # of the parts, and of whatever is made from them
     clusters: tuple[KeyTerm, ...] = ()  # the ways of clustering
     absorbed: tuple[KeyTerm, ...] = ()
+    predictor_columns: PredictorColumns | None = None  # if there is a second predictor
     advice: str = ""  # in case the design is too wide
     keeper: Keeper | None = None  # of the arrays that outlast the fit, which a GPU may then keep too
 

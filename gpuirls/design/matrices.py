@@ -17,6 +17,7 @@ from gpuirls.design.key_terms import is_key
 from gpuirls.design.layout import Layout
 from gpuirls.design.local_rows import Dropped, LocalRows, Response
 from gpuirls.design.resident import as_given, holding_of
+from gpuirls.design.second_predictor import PREFIX, SecondPredictor
 from gpuirls.design.sparse import Sparse
 from gpuirls.design.trials import as_proportions, refuse_columns
 from gpuirls.errors import DataError
@@ -28,6 +29,8 @@ from gpuirls.sources.lazy import known_columns
 from gpuirls.sources.origin import Origin
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from gpuirls.design.keys import KeyValues
 
 
@@ -118,6 +121,27 @@ def names_of(value: TableLike, width: int) -> tuple[str, ...]:
     return column_names(value) or numbered_names(width)
 
 
+def side_by_side(x: TableLike, second: TableLike) -> TableLike:
+    """A copy of X and of a second predictor's array, whose names tell them apart."""
+    import pandas as pd  # slow to import, and only this form needs it
+
+    (left, left_sparse), (right, right_sparse) = as_matrix(x), as_matrix(second)
+    if left_sparse or right_sparse:
+        raise DataError('With sparse columns, inflation must name columns of X, as in "x1 + x3".')
+    if len(left) != len(right):
+        raise DataError(f"inflation has {len(right):,} rows, but X has {len(left):,}.")
+    names = [*names_of(x, left.shape[1]), *(PREFIX + name for name in names_of(second, right.shape[1]))]
+    return pd.DataFrame(np.hstack([on_host(left), on_host(right)]), columns=names, copy=False)
+
+
+def with_second_predictor(given: Input, second: SecondPredictor) -> Input:
+    if second.columns is None:
+        return replace(given, second=second)
+    if given.formula is not None:
+        raise DataError('Beside a formula, inflation must be terms of the same table, as in "z1 + z2".')
+    return replace(given, data=side_by_side(given.data, second.columns), second=second._replace(columns=None))
+
+
 def width_of(block: Block) -> int:
     """Of a block that was made from one matrix."""
     return block.sparse.columns if block.sparse else block.x.shape[1]
@@ -202,7 +226,7 @@ class _Read(NamedTuple):
 
 
 def _read(given: Input, labels: Mapping[str, str], place: str) -> _Read:
-    of_labels = {name for name in given.vectors if is_key(name) or (name == "y" and given.response == Response.CLASSES)}
+    of_labels = {name for name in given.vectors if is_key(name) or (name == "y" and given.response.has_classes)}
     numeric = {name: vector for name, vector in given.vectors.items() if name not in of_labels}
     block, marks = as_block(given.data, numeric, given.response, place)
     names = names_of(given.data, width_of(block))
@@ -258,6 +282,26 @@ def _agreed_columns(ranks: list[tuple[_Columns, int]]) -> _Columns:
     return first
 
 
+def _classes_in_order(given: Input, levels: "pd.Index", comm: Comm) -> list:
+    """A multinomial's are sorted. An ordinal model's follow their categorical type."""
+    # These spare fits on numbers the import of pandas.
+    from gpuirls.design.levels import in_order, require_order
+    from gpuirls.sources.chunk import from_pandas
+    from gpuirls.sources.frames import as_series
+
+    if given.response != Response.ORDERED:
+        return in_order(levels, [])
+
+    def own_order() -> list[list]:
+        y = given.vectors["y"].value
+        first = from_pandas(as_series(cut_rows(y, slice(0, min(1, count_rows(y)))), "y"))
+        return [first.categories.tolist()] if getattr(first, "ordered", False) else []
+
+    declared = comm.share(own_order, "the classes' order")
+    require_order("y", levels, declared)
+    return in_order(levels, declared)
+
+
 def load_arrays(given: Input, comm: Comm) -> LocalRows:
     labels = {name: vector.option for name, vector in given.vectors.items()}
     place = f" on rank {comm.rank}" if comm.size > 1 else ""
@@ -270,7 +314,7 @@ def load_arrays(given: Input, comm: Comm) -> LocalRows:
     for name in reads[0].labelled:
         # These spare fits on numbers the import of pandas.
         from gpuirls.design.keys import Coder, Labels
-        from gpuirls.design.levels import in_order, plain_levels, recode
+        from gpuirls.design.levels import plain_levels, recode
         from gpuirls.sources.labels import categorical
 
         found = Labels()
@@ -282,15 +326,17 @@ def load_arrays(given: Input, comm: Comm) -> LocalRows:
             coder = Coder(keys[name])
             blocks = [replace(block, keys=block.keys | {name: coder(values)}) for block, values in pairs]
         else:
-            classes = plain_levels(in_order(found.agreed(comm), []))
+            classes = plain_levels(_classes_in_order(given, found.agreed(comm), comm))
             blocks = [replace(block, y=recode(categorical(values), classes).astype(float)) for block, values in pairs]
+    layout = Layout.plain(columns.names, given.intercept or bool(given.second), columns.sparse)
     return LocalRows(
         [block for block in blocks if block.rows],
-        Layout.plain(columns.names, given.intercept, columns.sparse),
+        layout,
         labels,
         given.response,
         dropped=dropped,
         keys=keys,
         classes=classes,
+        predictor_columns=given.second and given.second.among(layout, given.intercept),
         stamps=reads[0].stamps if len(reads) == 1 else {},
     )

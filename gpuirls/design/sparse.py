@@ -125,3 +125,20 @@ class Sparse:
         values = None if self.values is None else self.values.reshape(-1, self.slots).compress(slots, axis=1).ravel()
         sources = tuple(itertools.compress(self.sources, slots))
         return Sparse(int(places[-1]), indices, values, slots=int(slots.sum()), sources=sources)
+
+
+def with_indicators(sparse: Sparse | None, codes: np.ndarray, width: int) -> Sparse:
+    """A host block's sparse columns, if it has any, and after them an indicator for each of so many codes."""
+    indicators = Sparse.from_slots([Slot(codes, None, width)])
+    if sparse is None:
+        return indicators
+    if sparse.indptr is not None:
+        import scipy.sparse  # loaded already, as these columns came from it
+
+        return Sparse.from_scipy(scipy.sparse.hstack([sparse.matrix(), indicators.matrix()], format="csr"))
+    columns, by_row = sparse.columns + width, (len(codes), sparse.slots)
+    own = np.where(sparse.indices == sparse.columns, np.int32(columns), sparse.indices).reshape(by_row)
+    values = (
+        None if sparse.values is None else np.column_stack([sparse.values.reshape(by_row), np.ones(len(codes))]).ravel()
+    )
+    return Sparse(columns, np.column_stack([own, codes + sparse.columns]).ravel(), values, slots=sparse.slots + 1)

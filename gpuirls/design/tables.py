@@ -19,6 +19,7 @@ from gpuirls.design.inputs import Input
 from gpuirls.design.key_terms import is_key, one_of_many, split_formula, split_responses
 from gpuirls.design.keys import Coder, Labels
 from gpuirls.design.local_rows import Dropped, LocalRows, Response
+from gpuirls.design.second_predictor import PredictorColumns
 from gpuirls.design.sizes import MOST_COLUMNS
 from gpuirls.design.store import Store
 from gpuirls.design.syntax import mentioned
@@ -60,19 +61,22 @@ class _Loader:
         assert given.formula is not None
         self.given, self.chunk_bytes, self.warn = given, chunk_bytes, warn
         named = [text for text in given.texts().values() if text]
-        self.table = Table(given, [*mentioned(given.formula, *named), *named], comm, warn)
+        second = [given.second.terms] if given.second else []
+        self.table = Table(given, [*mentioned(given.formula, *named, *second), *named], comm, warn)
         terms, self.absorbed = split_formula(given.formula)
         responses, terms = split_responses(terms) if given.many else ([], terms)
         self.responses = {one_of_many(place): text for place, text in enumerate(responses)}
         formula = Formula.parse(terms, self.table.source.names, reserved=[*mentioned(*named, *responses), *named])
         # Absorbed effects span an intercept, so factors lose a level and columns may be centred.
         self.formula = replace(formula, intercept=(formula.intercept and given.intercept) or bool(given.absorbed))
-        self.factors = list(dict.fromkeys(text for term in formula.terms for text in term))
+        self.second = _second_formula(second[0], formula, self.table, named) if second else None
+        terms_of_both = [*formula.terms, *(self.second.terms if self.second else ())]
+        self.factors = list(dict.fromkeys(text for term in terms_of_both for text in term))
         self.vectors = self.table.texts | self._vectors_in_formula()  # a block's vector -> its text
         self.keys = {name: text for name, text in self.vectors.items() if is_key(name)}
         self.numbers = {name: text for name, text in self.vectors.items() if not is_key(name)}
         # These are levels even where they hold numbers.
-        self.classes = self.vectors["y"] if given.response == Response.CLASSES else None
+        self.classes = self.vectors["y"] if given.response.has_classes else None
         self.status = given.surv.event if given.surv else None
 
         self.dropped = Dropped()
@@ -125,7 +129,7 @@ class _Loader:
 
     def _columns_of_numbers(self) -> frozenset[str]:
         """Those that are a vector by themselves, such as the weights. Some responses may be labels."""
-        may_be_labels = self.given.response in (Response.BINARY, Response.CLASSES)
+        may_be_labels = self.given.response == Response.BINARY or self.given.response.has_classes
         texts = (text for name, text in self.numbers.items() if not (may_be_labels and self._is_response(name)))
         return frozenset(
             name for text in texts if not self.expressions[text].tree for name in self.expressions[text].columns
@@ -201,7 +205,7 @@ class _Loader:
 
     def _meaning(self, name: str, survey: Survey) -> Meaning:
         if name == "y" and self.classes:
-            return survey.as_classes()
+            return survey.as_classes(needs_order=self.given.response == Response.ORDERED)
         if name == "extra" and self.status:
             return survey.as_status()
         return survey.as_numbers(any_two_levels=self._is_response(name) and self.given.response == Response.BINARY)
@@ -212,10 +216,15 @@ class _Loader:
             survey.refuse_stray_word()
         coding = functools.cache(lambda text, reduced: surveys[text].coding(reduced))
         spanning = [text for text in self.factors if surveys[text].spans_intercept]
-        coded_terms = full_rank(self.formula, spanning)
+
+        def products_of(formula: Formula) -> list[Product]:
+            return [Product(term, [coding(*own) for own in factors]) for term, factors in full_rank(formula, spanning)]
+
+        products = self._first_products = products_of(self.formula)
+        self._second_products = products_of(self.second) if self.second else []
         return Design(
-            intercept=self.formula.intercept,
-            products=[Product(term, [coding(*factor) for factor in factors]) for term, factors in coded_terms],
+            intercept=self.formula.intercept or bool(self.second),
+            products=products + [product for product in self._second_products if product not in products],
             vectors={name: text for name, text in self.vectors.items() if text not in self.table.arrays},
             meanings={
                 name: self._meaning(name, surveys[text])
@@ -229,6 +238,21 @@ class _Loader:
             na_values=self.given.reading.na_values,
         )
 
+    def predictor_columns(self, design: Design) -> PredictorColumns | None:
+        """Once the design is made."""
+        if self.second is None:
+            return None
+        places = [np.arange(own.start, own.stop) for _, own in design.placed_products()]
+
+        def columns_of(formula: Formula, products: list[Product]) -> np.ndarray:
+            return np.concatenate(
+                [np.zeros(int(formula.intercept), int), *(places[design.products.index(own)] for own in products)]
+            )
+
+        return PredictorColumns(
+            columns_of(self.formula, self._first_products), columns_of(self.second, self._second_products)
+        )
+
     def encode(
         self, chunks: Iterable[Chunk], design: Design, coders: dict[str, Coder], advance: Callable[[int], None]
     ) -> Iterator[Block]:
@@ -237,6 +261,20 @@ class _Loader:
             block = replace(design.block(chunk, self.numbers), keys=keys)
             advance(chunk.rows)
             yield block
+
+
+def _second_formula(terms: str, first: Formula, table: Table, named: list[str]) -> Formula:
+    """Its dot stands for the columns that the first's would."""
+    if not terms or "~" in terms or split_formula(terms)[1] is not None:
+        raise DataError(f'inflation must be terms such as "z1 + z2", or "1" for a constant, not {terms!r}.')
+    second = Formula.parse(
+        f"~ {terms}",
+        table.source.names,
+        reserved=[*mentioned(*named, first.response or ""), *named, first.response or ""],
+    )
+    if second.offset or not (second.intercept or second.terms):
+        raise DataError(f"inflation={terms!r} needs an intercept or a term, and takes no offset.")
+    return second
 
 
 def _with_gaps_of(values: Column, expression: Expression, raw: Chunk) -> Column:
@@ -332,5 +370,6 @@ def load_table(
         stamps=loader.table.stamps(),
         chunk_rows=loader.chunk_rows,
         store=store,
+        predictor_columns=loader.predictor_columns(design),
         advice=advice,
     )

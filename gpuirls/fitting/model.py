@@ -10,6 +10,7 @@ from gpuirls.design.inputs import KeyOptions, Vector
 from gpuirls.design.layout import Layout
 from gpuirls.design.loading import GramNeed
 from gpuirls.design.local_rows import LocalRows, Response
+from gpuirls.design.second_predictor import SecondPredictor
 from gpuirls.design.surv import Surv
 from gpuirls.engine.engine import Engine, Record
 from gpuirls.options import Options
@@ -33,6 +34,7 @@ class Model:
     surv: Surv | None = None
     keys: KeyOptions = KeyOptions()
     refitter: Refitter | None = None
+    second: SecondPredictor | None = None
     many: bool = False  # see `Input`
     # Is tried before `solve` if the design has a large factor, and takes the `elimination` too. It may give None.
     eliminating: Callable[..., Message] | None = None

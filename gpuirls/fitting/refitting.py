@@ -38,7 +38,7 @@ def reloaded(fit: FitValues, rerun: Rerun, model: Model) -> Iterator[Job]:
     """Its warnings were given with the fit."""
 
     def check(options: Options) -> tuple[Model, Input]:
-        return model, replace(rerun.source, response=model.response)
+        return model, replace(rerun.source, response=model.response, second=model.second)
 
     design, layout = fit._inner.design, fit._inner.layout
     assert layout is not None
@@ -60,7 +60,7 @@ def verified(fit: FitValues, job: Job) -> Fit:
     """The fit again, which shows that these are its rows."""
     again = refit(job, start=fit.params if fit.converged else None)
     require_same("number of observations", again.nobs, fit.nobs)
-    what = next(name for name in ("deviance", "objective", "scale") if getattr(fit, name) is not None)
+    what = next(name for name in ("deviance", "objective", "llf", "scale") if getattr(fit, name) is not None)
     require_same(what, getattr(again, what), getattr(fit, what), size=1.0)
     return again
 
@@ -114,6 +114,8 @@ def _alone(fit: FitValues, job: Job, data: LocalRows) -> np.ndarray | float:
     dependence = found._inner.dependence
     if dependence is None or (np.isnan(found.params) == np.isnan(fit.params)).all():
         return found.params
+    if not fit._has_blocks_of_columns:
+        return np.nan
     along_each_column = dependence.mix / Basis.fitted(job.data, job.comm).scale
     is_involved = dependence.broken(along_each_column, along_each_column)
     return np.where(np.resize(is_involved, len(found.params)), np.nan, found.params)

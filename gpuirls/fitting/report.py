@@ -19,6 +19,7 @@ from gpuirls.solvers.problem import Problem
 _DIGITS = 15  # of a float64, from which Cholesky loses about log10 of the variance inflation
 # A problem that cannot change to QR stays with Cholesky. The margin keeps a borderline one from being warned of.
 _DOUBTFUL_INFLATION = 10 * TRUSTED_INFLATION
+_GLM_CURES = ", add a penalty with alpha=, or, for a binomial or Poisson glm, use firth=True"
 
 
 class Criteria(TypedDict, total=False):
@@ -85,10 +86,10 @@ def criteria(llf: float | None, parameters: float, nobs: float) -> Criteria:
     return {"llf": llf, "aic": 2 * parameters - 2 * llf, "bic": parameters * np.log(nobs) - 2 * llf}
 
 
-def separation_by(names: list[str]) -> SeparationWarning:
+def separation_by(names: list[str], cures: str = _GLM_CURES) -> SeparationWarning:
     return SeparationWarning(
         f"Separation by {listing(names)}: some responses are predicted perfectly, so these coefficients have no "
-        "finite estimate. Merge or drop the columns, or add a penalty with alpha=."
+        f"finite estimate. Merge or drop the columns{cures}."
     )
 
 
@@ -102,8 +103,13 @@ def unconverged(outcome: Outcome, iterations: int, lost: list[str]) -> str:
     return f"The fit did not converge in {iterations} iterations: {outcome.value}{columns}."
 
 
-def explain(engine: Engine, solution: Solution, allowed: np.ndarray, names: tuple[str, ...]) -> None:
-    """Warns of aliased columns, and of whatever makes the solution doubtful."""
+def explain(
+    engine: Engine, solution: Solution, allowed: np.ndarray, names: tuple[str, ...], intercepts: slice | None = None
+) -> None:
+    """Warns of aliased columns, and of whatever makes the solution doubtful. A model explains its own boundary.
+
+    `intercepts` are the places of those of a model whose parameters are not blocks of the design's columns.
+    """
 
     def named(mask: np.ndarray) -> list[str]:
         """A model's own parameters, which follow the coefficients, have no names."""
@@ -114,10 +120,13 @@ def explain(engine: Engine, solution: Solution, allowed: np.ndarray, names: tupl
         engine.warn(aliasing_of(named(~allowed)))
     if outcome == Outcome.SEPARATED and solution.direction is not None:
         involved = solution.direction != 0
-        intercepts = slice(0, len(names) if engine.basis.layout.intercept else 0, engine.basis.size)
+        cures = "" if intercepts else _GLM_CURES
+        intercepts = intercepts or slice(0, len(names) if engine.basis.layout.intercept else 0, engine.basis.size)
         if np.count_nonzero(involved) > np.count_nonzero(involved[intercepts]):
             involved[intercepts] = False  # an intercept only places the boundary, and dropping it is no cure
-        engine.warn(separation_by(named(involved)))
+        engine.warn(separation_by(named(involved), cures))
+    elif outcome == Outcome.BOUNDARY:
+        return
     elif outcome != Outcome.CONVERGED:
         engine.warn(ConvergenceWarning(unconverged(outcome, solution.iterations, named(allowed & ~factor.keep))))
     elif not factor.by_qr and factor.inflation > _DOUBTFUL_INFLATION:
@@ -151,7 +160,7 @@ def report(
     explain(problem.engine, solution, allowed, names)
 
     estimated = allowed[:size]
-    params = np.concatenate([basis.to_user(block) for block in solution.beta[:size].reshape(predictors, -1)])
+    params = problem.to_user(solution.beta[:size])
     params[~estimated] = np.nan
 
     covariance = inverse_gram = None
@@ -170,7 +179,7 @@ def report(
         names=names,
         params=params,
         nobs=nobs,
-        df_resid=nobs - int(estimated.sum()),
+        df_resid=nobs - problem.rank(size),
         converged=solution.outcome == Outcome.CONVERGED,
         n_iter=solution.iterations,
         _inner=Inner(basis.layout, covariance, inverse_gram, student, family, cluster_df=cluster_df(cov)),

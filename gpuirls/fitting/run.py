@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager
 
 from gpuirls.design.inputs import Input, data_of
+from gpuirls.design.matrices import with_second_predictor
 from gpuirls.design.resident import with_defaults_of
 from gpuirls.errors import callers_variables, warn_once
 from gpuirls.fitting.job import Executed, Job, loaded
@@ -31,9 +32,8 @@ def job_of(describe: Callable[[], Model], x: TableLike, y: PerRow, given: Common
 
     def check(options: Options) -> tuple[Model, Input]:
         model = describe()
-        return model, Input.of(
-            (x, y), given, options, model.vectors, model.response, model.surv, model.keys, model.many
-        )
+        source = Input.of((x, y), given, options, model.vectors, model.response, model.surv, model.keys, model.many)
+        return model, with_second_predictor(source, model.second) if model.second else source
 
     return loaded(check, given, callers_variables())
 

@@ -84,7 +84,8 @@ def _solve_on_devices(model: Model, data: LocalRows, rows: int, setting: Setting
     comm, node, options, checkpointing = setting
     if data.absorbed:
         data = _sorted_panel(data, comm, model.rules, node.threads)
-    basis = Basis.fitted(data, comm) if model.standardize else Basis.centred_at(data.layout)
+    may_centre = model.standardize and (data.predictor_columns is None or data.predictor_columns.allows_centring)
+    basis = Basis.fitted(data, comm) if may_centre else Basis.centred_at(data.layout)
     backend, topology = open_backend(data, basis, options, comm, node, model.calls_user)
     engine = Engine(Local(comm, data, backend, model.context, model.rules), basis, options, rows, node.memory, record)
     return Solved(*engine.lead(lambda engine: _lead(model, engine, checkpointing)), backend.name, topology)

@@ -8,12 +8,13 @@ where the clusters of `ab` are the intersections. Each term has its own factor G
 """
 
 import itertools
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from gpuirls.arrays import on_host
+from gpuirls.arrays import Array, on_host
 from gpuirls.backends.dense import lines
 from gpuirls.backends.protocol import Device, TermsFunction
 from gpuirls.backends.threads import parallel, useful_threads
@@ -36,9 +37,20 @@ class Meat(NamedTuple):
     fewest_clusters: int  # of any way
 
 
-def cluster_meat(engine: Engine, terms: TermsFunction, bread: Factor, one_factor: bool) -> Meat:
+class Bread(NamedTuple):
+    root: np.ndarray  # of the inverse Gram. It has a row for each coefficient of each predictor.
+    whitens_rows: bool  # scores are multiplied by the root before they are squared, which keeps more digits
+    seen: np.ndarray  # the same root, for the estimated parameters as the user sees them
+
+    @classmethod
+    def of(cls, engine: Engine, factor: Factor) -> "Bread":
+        root = factor.full_root
+        return cls(root, factor.by_qr, engine.basis.to_user(root.T).T[root.any(axis=1)])
+
+
+def cluster_meat(engine: Engine, terms: TermsFunction, bread: Bread, one_factor: bool) -> Meat:
     """Whitened by the `bread`. With `one_factor`, every term has the G / (G - 1) of the way with fewest clusters."""
-    root = bread.full_root
+    root = bread.root
     found = [(sign, _one_way(engine, terms, bread, way.key)) for sign, way in intersections(engine.data.clusters)]
     fewest = min(own.fewest_clusters for _, own in found)
     if fewest < 2:
@@ -50,15 +62,12 @@ def cluster_meat(engine: Engine, terms: TermsFunction, bread: Factor, one_factor
         size += matrix.trace()
     if len(found) > 1 and meat.size and np.isfinite(size) and np.linalg.eigvalsh(meat)[0] < -_ROUNDING * size:
         engine.warn(UserWarning(_REPAIRED))
-        meat = _without_negative_variances(engine, root, meat)
+        meat = _without_negative_variances(bread.seen, meat)
     return Meat(meat, fewest)
 
 
-def _without_negative_variances(engine: Engine, root: np.ndarray, meat: np.ndarray) -> np.ndarray:
+def _without_negative_variances(seen: np.ndarray, meat: np.ndarray) -> np.ndarray:
     """Eigenvalues depend on the coordinates, so these are of the covariance that the user sees."""
-    seen = np.column_stack([engine.basis.to_user(column) for column in root.T])
-    in_use = root.any(axis=1)
-    seen = seen[in_use]
     variances, axes = np.linalg.eigh(seen @ meat @ seen.T)
     lacking = np.linalg.solve(seen, axes * np.sqrt(np.maximum(-variances, 0.0)))
     return meat + lacking @ lacking.T
@@ -81,16 +90,16 @@ class _SplitScores:
         return total
 
 
-def _one_way(engine: Engine, terms: TermsFunction, bread: Factor, key: str) -> Meat:
+def _one_way(engine: Engine, terms: TermsFunction, bread: Bread, key: str) -> Meat:
     """With no factor. Only the scores of clusters that span several blocks have to travel."""
     blocks_of_cluster = np.bincount(np.concatenate(engine.each_without_columns(_clusters_present, key)))
     is_split = blocks_of_cluster > 1
     places = np.where(is_split, np.cumsum(is_split) - 1, -1).astype(np.int32)
-    root = bread.full_root
-    whitener = root if bread.by_qr else None
+    root = bread.root
+    whitener = root if bread.whitens_rows else None
     meat, split = engine.each(_block_meat, terms, whitener, key, places, int(is_split.sum()), divide=False)
     meat += split.scores.T @ split.scores
-    return Meat(meat if bread.by_qr else root.T @ meat @ root, int(np.count_nonzero(blocks_of_cluster)))
+    return Meat(meat if bread.whitens_rows else root.T @ meat @ root, int(np.count_nonzero(blocks_of_cluster)))
 
 
 class _Clusters(NamedTuple):
@@ -113,6 +122,16 @@ def _clusters_present(context: object, device: Device, block: Block, key: str) -
     return [codes[run_bounds(codes)[:-1]]]
 
 
+def score_totals(
+    device: Device, block: Block, sets: Combinations, scores: Sequence[Array]
+) -> Iterator[tuple[slice, Array]]:
+    """Each set's sum of score x, in pieces. `scores` has a line for each predictor, and their sums stand side by side."""
+    by_predictor = [lines(device, block, sets._replace(factors=scores[k])) for k in range(len(scores))]
+    for pieces in zip(*by_predictor, strict=True):
+        totals = [piece for _, piece in pieces]
+        yield pieces[0][0], totals[0] if len(totals) == 1 else device.xp.concatenate(totals, axis=1)
+
+
 def _block_meat(
     context: object,
     device: Device,
@@ -130,13 +149,14 @@ def _block_meat(
     clusters, (score, _) = _clusters_of(block, key), terms(context, device, block)
     members, own_places = device.put(clusters.members), places[clusters.codes]
     size = device.basis.size if whitener is None else whitener.shape[1]
-    on_device, factors = None if whitener is None else device.put(whitener), score[members]
+    by_predictor = [score] if score.ndim == 1 else [score[k] for k in range(len(score))]
+    on_device, factors = None if whitener is None else device.put(whitener), [own[members] for own in by_predictor]
 
     def of_range(edges: tuple[int, int]) -> tuple[np.ndarray, list[np.ndarray]]:
         (first, stop), meat, split = edges, device.xp.zeros((size, size)), []
-        combinations = Combinations(device.put(clusters.bounds[first : stop + 1]), members, factors)
+        combinations = Combinations(device.put(clusters.bounds[first : stop + 1]), members)
         with np.errstate(all="ignore"):  # as on the calling thread
-            for own, totals in lines(device, block, combinations):
+            for own, totals in score_totals(device, block, combinations, factors):
                 totals, shared = totals if on_device is None else totals @ on_device, own_places[first:][own] >= 0
                 if shared.any():
                     split.append(on_host(totals[device.put(shared)]))

@@ -8,7 +8,7 @@ all the limits run side by side.
 
 import numpy as np
 
-from gpuirls.solvers.batch import Batch, batches
+from gpuirls.solvers.batch import Sweeps, batches
 from gpuirls.solvers.batch.descent import quasi_newton
 from gpuirls.solvers.irls import Solution
 from gpuirls.solvers.problem import Problem
@@ -19,11 +19,11 @@ _LAST_STEP = 1e-5  # of t. Newton's error after it is about its square.
 
 
 def profile_limits(
-    problem: Problem, solution: Solution, batch: Batch, dispersion: float, critical_value: float, enough: float
+    problem: Problem, solution: Solution, batch: Sweeps, dispersion: float, critical_value: float, enough: float
 ) -> np.ndarray:
     """A row for each of the user's coefficients, with NaN where there is none. `enough` is a decrement."""
-    basis, root = problem.basis, solution.factor.full_root
-    by_coefficient = basis.to_user(root.T).T  # each one's change, for a step along each whitened axis
+    root = solution.factor.full_root
+    by_coefficient = problem.to_user(root.T).T  # each one's change, for a step along each whitened axis
     estimated = np.flatnonzero(solution.factor.keep)
     errors = np.linalg.norm(by_coefficient[estimated], axis=1)
     axes = by_coefficient[estimated] / errors[:, None]
@@ -38,16 +38,16 @@ def profile_limits(
         search = _Search(batch, solution.beta, np.sqrt(dispersion) * moves, roots, critical_value)
         distances.append(search.run(least, dispersion, enough))
 
-    limits = np.full((basis.size, 2), np.nan)
+    limits = np.full((problem.size, 2), np.nan)
     spans = np.concatenate(distances).reshape(2, -1).T * [-1, 1] * (np.sqrt(dispersion) * errors)[:, None]
-    limits[estimated] = basis.to_user(solution.beta)[estimated, None] + spans
+    limits[estimated] = problem.to_user(solution.beta)[estimated, None] + spans
     return limits
 
 
 class _Search:
     """For each limit, t is kept between one point that is known to lie inside and any that is known to lie outside."""
 
-    def __init__(self, batch: Batch, beta: np.ndarray, moves: np.ndarray, roots: np.ndarray, goal: float) -> None:
+    def __init__(self, batch: Sweeps, beta: np.ndarray, moves: np.ndarray, roots: np.ndarray, goal: float) -> None:
         count = len(moves)
         self._batch, self._moves, self._roots, self._goal = batch, moves, roots, goal
         self._inside, self._outside = np.zeros(count), np.full(count, np.inf)

@@ -18,7 +18,7 @@ from gpuirls.backends.request import Gram
 from gpuirls.design.block import Block
 from gpuirls.engine.engine import Engine
 from gpuirls.errors import DataError, choice
-from gpuirls.inference.clusters import cluster_meat
+from gpuirls.inference.clusters import Bread, cluster_meat
 from gpuirls.options import PerRow
 from gpuirls.solvers import leverage
 from gpuirls.solvers.factor import Factor, Sandwich
@@ -69,16 +69,13 @@ def sandwich(
     hat: Factor | None = None,
     absorbed: int = 0,
 ) -> Sandwich:
-    """HC1 has the factor N / (N - K), and small samples have fixest's (N - 1) / (N - K).
+    """`absorbed` coefficients count beside the bread's.
 
-    K counts the bread's coefficients, and `absorbed` ones. `hat` gives the leverages, where the bread is not the Gram
-    of the weights in `terms`.
+    `hat` gives the leverages, where the bread is not the Gram of the weights in `terms`.
     """
-    root, kind, gain, df = bread.full_root, errors.kind, 1.0, None
+    root, kind, clusters = bread.full_root, errors.kind, 0
     if kind == "cluster":
-        meat, fewest_clusters = cluster_meat(engine, terms, bread, one_factor=errors.small_sample)
-        if errors.small_sample:
-            gain, df = degrees_of_freedom_gain(nobs, bread.rank + absorbed) * (nobs - 1) / nobs, fewest_clusters - 1
+        meat, clusters = cluster_meat(engine, terms, Bread.of(engine, bread), one_factor=errors.small_sample)
     elif not errors.needs_leverages and isinstance(terms, RowTerms) and not bread.by_qr:
         meat = root.T @ _meat_by_sweep(engine, terms) @ root
     else:
@@ -86,11 +83,17 @@ def sandwich(
         meat, alone = engine.each(_row_meat, terms, root, bread.by_qr, power, hat_root)
         if alone:
             engine.warn(UserWarning(f"{kind} is undefined, because {alone:,} rows have leverage 1. HC1 is not."))
-            gain = np.nan
-    if kind == "HC1":
-        gain = degrees_of_freedom_gain(nobs, bread.rank + absorbed)
+            meat = meat * np.nan
     engine.log("sandwich")
-    return Sandwich(root, gain * meat, df)
+    return with_factors(Sandwich(root, meat), errors, nobs, bread.rank + absorbed, clusters)
+
+
+def with_factors(plain: Sandwich, errors: Errors, nobs: float, parameters: int, fewest_clusters: int) -> Sandwich:
+    """For K parameters, HC1 has the factor N / (N - K), and small samples have fixest's (N - 1) / (N - K)."""
+    if errors.small_sample:
+        gain = degrees_of_freedom_gain(nobs, parameters) * (nobs - 1) / nobs
+        return plain.times(gain)._replace(df=fewest_clusters - 1)
+    return plain.times(degrees_of_freedom_gain(nobs, parameters)) if errors.kind == "HC1" else plain
 
 
 def _meat_by_sweep(engine: Engine, terms: RowTerms) -> np.ndarray:

@@ -8,7 +8,7 @@ import numpy as np
 
 from gpuirls.backends.request import Gram, prior_weights
 from gpuirls.solvers.aliasing import alias_floor
-from gpuirls.solvers.batch import Batch, batches
+from gpuirls.solvers.batch import Sweeps, batches
 from gpuirls.solvers.batch.descent import quasi_newton
 from gpuirls.solvers.factor import cholesky
 from gpuirls.solvers.irls import Solution
@@ -21,7 +21,7 @@ class Least(NamedTuple):
 
 
 def least_losses(
-    problem: Problem, solution: Solution, batch: Batch, kept: Sequence[np.ndarray], enough: float
+    problem: Problem, solution: Solution, batch: Sweeps, kept: Sequence[np.ndarray], enough: float
 ) -> list[Least | None]:
     """For each mask of columns, or None if it must be fitted alone. `enough` is a decrement.
 

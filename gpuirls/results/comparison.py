@@ -49,12 +49,20 @@ def lr_test(restricted: Fit, full: Fit) -> TestResult:
     _require_same_observations(restricted, full)
     if restricted.model != full.model:
         raise DataError(f"A fit of {restricted.model} is not nested in one of {full.model}.")
+    if "firth" in restricted.settings or "firth" in full.settings:
+        raise DataError("Two of Firth's fits have different penalties. The full fit's anova and drop1 keep to one.")
     statistic, magnitude = _statistic(restricted, full)
     fewer, more = _free_parameters(restricted), _free_parameters(full)
     if more <= fewer:
         raise DataError(f"The restricted fit has {fewer} parameters and the full one {more}: give the smaller first.")
     result = likelihood_ratio(statistic, more - fewer, magnitude)
     _warn_unless_nested_laws(restricted, full)
+    if restricted._is_inflated != full._is_inflated or "bounds" in restricted.settings | full.settings:
+        warn(
+            UserWarning(
+                "The smaller model may lie on a boundary of the larger, where the chi-squared law does not hold."
+            )
+        )
     if not (restricted.converged and full.converged):
         warn(ConvergenceWarning("A fit in this test has not converged."))
     return result

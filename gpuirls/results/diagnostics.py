@@ -17,7 +17,7 @@ _RESIDUALS = ("response", "pearson", "deviance")
 
 def stream_observed(fit: FitValues, query: Query, compute: Compute) -> Iterator[np.ndarray]:
     """`stream`, over rows that have their response and weights."""
-    if fit.model in ("aft", "rcm") or fit._is_multinomial:
+    if fit.model in ("aft", "rcm") or fit._has_classes:
         raise DataError("This model has no residuals or leverage: its response is not one observed number.")
     return stream(fit, query, _FIELDS, compute)
 
@@ -29,8 +29,8 @@ def _for_every_row(fit: FitValues, query: Query, compute: Compute) -> np.ndarray
 def residuals(fit: FitValues, query: Query, kind: str | None) -> np.ndarray:
     if fit.model == "nls":
         return curves.residuals(fit, query.data, query.y, query.keywords.get("model"))
-    default = "deviance" if fit.model == "glm" else "response"
-    chosen = choice("kind", kind or default, _RESIDUALS)
+    default = "pearson" if fit._is_inflated else "deviance" if fit.model == "glm" else "response"
+    chosen = choice("kind", kind or default, _RESIDUALS[:2] if fit._is_inflated else _RESIDUALS)
     return _for_every_row(fit, query, lambda rows: rows.residuals(chosen))
 
 

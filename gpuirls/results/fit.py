@@ -252,15 +252,16 @@ class Fit(Analysis, Reporting):
         ----------
         data : table, matrix or paths, optional
             Rows in the form that was fitted. The default is the fitted data, which a loaded fit does not hold.
-        kind : {"mean", "link", "quantile", "survival"}, default "mean"
-            The mean response, or the linear predictor. The last two belong to `aft`.
+        kind : {"mean", "link", "count", "zero", "quantile", "survival"}, default "mean"
+            The mean response, or the linear predictor. A zero-inflated fit also gives its "count" part's mean, and the
+            chance of an extra "zero". The last two belong to `aft`.
         offset : array or str, optional
             In place of the fit's offset. It is needed for new rows if the fit's was an array.
         unseen : {"raise", "missing"}, default "raise"
             Whether a level that the fit has not seen, of a factor or of absorbed effects, is an error or gives NaN.
         **options
             `q`, the probabilities for "quantile" (0.5 by default); `time`, the times for "survival"; `model`, the
-            function of a loaded `nls` fit; `absorb`, these rows' levels, if the fit's were arrays; and the options that
+            function of a loaded `nls` fit; `absorb` and `inflation`, if the fit's were arrays; and the options that
             say how to read a text file, such as `delimiter`.
 
         Returns
@@ -281,7 +282,9 @@ class Fit(Analysis, Reporting):
         def predicted(fit: Fit, query: Query) -> np.ndarray:
             return np.concatenate(list(prediction.predictions(fit, query, kind, unseen)))
 
-        return by_row(predicted, self, Query(data, {**options, "offset": offset}), prediction.prediction_names(self))
+        return by_row(
+            predicted, self, Query(data, {**options, "offset": offset}), prediction.prediction_names(self, kind)
+        )
 
     def predict_interval(
         self,
@@ -343,7 +346,7 @@ class Fit(Analysis, Reporting):
         y : array, optional
             The response, for a new matrix. A table gives its own.
         kind : {"response", "pearson", "deviance"}, optional
-            The default is "deviance" for `glm`, as in R, and "response" for the other models.
+            The default is "deviance" for `glm` and "pearson" for a zero-inflated one, as in R, and "response" for the other models.
         **vectors
             `weights`, `offset` and `absorb` in place of the fit's, and the options that say how to read a text file.
 

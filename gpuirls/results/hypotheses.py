@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
+from gpuirls.design.second_predictor import PREFIX
 from gpuirls.errors import DataError, RankWarning, suggestion, warn
 from gpuirls.inference.significance import Hypothesis, TestResult, wald
 from gpuirls.results.values import FitValues
@@ -56,6 +57,8 @@ def places_of(fit: FitValues, name: str) -> list[int]:
     """Of a coefficient, or of all a term's."""
     design = fit._inner.design
     wanted = set(design.term_columns(name)) if design and name not in fit.names else {name}
+    if fit._is_inflated and name not in fit.names and name.startswith(PREFIX) and design:
+        wanted = {PREFIX + column for column in design.term_columns(name.removeprefix(PREFIX))}
     if wanted.isdisjoint(fit.names):
         terms = [product.term for product in design.products] if design else []
         raise DataError(f"There is no coefficient or term {name!r}.{suggestion(name, [*fit.names, *terms])}")

@@ -22,6 +22,7 @@ def _call_of(work: Callable[..., object], fit: FitValues, query: Query) -> Call 
         return None
     passed = per_row_options({**query.keywords, "y": query.y, "time": None})  # here, `time` is the same for every row
     options = [*passed, *(source.vectors.values() if source else inner.vectors.items())]
+    options.append(("inflation", fit.settings.get("inflation")))
     arguments = {"work": work, "fit": replace(fit, _inner=replace(inner, source=source)), "query": query}
     return Call.of(_on_this_rank, arguments, data, fit.formula, options)
 

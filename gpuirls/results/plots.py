@@ -92,7 +92,8 @@ def diagnostics(fit: FitValues, query: Query) -> "Figure":
     for against_leverage in others:
         _draw_residuals(against_leverage, residuals, "leverage", "Leverage")
     for axes in panels:
-        axes.set_ylabel("Deviance residual" if fit.model in ("glm", "gee") else "Residual")
+        kind = "Pearson residual" if fit._is_inflated else "Deviance residual"
+        axes.set_ylabel(kind if fit.model in ("glm", "gee") else "Residual")
     return drawing
 
 

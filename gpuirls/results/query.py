@@ -7,7 +7,9 @@ from typing import Any, NamedTuple, TypeAlias
 from gpuirls.design.inputs import OPTION_NAMES, Input, Vector
 from gpuirls.design.key_terms import KeyReader, is_key
 from gpuirls.design.local_rows import Response
+from gpuirls.design.matrices import side_by_side
 from gpuirls.design.resident import as_given
+from gpuirls.design.second_predictor import AN_ARRAY
 from gpuirls.errors import DataError, listing
 from gpuirls.options import PerRow, Reading, TableLike
 from gpuirls.results.values import FitValues
@@ -30,6 +32,7 @@ class Query(NamedTuple):
 
 def input_for(fit: FitValues, query: Query, fields: tuple[str, ...]) -> Input:
     inner = fit._inner
+    query = _with_inflation_beside(fit, query) if fit.settings.get("inflation") == AN_ARRAY else query
     reading, passed = _parse_keywords(fit, query, fields)
     if inner.layout is None:
         raise DataError(f"A fit of {fit.model} has no linear predictor, so it has no values by row.")
@@ -38,7 +41,9 @@ def input_for(fit: FitValues, query: Query, fields: tuple[str, ...]) -> Input:
 
     if query.data is not None:
         vectors = _vectors(fit, fields, passed)
-        return Input(fit.formula, query.data, vectors, response, inner.layout.intercept, "drop", reading)
+        # A design with a second predictor has an intercept, whether or not the first does.
+        intercept = 0 in inner.predictor_columns.first if inner.predictor_columns else inner.layout.intercept
+        return Input(fit.formula, query.data, vectors, response, intercept, "drop", reading)
 
     if inner.source is None:
         raise DataError("This fit does not hold its data, as it was loaded or unpickled. Pass the data.")
@@ -47,6 +52,13 @@ def input_for(fit: FitValues, query: Query, fields: tuple[str, ...]) -> Input:
     replaced = {_option(field) for field in passed}
     stamps = {name: stamp for name, stamp in inner.source.stamps.items() if name not in replaced}
     return replace(inner.source, vectors=_vectors(fit, fields, fitted | passed), response=response, stamps=stamps)
+
+
+def _with_inflation_beside(fit: FitValues, query: Query) -> Query:
+    keywords = dict(query.keywords)
+    if ((second := keywords.pop("inflation", None)) is None) != (query.data is None):
+        raise DataError("The fit was given inflation as an array, so other rows need both X and inflation=.")
+    return query if second is None else query._replace(data=side_by_side(query.data, second), keywords=keywords)
 
 
 def _option(field: str) -> str:

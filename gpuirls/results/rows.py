@@ -9,7 +9,7 @@ import scipy  # it loads scipy.special, which is slow, only when that is used
 from numpy.typing import ArrayLike
 
 from gpuirls import resources
-from gpuirls.backends.basis import INTERCEPT_ONLY, Basis
+from gpuirls.backends.basis import Basis
 from gpuirls.backends.cpu.device import Cpu
 from gpuirls.backends.cpu.lengths import suits_a_triangle
 from gpuirls.backends.dense import lines, predictor
@@ -17,10 +17,10 @@ from gpuirls.backends.request import Request
 from gpuirls.design.block import Block
 from gpuirls.errors import UNSEEN_ADVICE, DataError
 from gpuirls.inference.covariance import Symmetric
-from gpuirls.results import survival
+from gpuirls.results import means, survival
+from gpuirls.results.means import at_predictors, link_of
 from gpuirls.results.values import FitValues, RowFamily
-from gpuirls_kernels.code import Code
-from gpuirls_kernels.rows import Nothing, RowValue, glm, robust
+from gpuirls_kernels.rows import glm, robust
 
 if TYPE_CHECKING:
     from gpuirls.results.effects import Effects
@@ -34,16 +34,6 @@ _ROUNDING, _LEAST_SCALE = 1e-13, 1e-150
 
 def has_leverage(fit: FitValues) -> bool:
     return fit._inner.inverse_gram is not None and fit.model in _MODELS_WITH_LEVERAGE
-
-
-def link_of(fit: FitValues) -> str:
-    return "logit" if fit.model == "rcm" else fit.settings.get("link", "identity")
-
-
-def at_predictors(row: Code[RowValue[Nothing]], eta: np.ndarray) -> np.ndarray:
-    """For a row function that reads nothing else."""
-    cpu = Cpu(INTERCEPT_ONLY, resources.threads([resources.cores()]))
-    return cpu.values(Block(np.empty((len(eta), 0)), offset=eta), Request(row, np.zeros(1), columns=False))
 
 
 class Rows:
@@ -60,6 +50,10 @@ class Rows:
         self._cpu = Cpu(Basis.centred_at(self._layout), resources.threads([resources.cores()]))
         self._limits: np.ndarray | None = None  # of eta, where it has no finite value, and zero elsewhere
         self._unconnected = 0
+        if fit._is_ordinal:
+            self._params = means.ordinal_slopes(fit)
+        if fit._is_inflated:
+            self._params, self._inflation = means.inflated_coefficients(fit)
         if fit._inner.effects:
             self._absorb(fit._inner.effects, refuses_unseen)
 
@@ -99,12 +93,21 @@ class Rows:
         by_class = [predictor(self._cpu, self.block, params) for params in self._params.reshape(-1, width)]
         return np.column_stack([np.zeros(self.block.rows), *by_class])
 
+    @functools.cached_property
+    def zeta(self) -> np.ndarray:
+        """The logit of an extra zero, in a zero-inflated fit."""
+        return predictor(self._cpu, replace(self.block, offset=None), self._inflation)
+
     def mean(self) -> np.ndarray:
+        if self.fit._is_inflated:
+            return means.inflated_mean(self.fit).value(np.stack([self.eta, self.zeta]))
         return self._in_the_limit(self.mean_at(self.eta), 0.0, 1.0 if self._family.name == "binomial" else np.inf)
 
     def mean_at(self, eta: np.ndarray) -> np.ndarray:
         if self.fit._is_multinomial:
             return scipy.special.softmax(eta, axis=1)
+        if self.fit._is_ordinal:
+            return means.class_probabilities(self.fit, eta)
         if self.fit.model == "aft":
             return survival.mean(self.fit.settings["dist"], self.fit.scale, eta)
         if self._link == "identity":
@@ -127,6 +130,8 @@ class Rows:
     def residuals(self, kind: str) -> np.ndarray:
         if kind == "response":
             return self.block.y - self.mean()
+        if self.fit._is_inflated:
+            return self._inflated_residuals()
         row = glm.residual(self._family.name, self._link, pearson=kind != "deviance")
         values = self._cpu.values(self.block, Request(row, self._params, glm.Shape(self._family.shape)))
         if self._limits is None:
@@ -134,6 +139,12 @@ class Rows:
         gap = self.block.y - self.mean()
         perfect_or_impossible = np.where(gap == 0, 0.0, gap * np.inf)
         return self._in_the_limit(values, perfect_or_impossible, perfect_or_impossible)
+
+    def _inflated_residuals(self) -> np.ndarray:
+        """Pearson's, for the variance (1 - pi) mu (1 + mu (pi + 1 / theta))."""
+        mean, weights = self.mean(), 1.0 if self.block.weights is None else self.block.weights
+        excess = means.chance_of_extra_zero(self.zeta) + 1 / (self.fit.theta or np.inf)
+        return (self.block.y - mean) * np.sqrt(weights / (mean * (1 + np.exp(self.eta) * excess)))
 
     def robust_weights(self) -> np.ndarray:
         """psi(u) / u, for the residual u in units of the scale."""

@@ -15,6 +15,7 @@ from gpuirls.design.dependence import Dependence
 from gpuirls.design.key_terms import KeyTerm
 from gpuirls.design.layout import Layout
 from gpuirls.design.observations import Observations
+from gpuirls.design.second_predictor import PredictorColumns
 from gpuirls.engine.engine import Stage
 from gpuirls.inference.covariance import Covariance, Symmetric
 from gpuirls.results.values import FitValues, Inner, RowFamily
@@ -91,6 +92,7 @@ def _inference_document(inner: Inner) -> Document:
         "vectors": inner.vectors,
         "observations": inner.observations._asdict() if inner.observations else None,
         "dependence": inner.dependence.mix if inner.dependence else None,
+        "predictor_columns": inner.predictor_columns,
     }
 
 
@@ -139,6 +141,8 @@ def read(path: str | os.PathLike[str], fit_type: type[FitType]) -> FitType:
             _migrate_format_2_to_3(content)
         if content["version"] < 4:
             _migrate_format_3_to_4(content)
+        if content["version"] < 5:
+            _migrate_format_4_to_5(content)
         public = content["fit"]
         fit = fit_type(
             **_entries(public, _FIT_KEYS),
@@ -175,6 +179,7 @@ def _read_inner(content: Document) -> Inner:
         vectors=inference["vectors"],
         observations=Observations(**inference["observations"]) if inference["observations"] else None,
         dependence=None if inference["dependence"] is None else Dependence(inference["dependence"]),
+        predictor_columns=inference["predictor_columns"] and PredictorColumns(*inference["predictor_columns"]),
     )
 
 
@@ -237,6 +242,11 @@ def _check_sizes(fit: FitValues) -> None:
     # Before format 3, a multinomial's covariance was un-centred, with a shift of zero for every coefficient.
     if not is_vector(fit.params, size) or (covariance and not is_vector(covariance.shift, columns, size)):
         raise ValueError("its coefficients do not match their names")
+    if by_predictor := fit._inner.predictor_columns:
+        places = np.concatenate(by_predictor)
+        columns = len(places) if np.isin(places, np.arange(columns)).all() else 0
+    elif fit._is_ordinal:  # the thresholds stand in for the intercept
+        columns += len(fit.details["classes"]) - 2
     if columns != size and fit.model != "rcm" and not fit._is_multinomial:
         raise ValueError("its coefficients do not match its columns")
 
@@ -258,6 +268,11 @@ def _migrate_format_2_to_3(content: Document) -> None:
 def _migrate_format_3_to_4(content: Document) -> None:
     """Format 3 had no absorbed effects, no `small_sample`, and no `diagonal` in its matrices."""
     content["effects"] = content["inference"]["cluster_df"] = None
+
+
+def _migrate_format_4_to_5(content: Document) -> None:
+    """Format 4 had no zero-inflated fits, whose two predictors each have some of the columns."""
+    content["inference"]["predictor_columns"] = None
 
 
 def _matrices_of_format_2(inference: Document) -> Document:

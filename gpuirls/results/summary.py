@@ -7,7 +7,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from gpuirls.errors import printable
+from gpuirls.errors import listing, printable
 from gpuirls.results.values import FitValues
 
 Shown: TypeAlias = str | float | list[float] | np.ndarray
@@ -27,7 +27,16 @@ _TITLES = {
     "rcm": "Random-clumped multinomial",
     "mle": "Maximum likelihood",
 }
-_SETTINGS_NOT_IN_TITLE = ("cov", "small_sample", "drop_singletons", "solver", "theta", "corr_param")
+_SETTINGS_NOT_IN_TITLE = (
+    "cov",
+    "small_sample",
+    "drop_singletons",
+    "solver",
+    "theta",
+    "corr_param",
+    "firth",
+    "inflation",
+)
 _VECTOR_TITLES = {"offset": "Offset", "weights": "Weights", "freq": "Frequency weights"}
 _DROPPED_ROWS = {"separated_rows": "separated", "singleton_rows": "singleton"}  # among the details
 _MODELS_WITH_DISPERSION = ("glm", "gee", "wls")  # whose `scale` is a variance
@@ -129,9 +138,15 @@ def _heading(fit: FitValues) -> Iterator[str]:
     if effects := fit._inner.effects:
         sizes = (f"{each.term.name} ({np.isfinite(each.effects).sum():,} levels)" for each in effects.factors)
         yield f"Absorbed: {', '.join(sizes)}"
-    if design and design.meanings.get("y") and not fit._is_multinomial:
+    if design and design.meanings.get("y") and not fit._has_classes:
         levels, values = design.meanings["y"]
         yield "Response: " + ", ".join(f"{level} = {value:g}" for level, value in zip(levels, values, strict=True))
+    if fit._is_ordinal:
+        yield "Order: " + " < ".join(map(str, fit.details["classes"]))
+    if fit._is_inflated:
+        yield f"Zero inflation, with a logit link: {fit.settings['inflation']}"
+    if "firth" in fit.settings:
+        yield "Firth's fit: the likelihood has Jeffreys' penalty."
     if fit.approximate:
         yield "APPROXIMATE: fitted to a sample of the rows. The standard errors include the sampling error."
     if not fit.converged:
@@ -158,6 +173,8 @@ def _footing(fit: FitValues) -> Iterator[str]:
     aliased = int(np.isnan(fit.params).sum())
     if aliased:
         yield f"{aliased} aliased {'coefficients are' if aliased > 1 else 'coefficient is'} not estimated."
+    if held := fit.details.get("on_a_bound"):
+        yield f"On a bound, and so taken as fixed: {listing(held)}."
     if fit._inner.covariance is None:
         yield "No standard errors: the usual ones do not hold for this fit, or need a Gram that was not formed."
     elif fit.settings.get("cov", "model") != "model":

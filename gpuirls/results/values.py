@@ -12,6 +12,7 @@ from gpuirls.design.dependence import Dependence
 from gpuirls.design.inputs import Input
 from gpuirls.design.layout import Layout
 from gpuirls.design.observations import Observations
+from gpuirls.design.second_predictor import PredictorColumns
 from gpuirls.engine.engine import Stage
 from gpuirls.errors import DataError
 from gpuirls.inference.covariance import Covariance, Symmetric
@@ -74,6 +75,7 @@ class Inner:
     dependence: Dependence | None = None  # among the columns, if some are aliased
     cluster_df: int | None = None  # of t and F, in place of the usual laws, under `small_sample`
     effects: "Effects | None" = None  # absorbed ones. They hold the layout's intercept, so the coefficients do not.
+    predictor_columns: PredictorColumns | None = None  # of a zero-inflated fit
     source: Input | None = None  # the data that was fitted; never saved
     curve: CurveFunction | None = None  # never saved
     refitter: "Refitter | None" = None  # not saved either: `load` finds it by the model's name
@@ -178,8 +180,30 @@ class FitValues:
         return replace(self, llf=self.llf + shift, aic=self.aic - 2 * shift, bic=self.bic - 2 * shift)
 
     @property
-    def _is_multinomial(self) -> bool:
+    def _has_classes(self) -> bool:
         return "classes" in self.details
+
+    @property
+    def _is_ordinal(self) -> bool:
+        return self.settings.get("family") == "ordinal"
+
+    @property
+    def _is_multinomial(self) -> bool:
+        return self._has_classes and not self._is_ordinal
+
+    @property
+    def _is_inflated(self) -> bool:
+        return self._inner.predictor_columns is not None
+
+    @property
+    def _has_blocks_of_columns(self) -> bool:
+        """Whether each predictor has a coefficient for every column, as is usual."""
+        return not (self._is_ordinal or self._is_inflated)
+
+    @property
+    def _on_a_bound(self) -> np.ndarray:
+        """A mask of the coefficients."""
+        return np.isin(self.names, self.details.get("on_a_bound", []))
 
 
 def _read_only(array: np.ndarray) -> np.ndarray:

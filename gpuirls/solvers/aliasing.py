@@ -35,25 +35,29 @@ def random_mix(suspects: np.ndarray, floor: np.ndarray) -> np.ndarray:
     return mix
 
 
-def find_aliased(engine: Engine) -> np.ndarray:
-    """A mask of the aliased columns. Only the prior weights count, so it is the same from every start."""
+def find_aliased(engine: Engine, among: np.ndarray | None = None, gram: np.ndarray | None = None) -> np.ndarray:
+    """A mask of the aliased columns. Only the prior weights count, so it is the same from every start.
+
+    A predictor that has only some of the columns looks `among` those. `gram` is X'WX, if that is known.
+    """
     basis = engine.basis
     request = prior_weights(basis.size, Gram.EXACT)
-    gram = engine.sweep(request).known_gram
-    floor, everything, not_empty = alias_floor(gram, basis), np.ones(basis.size, bool), gram.diagonal() > 0
-    factor = cholesky(gram, everything, floor, engine.backend.inverse_root)
+    gram = engine.sweep(request).known_gram if gram is None else gram
+    among = np.ones(basis.size, bool) if among is None else among
+    floor, not_empty = alias_floor(gram, basis), gram.diagonal() > 0
+    factor = cholesky(gram, among, floor, engine.backend.inverse_root)
 
-    if factor.inflation <= TRUSTED_INFLATION and _are_aliased(engine, factor, ~factor.keep & not_empty, floor):
+    if factor.inflation <= TRUSTED_INFLATION and _are_aliased(engine, factor, among & ~factor.keep & not_empty, floor):
         keep, null_vectors = factor.keep, factor.null_vectors(gram)
     else:
         triangle = weighted_triangle(engine, RowTerms(replace(request, gram=Gram.NONE)), gram)
-        keep = from_triangle(triangle, everything, floor).keep
+        keep = from_triangle(triangle, among, floor).keep
         null_vectors = np.eye(basis.size)[:, ~keep]
         if keep.any() and not keep.all():
             null_vectors[keep] = -np.linalg.lstsq(triangle[:, keep], triangle[:, ~keep], rcond=0)[0]
-    if not keep.all():
-        engine.record.dependence = Dependence.of(null_vectors, not_empty, basis.shift, basis.scale)
-    return ~keep
+    if (among & ~keep).any():
+        engine.record.dependence = Dependence.of(null_vectors[:, among[~keep]], not_empty, basis.shift, basis.scale)
+    return among & ~keep
 
 
 def _are_aliased(engine: Engine, factor: Factor, suspects: np.ndarray, floor: np.ndarray) -> bool:

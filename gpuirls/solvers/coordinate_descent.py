@@ -79,7 +79,7 @@ def descend(
     """
     chosen = np.flatnonzero((beta != 0) | (np.abs(score) > penalty.l1))
     target, image, gain = beta.copy(), quadratic.no_image(), np.zeros(1)
-    coordinates = Coordinates(len(chosen), chosen, target, score, quadratic.diagonal, penalty.l1, penalty.l2)
+    coordinates = penalty.coordinates(chosen, target, score, quadratic.diagonal)
     norms, size = np.sqrt(quadratic.diagonal + penalty.l2)[chosen], len(chosen)
 
     def objective(at: np.ndarray, image: np.ndarray) -> float:
@@ -96,6 +96,6 @@ def descend(
         moves.append(norms * (target[chosen] - before))
         state, mixed = extrapolated(states, moves), beta.copy()
         mixed[chosen] += state[:size]
-        if objective(mixed, state[size:]) < objective(target, image):
+        if penalty.allows(mixed) and objective(mixed, state[size:]) < objective(target, image):
             target[:], image[:] = mixed, state[size:]
     return target

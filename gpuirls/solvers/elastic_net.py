@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gpuirls.solvers.box import Box
 from gpuirls.solvers.factor import cholesky
-from gpuirls.solvers.lbfgs import lbfgs
+from gpuirls.solvers.lbfgs import lbfgs, steepest_descent
 from gpuirls_kernels import cpu
 from gpuirls_kernels.cpu import descent
 from gpuirls_kernels.cpu.descent import Coordinates, Cycles
@@ -22,6 +23,24 @@ class Penalty:
 
     l1: np.ndarray
     l2: np.ndarray
+    box: Box | None = None  # outside which it is infinite
+
+    @property
+    def has_corners(self) -> bool:
+        return bool(self.box or self.l1.any())
+
+    def allows(self, beta: np.ndarray) -> bool:
+        return self.box is None or np.array_equal(self.box.clip(beta), beta)
+
+    def piece_of(self, beta: np.ndarray) -> np.ndarray:
+        """The same for all points of one piece on which it is smooth."""
+        sides = (beta - self.box.lower, self.box.upper - beta) if self.box else ()
+        return np.sign(np.concatenate([beta[self.l1 > 0], *sides]))
+
+    def coordinates(self, chosen: np.ndarray, beta: np.ndarray, score: np.ndarray, diagonal: np.ndarray) -> Coordinates:
+        """As the kernels of coordinate descent take it."""
+        bounds = (self.box.lower, self.box.upper) if self.box else ()
+        return Coordinates(len(chosen), chosen, beta, score, diagonal, self.l1, self.l2, *bounds)
 
     def __call__(self, beta: np.ndarray) -> float:
         return float(self.l1 @ np.abs(beta) + self.l2 @ beta**2 / 2)
@@ -31,7 +50,7 @@ class Penalty:
         return float(self.l1 @ (np.abs(end) - np.abs(start)) + self.l2 @ ((end - start) * (end + start)) / 2)
 
     def of(self, kept: np.ndarray) -> "Penalty":
-        return Penalty(self.l1[kept], self.l2[kept])
+        return Penalty(self.l1[kept], self.l2[kept], self.box and self.box.of(kept))
 
 
 def minimize_quadratic(
@@ -39,42 +58,48 @@ def minimize_quadratic(
 ) -> np.ndarray:
     """Of the penalty plus the quadratic that has this Gram, and this score at `beta`.
 
-    Coordinate descent finds which coefficients are zero, and a Cholesky solve then finishes the others exactly.
-    `resolution` is the length, in the Gram's norm, of a step that no longer matters.
+    Coordinate descent finds which coefficients are at zero or on a bound, and a Cholesky solve then finishes the others
+    exactly. `resolution` is the length, in the Gram's norm, of a step that no longer matters.
     """
     target, score_there, gain = beta.copy(), score.copy(), np.zeros(1)
     size, diagonal = len(beta), gram.diagonal().copy()
-    is_lasso, least_gain = penalty.l1.any(), _LEAST_GAIN * resolution**2
+    has_corners, least_gain = penalty.has_corners, _LEAST_GAIN * resolution**2
     for _ in range(_MOST_ROUNDS):
-        if is_lasso:
-            image = np.zeros(size)
-            coordinates = Coordinates(size, np.arange(size), target, score_there, diagonal, penalty.l1, penalty.l2)
+        if has_corners:
+            image, coordinates = np.zeros(size), penalty.coordinates(np.arange(size), target, score_there, diagonal)
             cpu.load(descent.on_gram())(coordinates, Cycles(_CYCLES_A_ROUND, least_gain, gain), size, gram, image)
             score_there = score_there - image
 
         # With the active coefficients' signs held, the penalty is smooth.
-        active = np.flatnonzero((target != 0) | (penalty.l1 == 0))
+        active = np.flatnonzero(~_is_in_a_corner(target, penalty))
         system = gram[np.ix_(active, active)] + np.diag(penalty.l2[active])
         pull = (score_there - penalty.l2 * target - penalty.l1 * np.sign(target))[active]
         factor = cholesky(system, np.ones(len(active), bool))
-        if not (factor.keep.all() or is_lasso):
+        if not (factor.keep.all() or has_corners):
             return target + _singular_step(system, pull, resolution)
-        target[active], crossed = _up_to_first_zero(target[active], factor.solve(pull), penalty.l1[active] > 0)
+        target[active], crossed = _up_to_first_corner(target[active], factor.solve(pull), penalty.of(active))
         score_there = score - gram @ (target - beta)
 
-        wants_in = (np.abs(score_there) > penalty.l1) & (target == 0) & (penalty.l1 > 0)
-        exact = factor.keep.all() and not wants_in.any()
-        if not crossed and (exact or (is_lasso and gain[0] <= least_gain)):
+        downhill = steepest_descent(target, score_there - penalty.l2 * target, penalty.l1, penalty.box)
+        exact = factor.keep.all() and not downhill[_is_in_a_corner(target, penalty)].any()
+        if not crossed and (exact or (has_corners and gain[0] <= least_gain)):
             break
     return target
 
 
-def _up_to_first_zero(beta: np.ndarray, step: np.ndarray, has_corner: np.ndarray) -> tuple[np.ndarray, bool]:
-    """The step, cut off where a coefficient reaches its penalty's corner; and whether one did."""
-    crossing = has_corner & (beta * (beta + step) < 0)
-    shares = np.where(crossing, -beta / step, 1.0)
+def _is_in_a_corner(beta: np.ndarray, penalty: Penalty) -> np.ndarray:
+    return ((beta == 0) & (penalty.l1 > 0)) | (penalty.box.is_on_a_bound(beta) if penalty.box else False)
+
+
+def _up_to_first_corner(beta: np.ndarray, step: np.ndarray, penalty: Penalty) -> tuple[np.ndarray, bool]:
+    """The step, cut off where a coefficient reaches zero or a bound; and whether one did."""
+    box = penalty.box or Box(np.full(len(beta), -np.inf), np.full(len(beta), np.inf))
+    lower = np.where((penalty.l1 > 0) & (beta > 0), np.maximum(box.lower, 0.0), box.lower)
+    upper = np.where((penalty.l1 > 0) & (beta < 0), np.minimum(box.upper, 0.0), box.upper)
+    shares = Box(lower, upper).reach(beta, step)
     length = shares.min(initial=1.0)
-    return np.where(crossing & (shares == length), 0.0, beta + length * step), bool(crossing.any())
+    moved = np.clip(beta + length * step, lower, upper)
+    return np.where(shares == length, np.where(step > 0, upper, lower), moved), bool(length < 1)
 
 
 def _singular_step(system: np.ndarray, pull: np.ndarray, resolution: float) -> np.ndarray:

@@ -53,6 +53,13 @@ class Factor:
         vectors[~self.keep] = np.eye(vectors.shape[1])
         return vectors
 
+    def restricted(self, allowed: np.ndarray) -> "Factor":
+        """The factor of fewer columns."""
+        triangle = np.zeros((self.rank, len(self.keep)))
+        triangle[:, self.keep] = lapack.dtrtri(self.root)[0] if self.rank else self.root
+        smaller = from_triangle(triangle, allowed & self.keep, np.zeros(len(allowed)))
+        return Factor(smaller.keep, smaller.root, self.norms, self.by_qr)
+
     def scaled(self, gain: float) -> "Factor":
         """The factor of `gain` times the Gram."""
         return Factor(self.keep, self.root / np.sqrt(gain), self.norms * np.sqrt(gain), self.by_qr)

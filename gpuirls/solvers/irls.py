@@ -23,6 +23,8 @@ class Outcome(enum.Enum):
     SEPARATED = "some coefficients go to infinity"
     NO_SCALE = "the scale goes to zero, as the data fit a plane exactly, so the likelihood has no maximum"
     UNSOLVED = "the absorbed effects could not be solved for, as their levels are too weakly connected"
+    SADDLE = "it has reached a saddle of the likelihood, and not a maximum. Give another start="
+    BOUNDARY = "the likelihood is greatest on the edge of the model"
     PAUSED = "paused"
 
 
@@ -49,6 +51,8 @@ def irls(
     pause: Callable[[Point, float], bool] | None = None,
 ) -> Solution:
     """From step 0, the initial `point`. The loop ends early at a point where `pause(point, decrement)` is true."""
+    if problem.box and not np.array_equal(beta := problem.feasible(point.beta), point.beta):
+        point = problem.evaluate(beta, gram)
     if not point.valid:
         raise DataError("The start puts some rows outside the range of the model. Give another start=, or none.")
     facts, factor = problem.facts, problem.factorize(point)
@@ -59,7 +63,7 @@ def irls(
             problem.engine.log(stage, point.sums.loss, point.beta)
 
         # Step 3: solve the weighted least squares for the increment, and check convergence.
-        step = factor.solve(point.sums.score)
+        step = problem.step(point, factor)
         decrement = float(step @ point.sums.score)
         decrements.append(decrement)
         settled = relative_step(facts, point, factor, step) <= tol or has_stalled(point, decrements, tol)

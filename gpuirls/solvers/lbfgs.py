@@ -11,6 +11,8 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from gpuirls.solvers.box import Box
+
 Evaluate: TypeAlias = Callable[[np.ndarray], tuple[float, np.ndarray]]  # the smooth loss and its negative gradient
 
 # The steps that are remembered. More save evaluations, until the recursion itself costs as much as one.
@@ -54,13 +56,14 @@ def lbfgs(
     max_iter: int,
     l1: np.ndarray | None = None,
     log: Callable[[float, np.ndarray], None] = lambda loss, beta: None,
+    box: Box | None = None,
 ) -> Descent:
-    """Minimizes loss(beta) + l1 @ |beta|.
+    """Minimizes loss(beta) + l1 @ |beta|, within the box. A bound holds a coefficient as the corner at zero does.
 
     `units` are about the inverse roots of the Hessian's diagonal. In them, score and step must fall to `enough()`.
     """
     penalties = np.zeros(len(beta)) if l1 is None else l1 * units
-    penalized = penalties > 0
+    penalized, box = penalties > 0, box and Box(box.lower / units, box.upper / units)
 
     def at(x: np.ndarray) -> _Iterate:
         loss, score = evaluate(x * units)
@@ -71,8 +74,9 @@ def lbfgs(
     least_size, since_least = np.inf, 0
     for iteration in range(max_iter + 1):
         log(current.loss, current.x * units)
-        downhill = _steepest_descent(current, penalties)
-        direction = _orthant_direction(downhill, secants, held_at_zero=penalized & (current.x == 0))
+        downhill = steepest_descent(current.x, current.score, penalties, box)
+        held = (penalized & (current.x == 0)) | (box.is_on_a_bound(current.x) if box else False)
+        direction = _orthant_direction(downhill, secants, held)
 
         size = max(float(np.linalg.norm(downhill)), float(np.linalg.norm(direction)))
         since_least = 0 if size < least_size else since_least + 1
@@ -83,7 +87,7 @@ def lbfgs(
         if iteration == max_iter or not np.isfinite(size):
             break
 
-        following = _line_search(at, current, downhill, direction, penalized)
+        following = _line_search(at, current, downhill, direction, penalized, box)
         if following is not None:
             secants.append(_Secant(following.x - current.x, current.score - following.score))
             current = following
@@ -94,19 +98,20 @@ def lbfgs(
     return Descent(current.x * units, False, iteration)
 
 
-def _steepest_descent(at: _Iterate, penalties: np.ndarray) -> np.ndarray:
+def steepest_descent(x: np.ndarray, score: np.ndarray, l1: np.ndarray, box: Box | None) -> np.ndarray:
     """Minus the pseudo-gradient. At zero, where |x| has a corner, the penalty absorbs as much score as it can."""
-    at_zero = np.sign(at.score) * np.maximum(np.abs(at.score) - penalties, 0)
-    return np.where(at.x == 0, at_zero, at.score - penalties * np.sign(at.x))
+    at_zero = np.sign(score) * np.maximum(np.abs(score) - l1, 0)
+    downhill = np.where(x == 0, at_zero, score - l1 * np.sign(x))
+    return np.where(box.is_blocked(x, downhill), 0.0, downhill) if box else downhill
 
 
-def _orthant_direction(downhill: np.ndarray, secants: Iterable[_Secant], held_at_zero: np.ndarray) -> np.ndarray:
-    """The quasi-Newton step, in which a coordinate that the penalty holds at zero may leave it only downhill."""
-    if held_at_zero.any():
-        free = ~held_at_zero | (downhill != 0)
+def _orthant_direction(downhill: np.ndarray, secants: Iterable[_Secant], held: np.ndarray) -> np.ndarray:
+    """The quasi-Newton step, in which a coordinate that is `held` in a corner may leave it only downhill."""
+    if held.any():
+        free = ~held | (downhill != 0)
         secants = [_Secant(s * free, y * free) for s, y in secants]
     direction = _two_loop_recursion(downhill, secants)
-    direction[held_at_zero & (direction * downhill <= 0)] = 0.0
+    direction[held & (direction * downhill <= 0)] = 0.0
     return direction
 
 
@@ -134,6 +139,7 @@ def _line_search(
     downhill: np.ndarray,
     direction: np.ndarray,
     penalized: np.ndarray,
+    box: Box | None,
 ) -> _Iterate | None:
     """Backtracks along `direction`. A penalized coordinate stops at zero rather than change its sign."""
     orthant = np.where(start.x == 0, np.sign(downhill), np.sign(start.x))
@@ -141,7 +147,7 @@ def _line_search(
     for _ in range(_MOST_TRIALS):
         x = start.x + length * direction
         x[penalized & (x * orthant < 0)] = 0.0
-        trial = at(x)
+        trial = at(box.clip(x) if box else x)
         if _improves(start, trial, downhill):
             return trial
         length *= _SHRINK if np.isfinite(trial.loss) else _SHRINK_OUT_OF_DOMAIN

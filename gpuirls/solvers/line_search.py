@@ -34,7 +34,7 @@ def step_lengths() -> Iterator[float]:
 def advance(problem: Problem, point: Point, step: np.ndarray, gram: Gram) -> Point | None:
     """The next point, or None if no length of step will do."""
     for trials, length in enumerate(step_lengths()):
-        beta = point.beta + length * step
+        beta = problem.feasible(point.beta + length * step)  # the step is within bounds, but for rounding
         if trials and (beta == point.beta).all():
             break
         trial = problem.evaluate(beta, Gram.NONE if trials else gram)  # only the full step is likely to need its Gram

@@ -14,11 +14,14 @@ from gpuirls.backends.request import Gram, Request, Sums
 from gpuirls.engine.engine import Engine
 from gpuirls.errors import DataError
 from gpuirls.solvers.aliasing import alias_floor, find_aliased
+from gpuirls.solvers.box import Box
 from gpuirls.solvers.factor import Factor, cholesky, from_triangle
 from gpuirls.solvers.qr import RowTerms, weighted_triangle
 from gpuirls_kernels.code import Code
 from gpuirls_kernels.rows import AnyJointRow, AnyRow, JointRow, Nothing, Row
 from gpuirls_kernels.rows.generic import Separation, precomputed
+
+OVERFLOW = "The sums of squares overflow. Rescale the columns, the weights or the response."
 
 # Aliasing is settled under the prior weights. Under the working weights, QR drops only what has all but vanished.
 _WORKING_FLOOR = 1e-3
@@ -51,7 +54,7 @@ class Facts:
     qr: Qr = Qr.IF_NEEDED
     repeated: bool = True  # see `Request`
     # The row function that tests a direction for separation, if there can be any.
-    separation: Code[Row[Nothing, Separation] | JointRow[Nothing, Separation]] | None = None
+    separation: Code[Row[Nothing, Separation] | JointRow[Any, Separation]] | None = None
 
 
 _USUAL_FACTS = Facts()
@@ -79,6 +82,9 @@ class Point:
 
 class Problem:
     """A model that is one row function. A subclass may build its sums in any other way, and then needs none."""
+
+    box: Box | None = None  # bounds on the coefficients
+    held: np.ndarray | None = None  # once it is solved, a mask of those that are on a bound
 
     def __init__(
         self,
@@ -132,13 +138,27 @@ class Problem:
         return mask
 
     def rank(self, size: int | None = None) -> int:
-        """How many are `allowed`."""
-        return int(np.count_nonzero(self.allowed(size)))
+        """How many are `allowed`, and not `held`."""
+        return int(np.count_nonzero(self.allowed(size))) - (0 if self.held is None else int(self.held.sum()))
+
+    def to_user(self, beta: np.ndarray) -> np.ndarray:
+        """Of one fit's coefficients, or of a line for each of several."""
+        return self.basis.to_user(beta.reshape(-1, self.basis.size)).reshape(beta.shape)
+
+    def feasible(self, beta: np.ndarray) -> np.ndarray:
+        """The nearest within any bounds. An aliased coefficient has none."""
+        return beta if self.box is None else np.where(self.allowed(), self.box.clip(beta), beta)
+
+    def step(self, point: Point, factor: Factor) -> np.ndarray:
+        """Newton's, within any bounds."""
+        if self.box is None:
+            return factor.solve(point.sums.score)
+        return self.box.newton_step(factor, point.beta, point.sums.score).step
 
     def factorize(self, point: Point) -> Factor:
         """By Cholesky. Where that is in doubt, the aliased columns are taken out; and where it still is, QR is used."""
         if not point.valid:
-            raise DataError("The sums of squares overflow. Rescale the columns, the weights or the response.")
+            raise DataError(OVERFLOW)
         gram, inverse_root = point.sums.known_gram, self.engine.backend.inverse_root
         floor, allowed = self._alias_floor(gram), self.allowed(len(gram))
         factor = cholesky(gram, allowed, floor, inverse_root)

@@ -58,11 +58,11 @@ class _Secants:
     def __len__(self) -> int:
         return len(self._steps)
 
-    def improve(self, quadratic: Quadratic, target: np.ndarray, step: np.ndarray, has_corner: np.ndarray) -> np.ndarray:
-        """The target, corrected by Anderson's method where that keeps its signs."""
+    def improve(self, quadratic: Quadratic, target: np.ndarray, step: np.ndarray, penalty: Penalty) -> np.ndarray:
+        """The target, corrected by Anderson's method where that keeps its signs, and its place on any bounds."""
 
         def has_its_signs(beta: np.ndarray) -> bool:
-            return np.array_equal(np.sign(beta[has_corner]), np.sign(target[has_corner]))
+            return np.array_equal(penalty.piece_of(beta), penalty.piece_of(target))
 
         if quadratic is not self._quadratic or not has_its_signs(self._targets[-1]):
             self._quadratic, self._targets, self._steps = quadratic, [], []
@@ -84,7 +84,7 @@ def proximal_newton(curvature: Curvature, penalty: Penalty, point: Point, log: L
 
         step = norms * (target - point.beta)
         sizes.append(float(np.abs(step).max()))
-        rate, corrected = sizes[-1] / sizes[-2], secants.improve(quadratic, target, step, penalty.l1 > 0)
+        rate, corrected = sizes[-1] / sizes[-2], secants.improve(quadratic, target, step, penalty)
         remaining = sizes[-1] * (np.clip(rate, _TRUSTED_RATE, 1.0) if len(secants) > 1 else 1.0)
         if remaining <= resolution or _has_stalled(sizes, resolution):
             return Optimum(target, point, True, iteration)
@@ -168,5 +168,7 @@ def quasi_newton(problem: Problem, diagonal: np.ndarray, penalty: Penalty, point
         return _resolution(latest, norms, options.tol)
 
     max_iter = options.limit(_QUASI_NEWTON_ITERATIONS)
-    found = lbfgs(smooth_part, point.beta, units, resolution, max_iter, penalty.l1, functools.partial(log, "l-bfgs"))
+    found = lbfgs(
+        smooth_part, point.beta, units, resolution, max_iter, penalty.l1, functools.partial(log, "l-bfgs"), penalty.box
+    )
     return Optimum(found.beta, point_at(found.beta), found.converged, found.iterations)

@@ -16,7 +16,19 @@ Arguments: TypeAlias = dict[str, Any]
 _MATRICES = ("X", "A", "counts", "x")  # what models call the argument that holds a matrix, or else the formula
 _RESPONSES = ("y", "Y", "b", "x")  # and the one that then holds the table
 _KEYS = ("groups", "absorb", "by")  # each may be several arrays
-_VECTORS = (*_RESPONSES, "weights", "freq_weights", "offset", "event", "upper", "time", "folds", "transform", *_KEYS)
+_VECTORS = (
+    *_RESPONSES,
+    "weights",
+    "freq_weights",
+    "offset",
+    "event",
+    "upper",
+    "time",
+    "folds",
+    "transform",
+    "inflation",
+    *_KEYS,
+)
 _ALL_OTHER_COLUMNS = re.compile(r"(?<![\w.)\]])\.(?![\w.])")  # a formula's dot
 
 
@@ -61,7 +73,7 @@ class Call:
         options = [(name, value) for name, value in options if value is not table]
         vectors = {id(array): (name, array) for name, value in options for array in _arrays_in(name, value)}
         texts = [formula or "", *(text for _, value in options for text in _texts_in(value))]
-        uses_all = formula is None or not is_lazy(table) or _ALL_OTHER_COLUMNS.search(formula)
+        uses_all = formula is None or not is_lazy(table) or any(map(_ALL_OTHER_COLUMNS.search, texts))
         return cls(function, arguments, table, list(vectors.values()), texts, bool(uses_all))
 
     @classmethod

@@ -163,7 +163,7 @@ def test_every_kernel_is_clean_under_both_sanitizers(emulate, monkeypatch):
     for check in kernels.checks(runtime.gpu(0)):
         assert check.measure() <= check.allowed, check.name
     trials = models.trials(300)
-    lone = "Poisson with factors", "absorbed effects", "multinomial", "QR with HC3", "rlm", "gee", "rcm"
+    lone = "Poisson with factors", "absorbed effects", "multinomial", "ordinal", "QR with HC3", "rlm", "gee", "rcm"
     for name in (*lone, "many groups", "bootstrap"):
         trials[name].run(device="cuda")
     by_row = {build(code, (8, 0)).ptx: code for code in catalog.kernels((8, 0))}

@@ -73,6 +73,10 @@ def trials(rows: int) -> dict[str, Trial]:
             glm, "count ~ a | shop + day", table, family="poisson", cov="cluster", groups="shop"
         ),
         "multinomial": partial(glm, x, np.digitize(y, [-0.5, 0.5]), family="multinomial"),
+        "ordinal": partial(glm, x, np.digitize(y, [-0.5, 0.5]), family="ordinal", cov="HC0"),
+        "zero-inflated": partial(glm, x, count * (rng.random(rows) < 0.7), family="poisson", inflation="1"),
+        "Firth": partial(logistic, firth=True),
+        "bounds": partial(logistic, bounds={"x2": (0, None)}),
         "many responses": partial(gpuirls.glm_many, x, np.column_stack([count, count[::-1]]), family="poisson"),
         "many groups": partial(gpuirls.glm_many, x, hit, by=np.arange(rows) % 3, family="binomial"),
         "bootstrap": partial(_replicates, logistic),

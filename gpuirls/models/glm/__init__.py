@@ -1,16 +1,22 @@
 """Generalized linear models."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Unpack
 
+import numpy as np
 from numpy.typing import ArrayLike
 
-from gpuirls.errors import choice
+from gpuirls.design.second_predictor import SecondPredictor
+from gpuirls.errors import DataError, choice
 from gpuirls.fitting.model import Model
 from gpuirls.fitting.report import refuse
 from gpuirls.fitting.run import run
 from gpuirls.inference.sandwich import Errors
+from gpuirls.models.glm.bounds import Bounds, Limits
 from gpuirls.models.glm.families import DEFAULT_LINKS, Family
+from gpuirls.models.glm.inflated import Inflated
+from gpuirls.models.glm.ordinal import Ordinal
 from gpuirls.models.glm.penalties import Penalties
 from gpuirls.models.glm.plan import Absorbing, Plan, draws_rows
 from gpuirls.models.glm.refitting import REFITTER
@@ -19,6 +25,8 @@ from gpuirls.option_docs import with_common_options
 from gpuirls.options import Common, PerRow, TableLike
 from gpuirls.results.fit import Fit
 from gpuirls.workers import over_dask
+
+_OF_CLASSES = ("multinomial", "ordinal")
 
 
 @with_common_options
@@ -31,6 +39,9 @@ def glm(
     link: str | None = None,
     power: float | None = None,
     theta: float | None = None,
+    firth: bool = False,
+    inflation: str | TableLike = None,
+    bounds: Mapping[str, Limits] | None = None,
     absorb: PerRow = None,
     drop_singletons: bool = False,
     cov: str = "model",
@@ -58,13 +69,21 @@ def glm(
         The response or, after a formula, the data. A binomial response may have two columns: successes and failures.
     family : str, default "gaussian"
         "gaussian", "binomial", "poisson", "gamma", "inverse_gaussian", "tweedie", "negative_binomial",
-        "quasibinomial", "quasipoisson" or "multinomial".
+        "quasibinomial", "quasipoisson", "multinomial" or "ordinal".
     link : str, optional
         Such as "log", "logit", "probit" or "identity". The default is the family's usual one.
     power : float, optional
         The Tweedie family's variance power, which that family requires.
     theta : float, optional
         The negative binomial's shape. By default it is estimated.
+    firth : bool, default False
+        Whether to add Jeffreys' penalty to a binomial or Poisson likelihood. The estimates are finite under separation.
+    inflation : str or matrix, optional
+        The terms of the logit of an extra zero, for a Poisson or negative binomial fit: "z1 + z2", or "1" for a constant.
+        Beside a matrix, it names columns of X, or is a matrix of its own.
+    bounds : dict, optional
+        (lower, upper) by the name of a coefficient or a term, with None for an open end. A coefficient that ends on a
+        bound has no standard error.
     absorb : str, array or list, optional
         Factors whose effects are fitted but not listed, as are those after a formula's `|`. Each is a column, an array
         or an interaction such as "a:b", and may have millions of levels. `Fit.effects` gives their effects.
@@ -103,6 +122,7 @@ def glm(
     -------
     Fit
         Aliased columns get NaN, as in R. A multinomial fit has a block of coefficients for each class but the first.
+        An ordinal one has the slopes and then the thresholds, and a zero-inflated one the count's and then the inflation's.
 
     Examples
     --------
@@ -114,22 +134,35 @@ def glm(
     """
 
     def describe() -> Model:
-        is_multinomial = choice("family", family, [*DEFAULT_LINKS, "multinomial"]) == "multinomial"
-        if is_multinomial:
-            given = {"link": None if link == "logit" else link, "power": power, "theta": theta, **options}
-            refuse(given, family, "link", "power", "theta", "offset")
+        has_classes = choice("family", family, [*DEFAULT_LINKS, *_OF_CLASSES]) in _OF_CLASSES
+        if has_classes:
+            refuse({"power": power, "theta": theta, "inflation": inflation}, family, "power", "theta", "inflation")
+        if family == "multinomial":
+            refuse({"link": None if link == "logit" else link, **options}, family, "link", "offset")
         if solver != "sketch":
             sketch_options = {"sampling": sampling, "sample_size": sample_size, "refine": refine}
             refuse(sketch_options, f"solver={solver!r}", *sketch_options)
+        if not isinstance(firth, bool | np.bool_):
+            raise DataError(f"firth must be True or False, not {firth!r}.")
         absorbing = Absorbing.of(X, absorb, drop_singletons, options)
         plan = Plan(
-            family=None if is_multinomial else Family.of(family, link, power, theta),
+            family=None if has_classes else Family.of(family, link, power, theta),
             errors=Errors.of(cov, groups, small_sample, absorbs=bool(absorbing)),
             solver=solver,
             penalties=Penalties.of(alpha, l1_ratio, standardize, penalty_factors, folds),
             sketching=Sketching.of(sampling, sample_size, refine, seed) if solver == "sketch" else None,
             absorbing=absorbing,
+            firth=bool(firth),
+            bounds=Bounds.of(bounds),
         )
-        return replace(plan.model("glm", groups, absorb, seed, folds), refitter=REFITTER)
+        if family == "ordinal":
+            plan.require_plain("family='ordinal'")
+            model = Ordinal.of(link, plan.errors).model(groups)
+        elif inflation is not None and inflation is not False and plan.family:
+            plan.require_plain("inflation=")
+            model = Inflated(plan.family, plan.errors, SecondPredictor.of(inflation, X)).model(groups)
+        else:
+            model = plan.model("glm", groups, absorb, seed, folds)
+        return replace(model, refitter=REFITTER)
 
     return run(describe, X, y, options)

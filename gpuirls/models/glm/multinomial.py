@@ -1,42 +1,33 @@
 """The multinomial logit. The first class is the base, and each other class has its own coefficients."""
 
 import copy
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Self
 
 import numpy as np
 
-from gpuirls.arrays import on_host
-from gpuirls.backends.protocol import Device
 from gpuirls.backends.request import Gram
-from gpuirls.design.block import Block
-from gpuirls.design.checks import require_rows
 from gpuirls.engine.engine import Engine
-from gpuirls.errors import DataError
+from gpuirls.models.glm.classes import ClassWeights
 from gpuirls.models.glm.problem import GlmProblem
 from gpuirls.solvers.joint import JointProblem
 from gpuirls.solvers.problem import Facts, Point, Qr
 from gpuirls_kernels.rows import multinomial
 from gpuirls_kernels.rows.generic import EVERY_ROW, Fold
 
-_FEW_CLASSES = 20
-_MOST_FRACTIONS = 100  # among the labels; more are measurements
 _EMPTY_CLASS = 1e-6  # of a row's weight. It gives a finite start to a class whose rows all weigh nothing.
 
 
 class Multinomial(JointProblem, GlmProblem):
     def __init__(self, engine: Engine, qr: Qr = Qr.IF_NEEDED) -> None:
         self.classes = engine.classes
-        nobs = require_rows(engine.count_observations(columns=False))
-        _check_classes(engine.labels["y"], self.classes, nobs)
-        self.class_weights = engine.each(_class_weights, len(self.classes))
-        self.weight = float(self.class_weights.sum())
+        self._shares = ClassWeights.of(engine, "A multinomial fit gives each class its own coefficients")
+        self.class_weights, self.weight = self._shares.weights, self._shares.total
         facts = Facts(
             predictors=len(self.classes) - 1,
             newton=True,
             eta_unit=1.0,
-            mean_weight=self.weight / nobs,
+            mean_weight=self._shares.mean,
             qr=qr,
             separation=multinomial.separation(),
         )
@@ -80,23 +71,6 @@ class Multinomial(JointProblem, GlmProblem):
         return 2 * loss
 
     def null_deviance(self) -> float:
-        weights = self.class_weights[self.class_weights > 0]
         if not self.basis.layout.intercept:  # every class is equally likely
             return 2 * self.weight * float(np.log(len(self.classes)))
-        return float(-2 * weights @ np.log(weights / self.weight))
-
-
-def _class_weights(context: object, device: Device, block: Block, classes: int) -> np.ndarray:
-    weight = block.total_weight()
-    return np.bincount(on_host(block.y).astype(np.intp), None if weight is None else on_host(weight), classes)
-
-
-def _check_classes(label: str, classes: Sequence[object], nobs: float) -> None:
-    if len(classes) < 2:
-        raise DataError(f"{label} has only one class, {classes[0]!r}.")
-    fractions = sum(isinstance(level, float) and not level.is_integer() for level in classes)
-    if (len(classes) > _FEW_CLASSES and 2 * len(classes) > nobs) or fractions > _MOST_FRACTIONS:
-        raise DataError(
-            f"{label} has {len(classes):,} classes in {nobs:,.0f} rows, so it looks continuous or like an id. A "
-            "multinomial fit gives each class its own coefficients. Use another family, or cut it into a few classes."
-        )
+        return self._shares.null_deviance

@@ -38,7 +38,9 @@ class Path:
         self._screens = penalties.l1_ratio > 0 and problem.size > _SCREENED_FROM
         with_gram = not self._screens and self._method(problem.basis.size) is Method.GRAM
         self.flat = problem.evaluate(problem.flat_start(), Gram.EXACT if with_gram else Gram.NONE)
-        if not self.flat.valid:
+        beta = problem.feasible(self.flat.beta)
+        self._inside = self.flat if np.array_equal(beta, self.flat.beta) else problem.evaluate(beta, Gram.NONE)
+        if not (self.flat.valid and self._inside.valid):
             raise DataError(
                 "The model with no predictors is out of the link's range. Use an intercept, or another link."
             )
@@ -67,7 +69,7 @@ class Path:
         problem, lanes = self.problem, [Lane(self.problem.weight), *folds]
         is_single = len(alphas) == 1 and np.isfinite(alphas[0])
         parts = [lane.rows_of(problem) for lane in lanes]
-        points = [self._first_point(is_single), *problem.evaluate_each(parts[1:], [self.flat.beta] * len(folds))]
+        points = [self._first_point(is_single), *problem.evaluate_each(parts[1:], [self._inside.beta] * len(folds))]
         columns, verified = np.zeros(problem.basis.size, bool), 0
         while len(alphas):
             # A leg that got nowhere keeps its columns, so the next has more.
@@ -91,17 +93,22 @@ class Path:
 
     def _first_point(self, may_be_given: bool) -> Point:
         start = given_start(self.problem.engine, self.problem.facts.predictors) if may_be_given else None
-        point = self.flat if start is None else self.problem.evaluate(start * ~self.strengths.frozen, Gram.NONE)
-        return point if point.valid else self.flat
+        if start is None:
+            return self._inside
+        point = self.problem.evaluate(self.problem.feasible(start * ~self.strengths.frozen), Gram.NONE)
+        return point if point.valid else self._inside
+
+    def pull(self, point: Point) -> np.ndarray:
+        """The size of each score, where no bound bears it."""
+        box, score = self.problem.box, point.sums.score
+        return np.abs(np.where(box.is_blocked(point.beta, score), 0.0, score) if box else score)
 
     def _pressures(self, alpha: float, lanes: Sequence[Lane], points: Sequence[Point]) -> np.ndarray:
         """Each column's largest score over its L1 weight, in any lane and class. It is infinite if that is active."""
         pressures = np.zeros(self.problem.size)
         for lane, point in zip(lanes, points, strict=True):
             l1 = self.strengths.penalty(alpha, lane.weight).l1
-            pressures = np.fmax(
-                pressures, np.where((point.beta != 0) | (l1 == 0), np.inf, np.abs(point.sums.score) / l1)
-            )
+            pressures = np.fmax(pressures, np.where((point.beta != 0) | (l1 == 0), np.inf, self.pull(point) / l1))
         return pressures.reshape(self.problem.facts.predictors, -1).max(axis=0)
 
     def _next_leg(

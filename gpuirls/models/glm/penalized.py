@@ -66,8 +66,8 @@ def _automatic_alphas(path: Path) -> tuple[float, ...]:
     """A coefficient stays at zero while its penalty outweighs its score, with only the unpenalized ones fitted."""
     problem, l1 = path.problem, path.strengths.l1
     ((null,),) = path.follow([math.inf])
-    score = problem.evaluate(null.beta, Gram.NONE).sums.score
-    pull = (np.abs(score[l1 > 0]) / l1[l1 > 0]).max(initial=_LEAST_PULL)
+    pulls = path.pull(problem.evaluate(null.beta, Gram.NONE))
+    pull = (pulls[l1 > 0] / l1[l1 > 0]).max(initial=_LEAST_PULL)
     first = _JUST_ABOVE * pull / problem.weight / max(path.strengths.l1_ratio, _LEAST_L1_RATIO)
     end = _TALL_PATH_END if problem.engine.rows > problem.size else _WIDE_PATH_END
     return tuple(first * np.geomspace(1, end, _PATH_LENGTH))

@@ -17,11 +17,14 @@ from gpuirls.errors import DataError, choice, whole
 from gpuirls.fitting.model import Model
 from gpuirls.fitting.report import given_start, refuse
 from gpuirls.inference.sandwich import Errors
+from gpuirls.models.glm.bounds import Bounds, on_its_bounds, past_separation, with_held_named
 from gpuirls.models.glm.direct import fit_directly
 from gpuirls.models.glm.families import Family
+from gpuirls.models.glm.firth import fit_firth
 from gpuirls.models.glm.least_squares import LeastSquares
 from gpuirls.models.glm.multinomial import Multinomial
 from gpuirls.models.glm.penalties import GIVEN, NO_PENALTY, Penalties
+from gpuirls.models.glm.problem import GlmProblem
 from gpuirls.models.glm.report import report_glm, report_multinomial, report_sampled
 from gpuirls.models.glm.response import summarize_response
 from gpuirls.models.glm.scoring import Scoring, usual_requests
@@ -30,15 +33,23 @@ from gpuirls.models.glm.strategy import Start, score_sweeps, solve
 from gpuirls.models.glm.theta import estimate_theta
 from gpuirls.options import Common, PerRow
 from gpuirls.results.fit import Fit
+from gpuirls.solvers.irls import Solution
 from gpuirls.solvers.problem import Qr
 from gpuirls.solvers.sampling import Approximation
 
 ABSORBED_EFFECTS = "a fit with absorbed effects"  # in the refusal of an option
+_FIRTH_FAMILIES = ("binomial", "poisson")
 
 
 def draws_rows(arguments: Mapping[str, object]) -> bool:
     """Whether a call with these arguments draws a sample or folds, by each row's place among the others."""
     return arguments.get("solver") == "sketch" or isinstance(arguments.get("folds"), Number)
+
+
+def _refuse_any(options: Mapping[str, object], model: str) -> None:
+    """Each is under the words that name it."""
+    for option in (option for option, is_given in options.items() if is_given):
+        raise DataError(f"{option} does not apply to {model}.")
 
 
 @dataclass(frozen=True)
@@ -65,6 +76,8 @@ class Plan:
     penalties: Penalties | None = None
     sketching: Sketching | None = None
     absorbing: Absorbing | None = None
+    firth: bool = False
+    bounds: Bounds | None = None
 
     def model(self, name: str, groups: PerRow, absorb: PerRow, seed: int, folds: PerRow = None) -> Model:
         family, penalties = self.family, self.penalties
@@ -77,6 +90,8 @@ class Plan:
             **self.errors.settings,
             "solver": self.solver,
             **(penalties.settings if penalties else {}),
+            **({"firth": True} if self.firth else {}),
+            **(self.bounds.settings if self.bounds else {}),
             **(asdict(self.sketching) if self.sketching else {}),
             **({"drop_singletons": True} if self.absorbing and self.absorbing.drop_singletons else {}),
             **({"seed": whole("seed", seed, 0)} if is_random else {}),
@@ -92,6 +107,7 @@ class Plan:
             rules=[family.rule] if family else [],
             context=Influences() if self.sketching else None,
             needs_gram=self.solver != "lbfgs" and (not penalties or self.solver == "cholesky"),
+            standardize=not self.bounds or self.bounds.allows_centring,
             arrange=with_given_folds if has_own_folds else draws,
         )
 
@@ -99,6 +115,10 @@ class Plan:
         family, penalties = self.family, self.penalties
         if self.absorbing:
             self._check_absorbing()
+        if self.firth:
+            self._check_firth()
+        if self.bounds and self.sketching:
+            raise DataError("bounds= does not apply to solver='sketch'.")
         unpenalized_solvers = ["qr", "sketch"] if family else ["qr"]
         choice("solver", self.solver, ["auto", "cholesky", "lbfgs", *([] if penalties else unpenalized_solvers)])
         approximate = self.sketching and not self.sketching.refine
@@ -107,15 +127,37 @@ class Plan:
         if family and family.free_theta and (penalties or approximate):
             raise DataError("A penalized or approximate negative binomial fit needs theta=.")
 
+    def require_plain(self, model: str) -> None:
+        """For a model that has its own solver."""
+        unfit = {
+            "Absorbing effects": self.absorbing,
+            "A penalty (alpha=)": self.penalties,
+            "firth=True": self.firth,
+            "bounds=": self.bounds,
+            f"solver={self.solver!r}": self.solver != "auto",
+        }
+        _refuse_any(unfit, model)
+
     def _check_absorbing(self) -> None:
         unfit = {
             "family='multinomial'": not self.family,
             "A penalty (alpha=)": self.penalties,
+            "firth=True": self.firth,
+            "bounds=": self.bounds,
             f"solver={self.solver!r}": self.solver not in ("auto", "cholesky"),
             f"cov={self.errors.kind!r}": self.errors.needs_leverages,
         }
-        for option in (option for option, is_given in unfit.items() if is_given):
-            raise DataError(f"{option} does not apply to {ABSORBED_EFFECTS}.")
+        _refuse_any(unfit, ABSORBED_EFFECTS)
+
+    def _check_firth(self) -> None:
+        if not self.family or self.family.name not in _FIRTH_FAMILIES:
+            raise DataError("firth=True goes with family='binomial' or 'poisson'.")
+        unfit = {
+            "A penalty (alpha=)": self.penalties,
+            "bounds=": self.bounds,
+            f"solver={self.solver!r}": self.solver in ("lbfgs", "sketch"),
+        }
+        _refuse_any(unfit, "a fit with firth=True")
 
     def fit(self, engine: Engine) -> Fit:
         if self.absorbing and self.family:
@@ -123,6 +165,11 @@ class Plan:
 
             return fit_absorbed(engine, self.family, self.errors, self.absorbing.drop_singletons)
         problem = self._problem(engine)
+        problem.box = self.bounds.box(problem) if self.bounds else None
+        return with_held_named(problem, self._fit_problem(problem))
+
+    def _fit_problem(self, problem: Scoring | Multinomial) -> Fit:
+        engine = problem.engine
         if self.penalties or self.solver == "lbfgs":
             from gpuirls.models.glm import penalized  # spares other fits the import of its solvers
 
@@ -134,8 +181,13 @@ class Plan:
         given = given_start(engine, problem.facts.predictors)
         beta = penalized.quasi_newton_start(problem) if self.solver == "lbfgs" else given
         if isinstance(problem, Multinomial):
-            return report_multinomial(problem, solve(problem, Start(beta), shortcuts=self.solver == "auto"))
+            return report_multinomial(problem, on_its_bounds(problem, self._solve(problem, Start(beta))))
+        if self.firth:
+            return fit_firth(problem, beta, self.errors)
         return self._fit_family(problem, beta)
+
+    def _solve(self, problem: GlmProblem, start: Start) -> Solution:
+        return past_separation(problem, solve(problem, start, shortcuts=self.solver == "auto"))
 
     @property
     def _can_be_direct(self) -> bool:
@@ -143,7 +195,7 @@ class Plan:
 
     @property
     def _can_eliminate(self) -> bool:
-        is_plain = self.solver == "auto" and not (self.penalties or self.absorbing)
+        is_plain = self.solver == "auto" and not (self.penalties or self.absorbing or self.firth or self.bounds)
         return is_plain and self.family is not None and not self.errors.needs_leverages
 
     def _fit_eliminated(self, engine: Engine, elimination: Elimination) -> Fit | None:
@@ -167,7 +219,7 @@ class Plan:
                 return report_sampled(problem, found)
             near = Approximation(found.solution.beta, found.solution.factor, found.solution.point.residual_squares)
             start = score_sweeps(problem, near) or start
-        solution = solve(problem, start, shortcuts=self.solver == "auto")
-        if problem.family.free_theta:
-            return report_glm(*estimate_theta(problem, solution), self.errors, free_theta=True)
-        return report_glm(problem, solution, self.errors)
+        solution, free_theta = self._solve(problem, start), problem.family.free_theta
+        if free_theta:
+            problem, solution = estimate_theta(problem, solution)
+        return report_glm(problem, on_its_bounds(problem, solution), self.errors, free_theta)

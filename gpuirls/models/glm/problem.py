@@ -46,6 +46,7 @@ class GlmProblem(Problem, abc.ABC):
         narrower = copy.copy(self)
         narrower.engine = self.engine.on_columns(kept)
         narrower.basis = narrower.engine.basis
+        narrower.box = self.box and self.box.of(np.tile(kept, self.facts.predictors))
         return narrower
 
     @property
@@ -79,6 +80,3 @@ class GlmProblem(Problem, abc.ABC):
     @abc.abstractmethod
     def null_deviance(self) -> float:
         """With the offset, and the intercept if there is one."""
-
-    def to_user(self, beta: np.ndarray) -> np.ndarray:
-        return np.concatenate([self.basis.to_user(block) for block in beta.reshape(self.facts.predictors, -1)])

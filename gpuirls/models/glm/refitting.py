@@ -1,7 +1,7 @@
 """A GLM's refits: without some terms, along a profile, and under a bootstrap's weights.
 
-They run side by side from the fit where they can. Absorbed effects, a large factor and the multinomial, and any member
-that gives a batch trouble, are fitted one by one.
+They run side by side from the fit where they can. Absorbed effects, a large factor, several predictors, Firth's penalty, bounds,
+and any member that gives a batch trouble, are fitted one by one.
 """
 
 from collections.abc import Callable, Sequence
@@ -14,21 +14,29 @@ from gpuirls import progress
 from gpuirls.backends.batch import Members
 from gpuirls.backends.request import Gram
 from gpuirls.design.elimination import Elimination
+from gpuirls.design.second_predictor import SecondPredictor
 from gpuirls.design.subsets import with_columns
 from gpuirls.engine.engine import Engine
 from gpuirls.errors import DataError
 from gpuirls.fitting.job import Job
 from gpuirls.fitting.model import Model
 from gpuirls.fitting.refitting import Refits, refit, reloaded, require_same, verified
+from gpuirls.fitting.report import given_start
 from gpuirls.inference import bootstrap, profile, submodels
 from gpuirls.inference.sandwich import Errors
+from gpuirls.models.glm.bounds import Bounds
 from gpuirls.models.glm.families import Family
+from gpuirls.models.glm.firth import Firth, estimate_firth
+from gpuirls.models.glm.inflated import Inflated
+from gpuirls.models.glm.ordinal import Ordinal
 from gpuirls.models.glm.plan import ABSORBED_EFFECTS, Absorbing, Plan
 from gpuirls.models.glm.response import summarize_response
 from gpuirls.models.glm.scoring import Scoring
 from gpuirls.results.values import FitValues, Rerun, Submodel
 from gpuirls.solvers.batch import Batch
+from gpuirls.solvers.batch.one_by_one import OneByOne
 from gpuirls.solvers.irls import Solution, irls
+from gpuirls.solvers.tied import TiedProblem
 from gpuirls_kernels.rows import glm
 
 T = TypeVar("T")
@@ -48,16 +56,38 @@ def _family_of(fit: FitValues, holds_theta: bool) -> Family | None:
     )
 
 
+def _tied_model_of(fit: FitValues) -> Ordinal | Inflated | None:
+    if fit._is_ordinal:
+        return Ordinal(fit.settings["link"], Errors())
+    if not fit._is_inflated:
+        return None
+    family = Family.of(fit.settings["family"], theta=fit.settings.get("theta"))
+    return Inflated(family, Errors(), SecondPredictor(fit.settings["inflation"]))
+
+
 def _model_of(fit: FitValues, holds_theta: bool = False) -> Model:
-    if fit._inner.covariance is None or fit.approximate or any(name in fit.settings for name in _COUPLED):
+    settings = fit.settings
+    if fit._inner.covariance is None or fit.approximate or any(name in settings for name in _COUPLED):
         raise DataError(
             "anova, drop1, profiles and bootstrap are not offered for a penalized or approximate fit, for one without a "
             "Gram, or under a weight matrix that is not diagonal."
         )
-    absorbing = Absorbing(bool(fit.settings.get("drop_singletons"))) if fit._inner.effects else None
-    return Plan(_family_of(fit, holds_theta), Errors(), "auto", absorbing=absorbing).model(
-        fit.model, None, None, seed=0
-    )
+    if tied := _tied_model_of(fit):
+        return tied.model()
+    absorbing = Absorbing(bool(settings.get("drop_singletons"))) if fit._inner.effects else None
+    family, bounds = _family_of(fit, holds_theta), Bounds.of(settings.get("bounds"))
+    plan = Plan(family, Errors(), "auto", absorbing=absorbing, firth="firth" in settings, bounds=bounds)
+    return plan.model(fit.model, None, None, seed=0)
+
+
+def _refuse_bounds(fit: FitValues, method: str) -> None:
+    if "bounds" in fit.settings:
+        raise DataError(f"{method} rests on the chi-squared law, which does not hold under bounds. Use bootstrap.")
+
+
+def _is_one_row_function(fit: FitValues) -> bool:
+    """Whether a batch's sweep can serve its refits."""
+    return fit._has_blocks_of_columns and "firth" not in fit.settings
 
 
 def _obstacle(fit: FitValues) -> str:
@@ -65,7 +95,7 @@ def _obstacle(fit: FitValues) -> str:
     obstacles = {
         ABSORBED_EFFECTS: fit._inner.effects,
         "a multinomial fit": fit._is_multinomial,
-        "a fit with a factor of so many levels": Elimination.of(fit._inner.design),
+        "a fit with a factor of so many levels": _is_one_row_function(fit) and Elimination.of(fit._inner.design),
         "a fit that has not converged": not (fit.converged or fit.theta == np.inf),
     }
     return next((name for name, holds in obstacles.items() if holds), "")
@@ -74,14 +104,16 @@ def _obstacle(fit: FitValues) -> str:
 class _Origin(NamedTuple):
     """The fit, on the rows as they are now loaded."""
 
-    problem: Scoring
+    problem: Scoring | Firth | TiedProblem
     solution: Solution
-    batch: Batch
+    batch: Batch | OneByOne
     enough: float  # the decrement at which a refit may stop
 
 
 def _from_the_fit(fit: FitValues, job: Job, work: Callable[[_Origin], T]) -> T:
     """Runs `work` on the leading rank, for all."""
+    if not _is_one_row_function(fit):
+        return _from_the_fit_one_by_one(fit, job, work)
     family = _family_of(fit, holds_theta=True)
     assert family is not None and fit.deviance is not None
     deviance = fit.deviance
@@ -98,17 +130,43 @@ def _from_the_fit(fit: FitValues, job: Job, work: Callable[[_Origin], T]) -> T:
     return job.variant(job.model.solved_by(solve)).run(observes=False).result
 
 
+def _from_the_fit_one_by_one(fit: FitValues, job: Job, work: Callable[[_Origin], T]) -> T:
+    def estimate(engine: Engine) -> tuple[Firth | TiedProblem, Solution]:
+        if tied := _tied_model_of(fit):
+            return tied.estimate(engine)
+        family = _family_of(fit, holds_theta=False)
+        assert family is not None
+        problem = Firth(Scoring(engine, family, summarize_response(engine, family)))
+        return problem, estimate_firth(problem, given_start(engine))
+
+    def solve(engine: Engine) -> T:
+        problem, solution = estimate(engine)
+        return work(_Origin(problem, solution, OneByOne(problem), engine.options.tol))
+
+    verified(fit, job)
+    return job.variant(job.model.solved_by(solve), start=fit.params).run(observes=False).result
+
+
 class GlmRefits(Refits):
     def submodels(self, fit: FitValues, rerun: Rerun, kept: Sequence[np.ndarray], method: str) -> list[Submodel]:
-        """As in MASS, a negative binomial's theta stays at its estimate."""
+        """As in MASS, a negative binomial's theta stays at its estimate. As in logistf, Firth's keeps its whole penalty."""
+        _refuse_bounds(fit, method)
+        if fit._is_inflated:
+            raise DataError(
+                f"A term of a zero-inflated model may be in either part. In place of {method}, use lr_test."
+            )
 
         def side_by_side(origin: _Origin) -> list[Submodel | None]:
             problem = origin.problem
+            assert not isinstance(problem, TiedProblem)
             found = submodels.least_losses(problem, origin.solution, origin.batch, kept, origin.enough)
             return [least and Submodel(problem.deviance(least.loss), least.rank, True) for least in found]
 
         with reloaded(fit, rerun, _model_of(fit, holds_theta=True)) as job:
-            if _obstacle(fit):
+            if "firth" in fit.settings:
+                found = _from_the_fit(fit, job, side_by_side)
+                return [own or Submodel(np.nan, int(mask.sum()), False) for own, mask in zip(found, kept, strict=True)]
+            if _obstacle(fit) or fit._is_ordinal:
                 full = _as_submodel(verified(fit, job))
                 found = [full if mask.all() else None for mask in kept]
             else:
@@ -122,8 +180,10 @@ class GlmRefits(Refits):
     def profile_limits(self, fit: FitValues, rerun: Rerun, critical_value: float) -> np.ndarray:
         def limits(origin: _Origin) -> np.ndarray:
             problem, solution, batch, enough = origin
-            return profile.profile_limits(problem, solution, batch, fit.scale, critical_value, enough * _PROFILE_GAIN)
+            found = profile.profile_limits(problem, solution, batch, fit.scale, critical_value, enough * _PROFILE_GAIN)
+            return found[: len(fit.params)]  # without log theta
 
+        _refuse_bounds(fit, "A profile")
         model = _model_of(fit, holds_theta=True)
         if obstacle := _obstacle(fit):
             raise DataError(f"A profile is not offered for {obstacle}.")
@@ -135,10 +195,12 @@ class GlmRefits(Refits):
     ) -> tuple[np.ndarray, np.ndarray]:
         def replicates(origin: _Origin) -> np.ndarray:
             problem, solution, batch, enough = origin
+            assert isinstance(problem, Scoring) and isinstance(batch, Batch)
             members = Members(salts=streams, by_cluster=by_cluster)
             return bootstrap.replicates(problem, solution, batch, problem.score_row, members, enough)
 
-        if _obstacle(fit) or (fit.theta is not None and "theta" not in fit.settings):
+        has_free_theta = fit.theta is not None and "theta" not in fit.settings
+        if _obstacle(fit) or has_free_theta or "bounds" in fit.settings or not _is_one_row_function(fit):
             return super()._side_by_side(fit, job, streams, by_cluster)
         params = _from_the_fit(fit, job, replicates)
         return params, np.flatnonzero(np.isnan(params).all(axis=1))

@@ -66,9 +66,9 @@ def statistics_of(
     )
 
 
-def with_theta_checked(engine: Engine, fit: Fit) -> Fit:
+def with_theta_checked(engine: Engine, fit: Fit, limit: str = "the Poisson fit") -> Fit:
     if fit.theta == np.inf and fit.converged:
-        text = "theta goes to infinity: the counts are not overdispersed. This is the Poisson fit."
+        text = f"theta goes to infinity: the counts are not overdispersed. This is {limit}."
         engine.warn(ConvergenceWarning(text))
         return replace(fit, converged=False)
     return fit

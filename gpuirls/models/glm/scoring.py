@@ -88,9 +88,16 @@ class Scoring(GlmProblem):
         return {"binomial": min(mean, 1 - mean), "poisson": mean}.get(self.family.kernel, 1.0)
 
     def on(self, sample: Engine, qr: Qr, aliased: np.ndarray) -> "Scoring":
-        return Scoring(sample, self.family, self.response, qr, aliased=aliased)
+        return self._like(Scoring(sample, self.family, self.response, qr, aliased=aliased))
 
-    def _intercept_only(self) -> "Scoring":
+    def with_family(self, family: Family) -> "Scoring":
+        return self._like(Scoring(self.engine, family, self.response, self.facts.qr, aliased=self.aliased))
+
+    def _like(self, other: "Scoring") -> "Scoring":
+        other.box = self.box
+        return other
+
+    def intercept_only(self) -> "Scoring":
         return Scoring(self.engine, self.family, self.response, columns=False)
 
     def with_observed_curvature(self) -> Self:
@@ -156,7 +163,7 @@ class Scoring(GlmProblem):
         """The flat start, moved so that a Poisson model's total is right whatever its offset."""
         beta = self.flat_start()
         if self.family.is_log_linear and "offset" in self.engine.labels:
-            sums = self._intercept_only().evaluate(beta[:1], Gram.EXACT).sums
+            sums = self.intercept_only().evaluate(beta[:1], Gram.EXACT).sums
             fitted_total = sums.known_gram[0, 0] * self.response.nobs / sums.count  # these rows may be a sample
             beta[0] += np.log(self.weight * self.response.mean / fitted_total)
         return beta
@@ -183,11 +190,11 @@ class Scoring(GlmProblem):
         at_zero = opening.evaluate(np.zeros(self.basis.size), gram)
         beta = opening.factorize(at_zero).solve(at_zero.sums.score)
         self.aliased = opening.aliased
-        if np.isfinite(beta).all() and (point := self.evaluate(beta, gram)).valid:
+        if np.isfinite(beta).all() and (point := self.evaluate(self.feasible(beta), gram)).valid:
             return point
         flat = self.flat_start()
         for candidate in (flat + share * (beta - flat) for share in _RETREATS):
-            if np.isfinite(candidate).all() and (point := self.evaluate(candidate, gram)).valid:
+            if np.isfinite(candidate).all() and (point := self.evaluate(self.feasible(candidate), gram)).valid:
                 return point
         raise DataError(
             f"No start was found that keeps the mean in range under the {self.family.link} link. Give start=."
@@ -199,7 +206,7 @@ class Scoring(GlmProblem):
         return self.response.deviance(loss)
 
     def typical_curvature(self) -> float:
-        flat = self._intercept_only().evaluate(self.flat_start()[:1], Gram.EXACT)
+        flat = self.intercept_only().evaluate(self.flat_start()[:1], Gram.EXACT)
         return float(flat.sums.known_gram[0, 0]) / self.weight
 
     def response_deviation(self) -> float:
@@ -210,7 +217,7 @@ class Scoring(GlmProblem):
 
     def null_deviance(self) -> float:
         if not self.basis.layout.intercept:
-            point = self._intercept_only().evaluate(np.zeros(1), Gram.NONE)
+            point = self.intercept_only().evaluate(np.zeros(1), Gram.NONE)
             return self.deviance(point.sums.loss) if point.valid else np.nan
         known = self._null_deviance_from_summary()
         return self._fitted_null_deviance() if known is None else known
@@ -231,7 +238,7 @@ class Scoring(GlmProblem):
         return deviance if link_reaches_mean and deviance > _CANCELLATION * response.deviance_from_one else None
 
     def _fitted_null_deviance(self) -> float:
-        null = self._intercept_only()
+        null = self.intercept_only()
         try:
             is_solved = self.family.is_log_linear and self.response.mean > 0
             point = null.evaluate(self._level_start[:1], Gram.EXACT) if is_solved else null.begin()

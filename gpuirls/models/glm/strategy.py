@@ -10,6 +10,7 @@ Whatever an earlier stage gives is only a start, so a stage that fails costs tim
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -50,12 +51,12 @@ class Start(NamedTuple):
 def solve(problem: GlmProblem, start: Start, shortcuts: bool) -> Solution:
     engine, facts = problem.engine, problem.facts
     if facts.linear:
-        return refine(engine, _exact_irls(problem, start))
+        return _exact_irls(problem, start) if problem.box else refine(engine, _exact_irls(problem, start))
     if not shortcuts:
         return _exact_irls(problem, start)
     if engine.is_large(facts.predictors):
         return _solve_large(problem, start)
-    if start.beta is None and facts.newton and problem.opening and not engine.options.bounded:
+    if start.beta is None and facts.newton and problem.opening and not (engine.options.bounded or problem.box):
         start = Start(*unchecked_newton(problem, problem.opening) or start)
     return _exact_irls(problem, start)
 
@@ -95,6 +96,9 @@ def score_sweeps(problem: GlmProblem, near: Approximation) -> Start | None:
 
     def evaluate(beta: np.ndarray) -> Point:
         point = problem.score_point(beta, near.residual_squares)
+        if problem.box and point.valid:  # the steps then lead to where the score and the bounds' reactions balance
+            reactions = problem.box.newton_step(near.factor, beta, point.sums.score).reactions
+            point = replace(point, sums=replace(point.sums, score=point.sums.score + reactions))
         lengths.append(float(np.linalg.norm(near.factor.whiten(point.sums.score))))
         return point
 
@@ -114,7 +118,7 @@ def _exact_irls(
     problem: GlmProblem, start: Start, quickly: bool = False, pause: Callable[[Point, float], bool] | None = None
 ) -> Solution:
     options = problem.engine.options
-    point = None if start.beta is None else problem.evaluate(start.beta, Gram.EXACT)
+    point = None if start.beta is None else problem.evaluate(problem.feasible(start.beta), Gram.EXACT)
     if point is None or (start.iterations and not point.valid):
         point = problem.begin(quickly=quickly)
     slack = _LAST_STEP_SLACK if problem.facts.newton else _SCORING_SLACK if start.contracts else 1

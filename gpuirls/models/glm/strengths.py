@@ -14,6 +14,7 @@ from gpuirls.engine.moments import Moments, column_moments
 from gpuirls.models.glm.penalties import Penalties
 from gpuirls.models.glm.problem import GlmProblem
 from gpuirls.models.glm.scoring import Scoring
+from gpuirls.solvers.box import Box
 from gpuirls.solvers.elastic_net import Penalty
 from gpuirls.solvers.problem import Point
 
@@ -31,7 +32,7 @@ class Strengths:
         factors = np.concatenate([np.zeros(int(intercept)), penalties.by_column(basis.layout.names[intercept:])])
         units = deviations if penalties.standardize else basis.scale
 
-        self.l1_ratio = penalties.l1_ratio
+        self.l1_ratio, self._box = penalties.l1_ratio, problem.box
         self.squares = np.tile(moments.squares, predictors)
         # Each coefficient's weight in the two penalties.
         self.l1, self.l2 = np.tile(factors * units, predictors), np.tile(factors * units**2, predictors)
@@ -42,10 +43,14 @@ class Strengths:
 
     def penalty(self, alpha: float, weight: float) -> Penalty:
         """On the summed loss of rows that have this total weight. An infinite one leaves only the unpenalized free."""
-        if alpha == math.inf:
-            return Penalty(_FORBIDDING * ((self.l1 > 0) | self.frozen), np.zeros_like(self.l2))
-        l1 = np.where(self.frozen, _FORBIDDING, alpha * weight * self.l1_ratio * self.l1)
-        return Penalty(l1, alpha * weight * (1 - self.l1_ratio) * self.l2)
+        is_infinite = alpha == math.inf
+        pinned, strength = self.frozen | ((self.l1 > 0) & is_infinite), 0.0 if is_infinite else alpha * weight
+        l1, l2, box = strength * self.l1_ratio * self.l1, strength * (1 - self.l1_ratio) * self.l2, self._box
+        if box is None:
+            return Penalty(np.where(pinned, _FORBIDDING, l1), l2)
+        nearest_zero = box.clip(np.zeros(len(l1)))
+        box = Box(np.where(pinned, nearest_zero, box.lower), np.where(pinned, nearest_zero, box.upper))
+        return Penalty(np.where(pinned & (nearest_zero == 0), _FORBIDDING, l1), l2, box)
 
 
 def _moments(problem: GlmProblem, flat: Point) -> Moments:

@@ -86,9 +86,7 @@ def estimate_theta(problem: Scoring, solution: Solution) -> tuple[Scoring, Solut
         return problem, solution
     search = ThetaSearch(engine.options, log_theta)
     for turn, theta in enumerate(search.turns(theta_sums)):
-        problem = Scoring(
-            engine, replace(family, shape=theta), problem.response, problem.facts.qr, aliased=problem.aliased
-        )
+        problem = problem.with_family(replace(family, shape=theta))
         solution = solve(problem, Start(solution.beta), shortcuts=False).after(solution.iterations)
         if turn and solution.outcome != Outcome.CONVERGED:
             break

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from gpuirls.design.local_rows import Level
+from gpuirls.errors import DataError
 from gpuirls.results import prediction
 from gpuirls.results.margins.variables import FittedRows
 from gpuirls.results.over_dask import over_ranks
@@ -55,6 +56,8 @@ def _curve(fit: FitValues, query: Query, name: str, at: Mapping[str, Level], alp
 
 def plot_prediction(fit: FitValues, query: Query, name: str, at: Mapping[str, Level], alpha: float) -> "Figure":
     fit._inner.refuse_effects("plot_prediction")
+    if not fit._has_blocks_of_columns:
+        raise DataError("plot_prediction draws limits, which need a mean that depends on one linear predictor alone.")
     along, levels, held, means = over_ranks(functools.partial(_curve, name=name, at=at, alpha=alpha), fit, query)
     mean, lower, upper = means.T
 

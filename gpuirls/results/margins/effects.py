@@ -1,7 +1,7 @@
-"""Average marginal effects. With the mean mu = h(eta), and a dash for the derivative in a variable,
+"""Average marginal effects. With the mean mu = h(eta) of K predictors, and a dash for the derivative in a variable,
 
-    effect = mean of h'(eta) eta'
-    d effect / d beta = mean of h''(eta) eta' x + h'(eta) x'
+    effect = mean of sum_k h_k(eta) eta_k'
+    d effect / d beta_l = mean of sum_k h_kl(eta) eta_k' x + h_l(eta) x'
 
 A factor's effect is the mean of mu with every row at one level, less that at the base. The standard errors are the delta
 method's. The design is linear in each of its factors, so x' needs only the derivatives of those, which are differenced.
@@ -18,13 +18,11 @@ from gpuirls.design.expressions import Expression
 from gpuirls.design.local_rows import Level
 from gpuirls.errors import RankWarning, listing, warn
 from gpuirls.results.margins.variables import FittedRows, Matrix, Sample, Variable
+from gpuirls.results.means import Mean, link_of, means_of
 from gpuirls.results.query import Query
-from gpuirls.results.rows import at_predictors, link_of
 from gpuirls.results.values import FitValues
 from gpuirls.sources.chunk import Chunk
 from gpuirls.sources.shelf import Column
-from gpuirls_kernels.rows import glm
-from gpuirls_kernels.rows.links import LINKS
 
 _DIFFERENCE = 1e-5  # about the cube root of the rounding, where a central difference is best
 _LEAST_SIZE = 1e-6  # of the unit. A step in proportion to a smaller value would be lost in rounding.
@@ -32,31 +30,30 @@ _WIDER = 4  # times the step. Across a jump, as of floor(x), such a step gives a
 
 
 class _Effects:
-    """A line of sums is an effect, and then its gradient."""
+    """On one mean. A line of sums is an effect, and then its gradient in each predictor's coefficients."""
 
-    def __init__(self, rows: FittedRows) -> None:
-        self.rows, self.link, fit = rows, link_of(rows.fit), rows.fit
-        self.params = np.append([0.0] * bool(fit._inner.effects), np.nan_to_num(fit.params))
+    def __init__(self, rows: FittedRows, mean: Mean) -> None:
+        self.rows, self.mean, self.params = rows, mean, mean.coefficients(rows.fit)
+        self._offset_gains = mean.offset_gains[:, None]
 
     def _eta(self, sample: Sample) -> np.ndarray:
         offset = sample.matrix.block.offset
-        return sample.matrix.times(self.params) + (0.0 if offset is None else offset)
-
-    def _slopes(self, eta: np.ndarray) -> np.ndarray:
-        return at_predictors(glm.mean_slope(self.link), eta)
+        return sample.matrix.times(self.params) + (0.0 if offset is None else self._offset_gains * offset)
 
     def _weighted_derivatives(self, sample: Sample) -> tuple[np.ndarray, np.ndarray]:
-        """h' and h'', times each row's count."""
-        eta = self._eta(sample)
-        reach = _DIFFERENCE * (1.0 if LINKS[self.link].vanishes or self.link == "identity" else np.abs(eta))
-        bends = (self._slopes(eta + reach) - self._slopes(eta - reach)) / (2 * reach)
-        return sample.counts * self._slopes(eta), sample.counts * bends
+        """h_k and h_kl, times each row's count."""
+        eta, slopes = self._eta(sample), self.mean.slopes
+        reach = _DIFFERENCE * (np.abs(eta) if self.mean.has_units else 1.0)
+        moves = [reach * along[:, None] for along in np.eye(len(eta))]
+        bends = np.stack([(slopes(eta + move) - slopes(eta - move)) / (2 * move.sum(axis=0)) for move in moves])
+        return sample.counts * slopes(eta), sample.counts * bends
 
     def of_matrix(self, sample: Sample, places: list[int]) -> np.ndarray:
         slopes, bends = self._weighted_derivatives(sample)
-        gradients = np.outer(self.params[places], sample.matrix.sums(bends))
-        gradients[range(len(places)), places] += slopes.sum()
-        return np.column_stack([self.params[places] * slopes.sum(), gradients])
+        own, totals = self.params[:, places].T, slopes.sum(axis=1)
+        gradients = np.tensordot(own, np.stack([sample.matrix.sums(lines) for lines in bends]), axes=1)
+        gradients[range(len(places)), :, places] += totals
+        return np.column_stack([own @ totals, gradients.reshape(len(places), self.params.size)])
 
     def of_formula(self, sample: Sample, variables: dict[str, Variable]) -> Iterator[np.ndarray]:
         slopes, bends = self._weighted_derivatives(sample)
@@ -87,7 +84,7 @@ class _Effects:
         assert sample.values is not None
         texts, values, offset = {own.text for own in using}, sample.values, self.rows.table.texts.get("offset")
         as_it_is, places = self._part(texts, values)
-        rest = self._eta(sample) - as_it_is.times(self.params[places])
+        rest = self._eta(sample) - as_it_is.times(self.params[:, places])
         for level in levels:
             codes = np.zeros(values.rows, np.int8)
             column = (
@@ -95,19 +92,19 @@ class _Effects:
             )
             changed = {own.text: self._evaluated(own, sample, name, column) for own in using}
             part, _ = self._part(texts, replace(values, columns=values.columns | changed))
-            eta = rest + part.times(self.params[places])
+            eta = rest + part.times(self.params[:, places])
             if offset in changed:
-                eta += changed[offset] - sample.matrix.block.offset
-            slopes = sample.counts * self._slopes(eta)
+                eta += self._offset_gains * (changed[offset] - sample.matrix.block.offset)
+            slopes = sample.counts * self.mean.slopes(eta)
             gradient = sample.matrix.sums(slopes)
-            gradient[places] = part.sums(slopes)
-            yield np.append(sample.counts @ at_predictors(glm.mean(self.link), eta), gradient)
+            gradient[:, places] = part.sums(slopes)
+            yield np.append(sample.counts @ self.mean.value(eta), gradient)
 
     def _derivative(
         self, sample: Sample, name: str, using: list[Expression], spread: float, slopes: np.ndarray, bends: np.ndarray
     ) -> np.ndarray:
         assert sample.values is not None
-        change, gradient = np.zeros(sample.values.rows), np.zeros(len(self.params))
+        change, gradient = np.zeros(slopes.shape), np.zeros(self.params.shape)
         for expression in using:
             values = sample.values.columns[expression.text]
             if isinstance(values, pd.Categorical) or values.dtype.kind == "b":  # a step has no slope
@@ -115,11 +112,11 @@ class _Effects:
             derivative = self._differenced(expression, sample, name, spread)
             derivatives = replace(sample.values, columns=sample.values.columns | {expression.text: derivative})
             part, places = self._part({expression.text}, derivatives)
-            change += part.times(self.params[places])
-            gradient[places] += part.sums(slopes)
+            change += part.times(self.params[:, places])
+            gradient[:, places] += part.sums(slopes)
             if expression.text == self.rows.table.texts.get("offset"):
-                change += derivative
-        return np.append(slopes @ change, gradient + sample.matrix.sums(bends * change))
+                change += self._offset_gains * derivative
+        return np.append(np.vdot(slopes, change), gradient + sample.matrix.sums((bends * change[:, None]).sum(axis=0)))
 
     def _differenced(self, expression: Expression, sample: Sample, name: str, spread: float) -> np.ndarray:
         """A step is in proportion to its value, which suits a logarithm, or to the variable's spread if that is less."""
@@ -149,44 +146,74 @@ def margins(fit: FitValues, query: Query, chosen: str | Sequence[str] | None, al
     names = rows.names if chosen is None else list(dict.fromkeys(np.atleast_1d(chosen).tolist()))
     for name in names:
         rows.require(name, rows.names)
-    variables, effects = rows.survey(names) if rows.design else {}, _Effects(rows)
-    labels = [
-        label for name in names for label in _labels(name, rows.levels(name, variables[name]) if variables else None)
-    ]
+    variables, by_mean = rows.survey(names) if rows.design else {}, [_Effects(rows, mean) for mean in means_of(fit)]
+    labels = {
+        label: name
+        for name in names
+        for label in _labels(name, rows.levels(name, variables[name]) if variables else None)
+    }
 
     def own() -> tuple[np.ndarray, float]:
-        sums, count = np.zeros((len(labels), 1 + len(effects.params))), 0.0
+        sums, count = np.zeros((len(by_mean), len(labels), 1 + by_mean[0].params.size)), 0.0
         with (
             progress.bar(rows.shows_progress, "Margins", unit=" rows", unit_scale=True) as bar,
             np.errstate(all="ignore"),
         ):
             for sample in rows.samples():
-                if rows.design:
-                    sums += np.reshape(list(effects.of_formula(sample, variables)), sums.shape)
-                else:
-                    sums += effects.of_matrix(sample, [rows.layout.names.index(name) for name in names])
+                for effects, totals in zip(by_mean, sums, strict=True):
+                    if rows.design:
+                        totals += np.reshape(list(effects.of_formula(sample, variables)), totals.shape)
+                    else:
+                        totals += effects.of_matrix(sample, [rows.layout.names.index(name) for name in names])
                 count += sample.counts.sum()
                 bar.update(len(sample.counts))
         return sums, count
 
     sums, count = rows.comm.share(own, "the marginal effects")
-    return _table(fit, labels, sums[:, 0] / count, sums[:, -len(fit.params) or sums.shape[1] :] / count, alpha)
+    has_error = np.array([not _rests_on_a_bound(rows, name) for name in labels.values()], bool)
+    return _table(fit, [effects.mean for effects in by_mean], list(labels), sums / count, has_error, alpha)
 
 
 def _labels(name: str, levels: list[Level] | None) -> list[str]:
     return [name] if levels is None else [f"{name}[T.{level}]" for level in levels[1:]]
 
 
-def _table(fit: FitValues, labels: list[str], effects: np.ndarray, gradients: np.ndarray, alpha: float) -> pd.DataFrame:
-    covariance, dependence = fit._inner.require_covariance(), fit._inner.dependence
-    if dependence:
-        unknown = dependence.broken(gradients @ dependence.mix, np.abs(gradients) @ np.abs(dependence.mix))
+def _rests_on_a_bound(rows: FittedRows, variable: str) -> bool:
+    held = set(rows.fit.details.get("on_a_bound", ()))
+    if not (held and rows.design):
+        return variable in held
+    texts = {own.text for own in rows.table.expressions if variable in own.columns}
+    return any(held & set(own.names) for own in rows.design.products if texts & {coding.text for coding in own.codings})
+
+
+def _not_estimable(fit: FitValues, by_coefficient: np.ndarray, by_parameter: np.ndarray) -> np.ndarray:
+    """A mask of the labels, from the gradients of each mean's effects."""
+    if dependence := fit._inner.dependence:
+        lines = by_coefficient.reshape(*by_coefficient.shape[:2], -1, len(dependence.mix))
+        faults = dependence.broken(lines @ dependence.mix, np.abs(lines) @ np.abs(dependence.mix))
     else:
-        unknown = (gradients[:, ~covariance.known] != 0).any(axis=1)
-    unknown |= ~np.isfinite(effects)
+        faults = by_parameter[..., ~(fit._inner.require_covariance().known | fit._on_a_bound)]
+    return np.asarray(faults.any(axis=(0, 2)))
+
+
+def _table(
+    fit: FitValues, means: list[Mean], labels: list[str], sums: np.ndarray, has_error: np.ndarray, alpha: float
+) -> pd.DataFrame:
+    """`sums` has a line for each mean and label."""
+    covariance, effects = fit._inner.require_covariance(), sums[..., 0]
+    gradients = np.stack([own @ mean.ties for own, mean in zip(sums[..., 1:], means, strict=True)])
+    unknown = _not_estimable(fit, sums[..., 1:], gradients) | ~np.isfinite(effects).all(axis=0)
     if unknown.any():
         warn(RankWarning(f"These effects are not estimable, and are NaN: {listing(np.array(labels)[unknown])}."))
-    errors = np.sqrt(covariance.variances((gradients - gradients[:, :1] * covariance.shift) * covariance.known))
-    table = fit._reference.table(np.where(unknown, np.nan, effects), np.where(unknown, np.nan, errors), alpha)
-    renamed = {"estimate": "effect", "std_error": "bse", "p_value": "pvalue"}
-    return pd.DataFrame(table, pd.Index(labels, name="variable")).rename(columns=renamed)
+
+    index: pd.Index = pd.Index(labels, name="variable")
+    if fit._is_ordinal:  # P(y = k) = P(y <= k) - P(y <= k - 1), and nothing has an effect on 0 or 1
+        effects, gradients = (np.diff(own, axis=0, prepend=0.0, append=0.0) for own in (effects, gradients))
+        index = pd.MultiIndex.from_product([labels, fit.details["classes"]], names=["variable", "class"])
+    lines = gradients.swapaxes(0, 1).reshape(len(index), len(fit.params))
+    errors = np.sqrt(covariance.variances((lines - lines[:, :1] * covariance.shift) * covariance.known))
+    unknown, has_error = unknown.repeat(len(effects)), has_error.repeat(len(effects))
+    table = fit._reference.table(
+        np.where(unknown, np.nan, effects.T.ravel()), np.where(has_error & ~unknown, errors, np.nan), alpha
+    )
+    return pd.DataFrame(table, index).rename(columns={"estimate": "effect", "std_error": "bse", "p_value": "pvalue"})

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from gpuirls.arrays import from_any_memory
 from gpuirls.comm import connect
 from gpuirls.design.block import Block
 from gpuirls.design.expressions import Expression
@@ -33,6 +34,9 @@ class Matrix(NamedTuple):
     layout: Layout
 
     def times(self, params: np.ndarray) -> np.ndarray:
+        """Several lines of coefficients give as many of values."""
+        if params.ndim == 2:
+            return np.stack([self.times(line) for line in params])
         own, columns = params[self.layout.position], self.layout.columns
         total = self.block.x @ own[:columns] + (own[columns] if self.layout.intercept else 0.0)
         if self.block.sparse:
@@ -40,6 +44,8 @@ class Matrix(NamedTuple):
         return total
 
     def sums(self, weights: np.ndarray) -> np.ndarray:
+        if weights.ndim == 2:
+            return np.stack([self.sums(line) for line in weights])
         sparse = (weights @ self.block.sparse.to_scipy())[:-1] if self.block.sparse else []
         return np.concatenate([weights @ self.block.x, [weights.sum()] * self.layout.intercept, sparse])[
             self.layout.order
@@ -115,6 +121,10 @@ class FittedRows:
         if self._is_new:
             optional = [field for field in optional if self._has(field, query)]
         self._source = input_for(fit, query, ("offset", *optional, *keys))
+        if fit._is_ordinal and not self.design and (y := self._source.vectors.get("y")):  # only its gaps matter
+            gaps = y._replace(value=np.where(pd.isna(np.asarray(from_any_memory(y.value))), np.nan, 0.0))
+            stamps = {name: stamp for name, stamp in self._source.stamps.items() if name != "y"}
+            self._source = replace(self._source, vectors=self._source.vectors | {"y": gaps}, stamps=stamps)
         if self.design:
             coders = key_coders(fit, self._source, self._is_new)
             self.table = NewRows(self.design, self._source, coders, self._warn, self.comm)

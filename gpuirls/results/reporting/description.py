@@ -7,7 +7,7 @@ import pandas as pd
 
 from gpuirls.design.key_terms import is_key, split_formula, split_responses
 from gpuirls.errors import printable
-from gpuirls.results.rows import link_of
+from gpuirls.results.means import link_of
 from gpuirls.results.values import FitValues
 
 _RESPONSE_OF_A_MATRIX = "y"

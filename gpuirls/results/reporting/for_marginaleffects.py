@@ -15,10 +15,10 @@ from marginaleffects.utils import get_type_dictionary
 
 from gpuirls.errors import DataError
 from gpuirls.options import TableLike
+from gpuirls.results.means import link_of
 from gpuirls.results.query import Query
 from gpuirls.results.reporting import description
 from gpuirls.results.reporting.model_frame import ModelFrame, model_frame
-from gpuirls.results.rows import link_of
 from gpuirls.results.values import FitValues
 
 _FACTOR = "character"  # marginaleffects' type for a variable whose levels are compared
@@ -98,7 +98,9 @@ class MarginaleffectsModel(ModelAbstract):
             raise DataError(f"vcov={vcov!r} is not offered. Choose the covariance when you fit, with cov=.")
         if self._fit._inner.covariance is None:
             raise DataError("This fit has no covariance. Pass vcov=False for estimates without standard errors.")
-        return self._fit._inner.covariance.matrix()[np.ix_(self._is_estimated, self._is_estimated)]
+        cov, is_held = self._fit._inner.covariance.matrix(), self._fit._on_a_bound
+        cov[is_held] = cov[:, is_held] = 0.0  # a coefficient on its bound is a constant
+        return cov[np.ix_(self._is_estimated, self._is_estimated)]
 
     def get_df(self) -> float:
         """Only a joint test asks for this. It takes the variables for the coefficients, and would test the wrong ones."""

@@ -6,7 +6,7 @@ has the means to say what is wrong with it.
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -36,6 +36,15 @@ class Batch:
 
     def take(self, which: np.ndarray) -> "Batch":
         return replace(self, parameters=take_parameters(self.parameters, which), members=self.members.take(which))
+
+
+class Sweeps(Protocol):
+    """What a descent asks of a batch."""
+
+    @property
+    def engine(self) -> Engine: ...
+    def sums(self, beta: np.ndarray, gram: Gram = Gram.NONE) -> BatchSums: ...
+    def take(self, which: np.ndarray) -> "Sweeps": ...
 
 
 def batches(engine: Engine, count: int, what: str) -> Iterator[np.ndarray]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from gpuirls.backends.batch import BatchSums, of_members
 from gpuirls.backends.request import Gram
-from gpuirls.solvers.batch import Batch
+from gpuirls.solvers.batch import Batch, Sweeps
 from gpuirls.solvers.batch.factor import factorize, is_trusted, unwhiten, variances, whiten
 from gpuirls.solvers.convergence import step_yardstick
 from gpuirls.solvers.line_search import OVERSHOOT, is_acceptable, loss_noise
@@ -58,7 +58,7 @@ class _Method(NamedTuple):
     judge: Callable[[np.ndarray, np.ndarray], _Verdict]  # their next steps
 
 
-def _descend(batch: Batch, state: Descent, method: _Method, most_iterations: int) -> Descent:
+def _descend(batch: Sweeps, state: Descent, method: _Method, most_iterations: int) -> Descent:
     steps, lengths = state.steps, np.ones(len(state.steps))
     moved, is_live = np.flatnonzero(state.sums.valid), np.zeros(len(steps), bool)
     for _ in range(_MOST_SWEEPS):
@@ -114,7 +114,7 @@ def irls(batch: Batch, facts: Facts, beta: np.ndarray, allowed: np.ndarray, sums
     return _descend(batch, state, _Method(Gram.EXACT, learn, judge), options.max_iter)
 
 
-def quasi_newton(batch: Batch, beta: np.ndarray, roots: np.ndarray, enough: float) -> Descent:
+def quasi_newton(batch: Sweeps, beta: np.ndarray, roots: np.ndarray, enough: float) -> Descent:
     """BFGS, until the decrement is `enough`. A member moves only within the span of its root's columns.
 
     In coordinates that R whitens, let a step s lower the score by y. Then R becomes R (I + s v'), where

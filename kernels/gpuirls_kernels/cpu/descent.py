@@ -12,7 +12,7 @@ import numpy as np
 from gpuirls_kernels.arguments import F64, I64, Real
 from gpuirls_kernels.code import Kernel, factory
 from gpuirls_kernels.cpu.vectors import add_in_any_order, use_wide_vectors
-from gpuirls_kernels.primitives import advance
+from gpuirls_kernels.primitives import advance, load_or
 
 
 class Coordinates(NamedTuple):
@@ -23,6 +23,8 @@ class Coordinates(NamedTuple):
     diagonal: F64  # of its Gram
     l1: F64
     l2: F64
+    lower: F64 = None  # null, where there are no bounds
+    upper: F64 = None
 
 
 class Cycles(NamedTuple):
@@ -32,10 +34,11 @@ class Cycles(NamedTuple):
 
 
 def _move(own: Coordinates, j: int, score: float, gain: F64) -> float:
-    """beta_j = soft_threshold(score + G_jj beta_j, l1_j) / (G_jj + l2_j). It gives the change."""
+    """beta_j = soft_threshold(score + G_jj beta_j, l1_j) / (G_jj + l2_j), within its bounds. It gives the change."""
     pull, curvature = score + own.diagonal[j] * own.beta[j], own.diagonal[j] + own.l2[j]
     active = abs(pull) > own.l1[j] and curvature > 0.0
     value = math.copysign(abs(pull) - own.l1[j], pull) / curvature if active else 0.0
+    value = min(max(value, load_or(own.lower, j, -math.inf)), load_or(own.upper, j, math.inf))
     change, own.beta[j] = value - own.beta[j], value
     gain[0] += curvature * change * change
     return change

@@ -23,8 +23,9 @@ from gpuirls_kernels.cuda import (
     tiled,
 )
 from gpuirls_kernels.portable import clumped, clusters, compensated, design
+from gpuirls_kernels.portable.joint import row_scores
 from gpuirls_kernels.portable.levels import add_effects
-from gpuirls_kernels.rows import glm, multinomial, robust
+from gpuirls_kernels.rows import glm, multinomial, ordinal, robust
 
 LOGIT = glm.fit("binomial", "logit")
 
@@ -43,7 +44,13 @@ def kernels(capability: Capability) -> list[Code[Kernel]]:
         *(fused.sweep(LOGIT, width, method) for width in widths for method in (*everywhere, GramMethod.NONE)),
         *(tiled.gram(method, edge) for method in wide_methods for edge in tiled.EDGES),
         *(staged.predict(), staged.terms(LOGIT), staged.values(robust.residual_size()), staged.score()),
-        *(joint.predict(), joint.terms(multinomial.fit()), joint.scores(), joint.grams()),
+        *(
+            joint.predict(),
+            joint.terms(multinomial.fit()),
+            joint.scores(),
+            joint.grams(),
+            row_scores(ordinal.fit("logit")),
+        ),
         *(batch.terms(LOGIT), batch.run_terms(LOGIT), batch.run_products()),
         *(sums.merge(), sums.pack(), sparse.segment_sums(), sparse.merge(), selection.histogram()),
         *(levels.run_sums(), add_effects(True), add_effects(False)),

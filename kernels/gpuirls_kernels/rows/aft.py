@@ -9,10 +9,11 @@ from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
 from gpuirls_kernels.code import factory
-from gpuirls_kernels.primitives import exp, expm1, log
+from gpuirls_kernels.primitives import exp, log
 from gpuirls_kernels.rows import Nothing, Observation, Row, Terms, only_sums
 from gpuirls_kernels.rows.generic import Separation
 from gpuirls_kernels.rows.laws import LAWS
+from gpuirls_kernels.rows.special import Between, between
 
 _DIFFERENCE_STEP = 0.004  # in log sigma. The five-point rule's error, step^4, then balances rounding over step^2.
 
@@ -68,31 +69,14 @@ def _standard_derivatives(law: str) -> Callable[[float, float, bool, float], Der
         log_density, g, g_slope = density(z, shape)  # g = -f' / f
         return Derivatives(log_density, g, -g_slope, z * g - 1.0, -z * (g + z * g_slope), -g - z * g_slope)
 
-    def probability(low: float, high: float, shape: float) -> tuple[float, float, float]:
-        """log P, f(low) / P and f(high) / P, for P = F(high) - F(low)."""
+    def probability(low: float, high: float, shape: float) -> Between:
         if high == math.inf:
             at_low = tails(low, shape)
-            return at_low.log_upper, at_low.upper_hazard, 0.0
+            return Between(at_low.log_upper, at_low.upper_hazard, 0.0)
         if low == -math.inf:
             at_high = tails(high, shape)
-            return at_high.log_lower, 0.0, at_high.lower_hazard
-        # The thinner tails are the ones to subtract: P = tail * share.
-        at_low, at_high = tails(low, shape), tails(high, shape)
-        if low > 0.0:
-            log_ratio = at_high.log_upper - at_low.log_upper
-            share = -expm1(log_ratio)
-            return (
-                at_low.log_upper + log(share),
-                at_low.upper_hazard / share,
-                at_high.upper_hazard * exp(log_ratio) / share,
-            )
-        log_ratio = at_low.log_lower - at_high.log_lower
-        share = -expm1(log_ratio)
-        return (
-            at_high.log_lower + log(share),
-            at_low.lower_hazard * exp(log_ratio) / share,
-            at_high.lower_hazard / share,
-        )
+            return Between(at_high.log_lower, 0.0, at_high.lower_hazard)
+        return between(tails(low, shape), tails(high, shape), low > 0.0)
 
     def derivatives(low: float, high: float, exact: bool, shape: float) -> Derivatives:
         """A censored time has l = log P. With a = f(low) / P, b = f(high) / P and g = -f' / f,

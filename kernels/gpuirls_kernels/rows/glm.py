@@ -229,21 +229,25 @@ class ThetaSums(NamedTuple):
     overdispersion: float  # twice d log-likelihood / d (1 / theta) at the Poisson limit: w ((y - mu)^2 - y)
 
 
-@factory
-def theta(link: str) -> Row[LogTheta, ThetaSums]:
-    """The negative binomial's derivatives in log theta. With t = theta, they follow from
+def log_theta_derivatives(y: float, mu: float, t: float) -> tuple[float, float]:
+    """The first and the second, of a negative binomial's log-likelihood. With t = theta, they follow from
 
     dl/dt = digamma(t + y) - digamma(t) - log(1 + mu / t) + (mu - y) / (mu + t)
     """
+    gap = (mu - y) / (mu + t)
+    first = t * (digamma(t + y) - digamma(t) - log1p(mu / t) + gap)  # t dl/dt
+    second = t * t * (trigamma(t + y) - trigamma(t) + (mu / t - gap) / (mu + t))  # t^2 d2l/dt2
+    return first, first + second
+
+
+@factory
+def theta(link: str) -> Row[LogTheta, ThetaSums]:
     inverse_link = LINKS[link].inverse
 
     def terms(eta: float, observation: Observation, parameters: LogTheta) -> Terms[ThetaSums]:
-        y, weight = observation.y, observation.weight
-        mu, t = inverse_link(eta)[0], exp(parameters.log_theta)
-        gap = (mu - y) / (mu + t)
-        first = t * (digamma(t + y) - digamma(t) - log1p(mu / t) + gap)  # t dl/dt
-        second = t * t * (trigamma(t + y) - trigamma(t) + (mu / t - gap) / (mu + t))  # t^2 d2l/dt2
-        return only_sums(ThetaSums(weight * first, -weight * (first + second), weight * ((y - mu) * (y - mu) - y)))
+        y, weight, mu = observation.y, observation.weight, inverse_link(eta)[0]
+        first, second = log_theta_derivatives(y, mu, exp(parameters.log_theta))
+        return only_sums(ThetaSums(weight * first, -weight * second, weight * ((y - mu) * (y - mu) - y)))
 
     return Row(terms, LogTheta, ThetaSums)
 

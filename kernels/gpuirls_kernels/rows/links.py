@@ -9,6 +9,7 @@ from gpuirls_kernels.rows.special import TINY, Tails, normal_tails
 
 Forward: TypeAlias = Callable[[float], float]
 Inverse: TypeAlias = Callable[[float], tuple[float, float]]
+Bend: TypeAlias = Callable[[float], float]  # eta -> d log(d mu / d eta) / d eta
 
 _LARGEST_EXPONENT = 700.0  # exp of this, and of its negative, is still a normal double
 _EXP_IS_NEGLIGIBLE = -40.0  # below this, exp(eta) is lost in rounding beside one
@@ -20,24 +21,25 @@ class Link(NamedTuple):
     forward: Forward  # mu -> eta. It only starts a fit, so it may be approximate.
     inverse: Inverse  # eta -> mu and d mu / d eta
     tails: Callable[[float], Tails]  # of mu, as a distribution function of eta, for the binomial family
+    bend: Bend
     vanishes: bool  # the mean tends to zero as eta falls, and never gets there
 
 
-def _from_inverse(forward: Forward, inverse: Inverse, vanishes: bool = False) -> Link:
+def _from_inverse(forward: Forward, inverse: Inverse, bend: Bend, vanishes: bool = False) -> Link:
     def tails(eta: float) -> Tails:
         mu, slope = inverse(eta)
         return Tails(log(mu), log1p(-mu), slope / mu, slope / (1.0 - mu))
 
-    return Link(forward, inverse, tails, vanishes)
+    return Link(forward, inverse, tails, bend, vanishes)
 
 
-def _from_tails(forward: Forward, tails: Callable[[float], Tails]) -> Link:
+def _from_tails(forward: Forward, tails: Callable[[float], Tails], bend: Bend) -> Link:
     def inverse(eta: float) -> tuple[float, float]:
         there = tails(eta)
         mu = exp(there.log_lower)
         return mu, mu * there.lower_hazard
 
-    return Link(forward, inverse, tails, vanishes=True)
+    return Link(forward, inverse, tails, bend, vanishes=True)
 
 
 def logit_tails(eta: float) -> Tails:
@@ -47,6 +49,16 @@ def logit_tails(eta: float) -> Tails:
     if eta < 0.0:
         return Tails(eta + log_thick, log_thick, thick, odds * thick)
     return Tails(log_thick, log_thick - eta, odds * thick, thick)
+
+
+def _logit_bend(eta: float) -> float:
+    """1 - 2 F"""
+    tails = logit_tails(eta)
+    return tails.lower_hazard - tails.upper_hazard
+
+
+def _cloglog_bend(eta: float) -> float:
+    return 1.0 - exp(min(eta, _LARGEST_EXPONENT))
 
 
 def cloglog_tails(eta: float) -> Tails:
@@ -83,13 +95,15 @@ def _square(eta: float) -> tuple[float, float]:
 
 
 LINKS = {
-    "identity": _from_inverse(lambda mu: mu, lambda eta: (eta, 1.0)),
-    "log": _from_inverse(log, _exponential, vanishes=True),
-    "logit": _from_tails(_log_odds, logit_tails),
-    "probit": _from_tails(lambda mu: _PROBIT_PER_LOGIT * _log_odds(mu), normal_tails),
-    "cloglog": _from_tails(lambda mu: log(-log1p(-mu)), cloglog_tails),
-    "cauchit": _from_tails(lambda mu: _CAUCHIT_PER_LOGIT * _log_odds(mu), _cauchit_tails),
-    "inverse": _from_inverse(lambda mu: 1.0 / mu, lambda eta: (1.0 / eta, -1.0 / (eta * eta))),
-    "inverse_squared": _from_inverse(lambda mu: 1.0 / (mu * mu), _inverse_root),
-    "sqrt": _from_inverse(lambda mu: math.sqrt(mu), _square),
+    "identity": _from_inverse(lambda mu: mu, lambda eta: (eta, 1.0), lambda eta: 0.0),
+    "log": _from_inverse(log, _exponential, lambda eta: 1.0, vanishes=True),
+    "logit": _from_tails(_log_odds, logit_tails, _logit_bend),
+    "probit": _from_tails(lambda mu: _PROBIT_PER_LOGIT * _log_odds(mu), normal_tails, lambda eta: -eta),
+    "cloglog": _from_tails(lambda mu: log(-log1p(-mu)), cloglog_tails, _cloglog_bend),
+    "cauchit": _from_tails(
+        lambda mu: _CAUCHIT_PER_LOGIT * _log_odds(mu), _cauchit_tails, lambda eta: -2.0 * eta / (1.0 + eta * eta)
+    ),
+    "inverse": _from_inverse(lambda mu: 1.0 / mu, lambda eta: (1.0 / eta, -1.0 / (eta * eta)), lambda eta: -2.0 / eta),
+    "inverse_squared": _from_inverse(lambda mu: 1.0 / (mu * mu), _inverse_root, lambda eta: -1.5 / eta),
+    "sqrt": _from_inverse(lambda mu: math.sqrt(mu), _square, lambda eta: 1.0 / eta),
 }

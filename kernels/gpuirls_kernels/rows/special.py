@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from gpuirls_kernels.primitives import exp, log, log1p
+from gpuirls_kernels.primitives import exp, expm1, log, log1p
 
 LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 TINY = 1e-300  # a divisor in the place of zero
@@ -23,6 +23,24 @@ class Tails(NamedTuple):
     log_upper: float  # log(1 - F)
     lower_hazard: float  # f / F
     upper_hazard: float  # f / (1 - F)
+
+
+class Between(NamedTuple):
+    """The probability P = F(high) - F(low) of an interval."""
+
+    log_probability: float
+    low_hazard: float  # f(low) / P
+    high_hazard: float  # f(high) / P
+
+
+def between(low: Tails, high: Tails, on_the_right: bool) -> Between:
+    """The thinner tails are the ones to subtract, which are the upper ones `on_the_right`: P = tail * share."""
+    log_tail = low.log_upper if on_the_right else high.log_lower
+    log_ratio = (high.log_upper if on_the_right else low.log_lower) - log_tail
+    share, ratio = -expm1(log_ratio), exp(log_ratio)
+    low_hazard = low.upper_hazard if on_the_right else low.lower_hazard * ratio
+    high_hazard = high.upper_hazard * ratio if on_the_right else high.lower_hazard
+    return Between(log_tail + log(share), low_hazard / share, high_hazard / share)
 
 
 def xlog(x: float, y: float) -> float:

@@ -1,0 +1,67 @@
+"""From the solution of a problem whose coefficients are tied to its parameters, to a fit."""
+
+from dataclasses import replace
+from typing import Unpack
+
+import numpy as np
+
+from gpuirls.design.layout import Layout
+from gpuirls.errors import DataError, listing
+from gpuirls.fitting.report import Statistics, criteria, plain_fit
+from gpuirls.inference.joint import joint_sandwich
+from gpuirls.inference.sandwich import Errors
+from gpuirls.results.fit import Fit
+from gpuirls.solvers.factor import Sandwich
+from gpuirls.solvers.irls import Outcome, Solution
+from gpuirls.solvers.tied import TiedProblem
+
+
+def refuse_leverages(errors: Errors, model: str) -> None:
+    if errors.needs_leverages:
+        raise DataError(f"cov={errors.kind!r} needs leverages, which {model} does not have. Use 'HC0' or 'HC1'.")
+
+
+def given_parameters(problem: TiedProblem, names: tuple[str, ...]) -> np.ndarray | None:
+    """Where a checkpoint or the user says to begin. A checkpoint may also hold parameters that have no names."""
+    start, resume = problem.engine.options.start, problem.engine.resume
+    if resume is not None or start is None:
+        return resume
+    if start.shape != (len(names),) or np.isinf(start).any():
+        raise DataError(f"start needs {len(names)} finite numbers, for {listing(names)}; it has {start.size}.")
+    return problem.from_user(np.nan_to_num(start))  # an earlier fit's aliased coefficients are NaN
+
+
+def covariance_of(problem: TiedProblem, solution: Solution, errors: Errors) -> Sandwich:
+    """Of the user's parameters. The model's own is the inverse of the observed information."""
+    root = solution.factor.full_root
+    found = (
+        Sandwich(root, np.eye(root.shape[1])) if errors.kind == "model" else joint_sandwich(problem, solution, errors)
+    )
+    return found._replace(root=problem.to_user_matrix @ root)
+
+
+def report_tied(
+    problem: TiedProblem,
+    solution: Solution,
+    cov: Sandwich,
+    names: tuple[str, ...],
+    layout: Layout,
+    unbounded: np.ndarray | bool = False,
+    **statistics: Unpack[Statistics],
+) -> Fit:
+    """Any parameters after the `names` are left out. Those that are `unbounded` get no standard error."""
+    sums, named = solution.point.sums, slice(len(names))
+    matrix, unknown = cov.root @ cov.meat @ cov.root.T, ~solution.factor.keep | unbounded
+    matrix[unknown] = matrix[:, unknown] = np.nan
+    fit = plain_fit(
+        names,
+        np.where(problem.aliased, np.nan, problem.to_user(solution.beta))[named],
+        matrix[named, named],
+        layout,
+        nobs=sums.count,
+        df_resid=sums.count - problem.rank(),
+        converged=solution.outcome == Outcome.CONVERGED,
+        n_iter=solution.iterations,
+        **criteria(-sums.loss, problem.rank(), sums.count) | statistics,  # type: ignore[arg-type]
+    )
+    return replace(fit, _inner=replace(fit._inner, cluster_df=cov.df))

@@ -1,0 +1,56 @@
+"""The sandwich of a model with several predictors: a row's score is its K predictors' scores, each times its columns."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from gpuirls.arrays import Array, on_host
+from gpuirls.backends.arguments import vectors_of
+from gpuirls.backends.dense import predictor
+from gpuirls.backends.protocol import Device
+from gpuirls.backends.request import Request
+from gpuirls.design.block import Block
+from gpuirls.inference.clusters import Bread, cluster_meat, score_totals
+from gpuirls.inference.sandwich import Errors, with_factors
+from gpuirls.solvers.factor import Sandwich
+from gpuirls.solvers.irls import Solution
+from gpuirls.solvers.tied import TiedProblem
+from gpuirls_kernels.portable.design import Combinations
+from gpuirls_kernels.portable.joint import row_scores
+
+
+@dataclass(frozen=True)
+class _JointTerms:
+    """A `TermsFunction` whose score has a line for each predictor, and which gives no curvature."""
+
+    request: Request[Any]
+
+    def __call__(self, context: object, device: Device, block: Block) -> tuple[Array, None]:
+        request, bare = self.request, replace(block, offset=None)  # the row function places the offset itself
+        eta = device.xp.concatenate([predictor(device, bare, beta) for beta in request.beta])
+        scratch, scores = device.xp.empty(len(eta)), device.xp.empty(len(eta))
+        inputs = request.predictors, eta, vectors_of(block), request.parameter_values
+        device.map(row_scores(request.row), 0, block.rows, *inputs, scratch, scores)  # type: ignore[arg-type]
+        return scores.reshape(request.predictors, -1), None
+
+
+def _row_meat(context: object, device: Device, block: Block, terms: _JointTerms, root: np.ndarray) -> np.ndarray:
+    scores, _ = terms(context, device, replace(block, freq=None))  # each repeat is a row of its own
+    scores = scores if block.freq is None else scores * device.xp.sqrt(block.freq)
+    meat, whitener = device.xp.zeros((root.shape[1], root.shape[1])), device.put(root)
+    for _, totals in score_totals(device, block, Combinations(), scores):
+        white = totals @ whitener
+        meat += white.T @ white
+    return on_host(meat)
+
+
+def joint_sandwich(problem: TiedProblem, solution: Solution, errors: Errors) -> Sandwich:
+    engine, root, terms = problem.engine, solution.factor.full_root, _JointTerms(problem.request(solution.beta))
+    bread = Bread(problem.ties @ root, whitens_rows=True, seen=problem.to_user_matrix[root.any(axis=1)] @ root)
+    if errors.kind == "cluster":
+        meat, clusters = cluster_meat(engine, terms, bread, one_factor=errors.small_sample)
+    else:
+        meat, clusters = engine.each(_row_meat, terms, bread.root), 0
+    engine.log("sandwich")
+    return with_factors(Sandwich(root, meat), errors, solution.point.sums.count, solution.factor.rank, clusters)

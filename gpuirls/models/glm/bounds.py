@@ -1,0 +1,107 @@
+"""Bounds on coefficients, by name. They are a `Box` on the problem, which each solver keeps to."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from numbers import Real
+
+import numpy as np
+
+from gpuirls.errors import DataError, suggestion
+from gpuirls.models.glm.problem import GlmProblem
+from gpuirls.models.glm.strategy import Start, solve
+from gpuirls.results.fit import Fit
+from gpuirls.solvers.box import FREE, LOWER, Box
+from gpuirls.solvers.irls import Outcome, Solution
+
+Limits = tuple[float | None, float | None]
+_INTERCEPT = "Intercept"
+
+
+def _is_end(end: object) -> bool:
+    return end is None or (isinstance(end, Real) and not isinstance(end, bool))
+
+
+def _checked_limits(name: str, limits: object) -> tuple[float, float]:
+    ends = list(limits) if isinstance(limits, tuple | list | np.ndarray) and np.iterable(limits) else []
+    if len(ends) != 2 or not all(map(_is_end, ends)):
+        raise DataError(f"The bounds of {name!r} must be (lower, upper), with None for an open end, not {limits!r}.")
+    lower = -math.inf if ends[0] is None else float(ends[0])
+    upper = math.inf if ends[1] is None else float(ends[1])
+    if not (lower <= upper and lower < math.inf and upper > -math.inf):
+        raise DataError(f"The bounds of {name!r}, {limits!r}, leave it no value.")
+    return lower, upper
+
+
+@dataclass(frozen=True)
+class Bounds:
+    limits: dict[str, tuple[float, float]]  # by the name of a coefficient or of a term
+
+    @classmethod
+    def of(cls, bounds: Mapping[str, Limits] | None) -> "Bounds | None":
+        if bounds is not None and not isinstance(bounds, Mapping):
+            raise DataError(f'bounds must be a dict such as {{"x": (0, None)}}, not {bounds!r}.')
+        return cls({str(name): _checked_limits(name, own) for name, own in bounds.items()}) if bounds else None
+
+    @property
+    def settings(self) -> dict[str, object]:
+        return {
+            "bounds": {name: [end if math.isfinite(end) else None for end in own] for name, own in self.limits.items()}
+        }
+
+    @property
+    def allows_centring(self) -> bool:
+        """Centred columns mix the slopes into the intercept, whose bounds would then be no box."""
+        return not any(name.rpartition(":")[2] == _INTERCEPT for name in self.limits)
+
+    def box(self, problem: GlmProblem) -> Box:
+        """A term's bounds hold for each of its coefficients, and where two sets apply, both do."""
+        names, design, predictors = problem.names, problem.engine.data.design, problem.facts.predictors
+        lower, upper = np.full(len(names), -np.inf), np.full(len(names), np.inf)
+        columns = np.tile(problem.basis.layout.names, predictors)
+        for name, (least, most) in self.limits.items():
+            of_term = design.term_columns(name) if design else []
+            chosen = np.equal(names, name) if name in names else np.isin(columns, [name, *of_term])
+            if not chosen.any():
+                terms = [product.term for product in design.products] if design else []
+                raise DataError(
+                    f"bounds names {name!r}, which is no coefficient or term.{suggestion(name, [*names, *terms])}"
+                )
+            lower[chosen], upper[chosen] = np.maximum(lower[chosen], least), np.minimum(upper[chosen], most)
+        for place in np.flatnonzero(lower > upper)[:1]:
+            raise DataError(f"The bounds of {names[place]!r} and those of its term leave it no value.")
+        scale = np.tile(problem.basis.scale, predictors)
+        return Box(lower / scale, upper / scale)
+
+
+def with_held_named(problem: GlmProblem, fit: Fit) -> Fit:
+    if problem.box is None:
+        return fit
+    scale = np.tile(problem.basis.scale, problem.facts.predictors)  # a power of two, so this is exact
+    names = np.array(fit.names)[problem.box.is_on_a_bound(fit.params / scale)]
+    return replace(fit, details=fit.details | {"on_a_bound": names.tolist()})
+
+
+def past_separation(problem: GlmProblem, solution: Solution) -> Solution:
+    """The gain along a separating direction vanishes long before a distant bound, which is where the optimum is."""
+    for _ in range(problem.size):
+        if problem.box is None or solution.outcome != Outcome.SEPARATED or solution.direction is None:
+            break
+        length = problem.box.reach(solution.beta, solution.direction).min()
+        if not 0 < length < np.inf:
+            break
+        further = Start(solution.beta + length * solution.direction, solution.iterations)
+        solution = solve(problem, further, shortcuts=False)
+    return solution
+
+
+def on_its_bounds(problem: GlmProblem, solution: Solution) -> Solution:
+    """Those that are held stand exactly on their bounds, and are constants to all inference."""
+    if (box := problem.box) is None:
+        return solution
+    sides = box.newton_step(solution.factor, solution.point.beta, solution.point.sums.score).sides
+    beta = problem.feasible(solution.beta)
+    if solution.outcome == Outcome.CONVERGED:
+        beta = np.where(sides == FREE, beta, np.where(sides == LOWER, box.lower, box.upper))
+    problem.held = box.is_on_a_bound(beta) & problem.allowed()
+    return replace(solution, beta=beta, factor=solution.factor.restricted(~problem.held))

@@ -1,0 +1,206 @@
+"""Zero-inflated Poisson and negative binomial models, as in pscl::zeroinfl.
+
+The parameters are the count's coefficients, then the inflation's, and then log theta if that is estimated. The likelihood
+is not concave, and its maximum may lie where the inflation vanishes or theta is infinite, so the fit goes in stages:
+
+1. A plain Poisson fit gives the count's start, and the zeros that it lacks give the inflation's.
+2. Newton's method fits the inflated Poisson model.
+3. If its counts are overdispersed, their moments give theta's start, and Newton's method fits all three.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gpuirls.backends.request import Gram
+from gpuirls.design.inputs import KeyOptions
+from gpuirls.design.second_predictor import PREFIX, PredictorColumns, SecondPredictor
+from gpuirls.design.sizes import check_size
+from gpuirls.design.ties import in_turn
+from gpuirls.engine.engine import Engine
+from gpuirls.errors import ConvergenceWarning, DataError, listing
+from gpuirls.fitting.model import Model
+from gpuirls.fitting.report import explain
+from gpuirls.fitting.tied_report import covariance_of, given_parameters, refuse_leverages, report_tied
+from gpuirls.inference.sandwich import Errors
+from gpuirls.models.glm.families import Family
+from gpuirls.models.glm.report import with_theta_checked
+from gpuirls.models.glm.response import ResponseSummary, summarize_response
+from gpuirls.models.glm.scoring import Scoring
+from gpuirls.options import PerRow
+from gpuirls.results.fit import Fit
+from gpuirls.solvers.factor import Factor
+from gpuirls.solvers.irls import Outcome, Solution, irls
+from gpuirls.solvers.problem import Facts, Point
+from gpuirls.solvers.separation import LONG_STEP, VANISHED_GAIN
+from gpuirls.solvers.tied import TiedProblem, aliased_among, from_sample
+from gpuirls_kernels.rows import inflated
+
+_FAMILIES = ("poisson", "negative_binomial")
+_POISSON = Family("poisson", "log")
+
+_ROUGH_TOLERANCE, _START_ITERATIONS = 1e-2, 8  # for a fit that is only a start
+_LEAST_INFLATION, _MOST_INFLATION = 0.05, 0.9  # at the start
+_LEAST_STARTING_THETA, _MOST_STARTING_THETA = 0.1, 1e4
+_LARGEST_LOG_THETA = 14.0  # beyond it, theta's score is lost in rounding, and the family is Poisson's
+# A long step of the inflation could land on the plain where it has vanished, and find no way back.
+_LONGEST_STEP, _LONGEST_SHARE = 3.0, 0.5  # in the solver's basis; and in addition, of the largest parameter
+_RUNNING = 1e-3  # of the last step's largest entry: a parameter that moves more is on its way to infinity
+
+
+class InflatedProblem(TiedProblem):
+    def __init__(self, engine: Engine, family: Family, response: ResponseSummary, aliased: np.ndarray) -> None:
+        """`aliased` is for the two predictors' coefficients. A free theta is a third predictor, of the intercept alone."""
+        basis, columns = engine.basis, _columns_of(engine)
+        ties = in_turn([*columns, np.zeros(1, int)] if family.free_theta else [*columns])
+        to_user = np.diag(np.concatenate([basis.scale[tie.columns] for tie in ties]))
+        for tie in (tie for tie in ties if len(tie.columns)):  # without an intercept, every shift is zero
+            to_user[tie.parameters[0], tie.parameters] -= basis.scaled_shift[tie.columns]
+        row = inflated.fit("negative_binomial" if family.free_theta else family.kernel, family.free_theta)
+        facts = Facts(len(ties), newton=True, eta_unit=1.0, mean_weight=response.weight / response.nobs)
+        all_aliased = np.append(aliased, np.zeros(int(family.free_theta), bool))
+        super().__init__(engine, row, family.parameters, facts, ties, all_aliased, to_user)
+
+        self.family, self.response, self.predictor_columns = family, response, columns
+        count, inflation = ([basis.layout.names[place] for place in own] for own in columns)
+        self.names = (*count, *(PREFIX + name.removeprefix(PREFIX) for name in inflation))
+
+    def of_family(self, family: Family) -> "InflatedProblem":
+        return InflatedProblem(self.engine, family, self.response, self.aliased[: len(self.names)])
+
+    def step(self, point: Point, factor: Factor) -> np.ndarray:
+        step, beyond_count = super().step(point, factor), slice(len(self.predictor_columns.first), None)
+        longest = _LONGEST_STEP + _LONGEST_SHARE * np.abs(point.beta[beyond_count]).max()
+        return step * longest / max(np.abs(step[beyond_count]).max(), longest)
+
+    def climb(self, beta: np.ndarray, tol: float) -> Solution:
+        """Towards the boundary the steps stay long while their gain vanishes, as they do under separation."""
+
+        def is_at_boundary(point: Point, decrement: float) -> bool:
+            if self.family.free_theta and point.beta[-1] > _LARGEST_LOG_THETA:
+                return True
+            has_vanished = decrement < VANISHED_GAIN * self.facts.mean_weight
+            return has_vanished and np.abs(self.step(point, self.factorize(point))).max() > LONG_STEP
+
+        found = self.newton(beta, tol, pause=is_at_boundary)
+        if found.outcome not in (Outcome.PAUSED, Outcome.SINGULAR):
+            return found
+        step = np.abs(found.beta - found.point.beta)
+        running = (step > max(_RUNNING * step.max(), LONG_STEP)) | (self.allowed() & ~found.factor.keep)
+        return replace(found, beta=found.point.beta, outcome=Outcome.BOUNDARY, direction=running)
+
+    def level_start(self) -> np.ndarray:
+        """Stage 1, for the Poisson problem."""
+        basis, (count, inflation) = self.basis, self.predictor_columns
+        left_out = ~np.isin(np.arange(basis.size), count[~self.aliased[: len(count)]])
+        plain = Scoring(self.engine, _POISSON, self.response, aliased=left_out)
+        beta = irls(plain, plain.begin(), _ROUGH_TOLERANCE, _START_ITERATIONS, stage=None).beta[count]
+        beta = np.append(beta, np.zeros(len(inflation)))
+
+        sums = self.evaluate(beta, Gram.NONE).sums
+        excess = (sums.own.zeros - sums.own.poisson_zeros) / (sums.squares - sums.own.poisson_zeros)
+        share = np.clip(np.nan_to_num(excess), _LEAST_INFLATION, _MOST_INFLATION)
+        if len(count) and count[0] == 0:  # the count must make up for the zeros, to keep the mean
+            beta[0] -= np.log1p(-share)
+        if inflation[0] == 0:
+            beta[len(count)] = np.log(share / (1 - share))
+        return beta
+
+
+def _columns_of(engine: Engine) -> PredictorColumns:
+    assert engine.data.predictor_columns is not None
+    return engine.data.predictor_columns
+
+
+def _with_log_theta(beta: np.ndarray, sums: inflated.ZeroSums) -> np.ndarray:
+    """By moments: a count's variance is mu + mu^2 / theta."""
+    theta = sums.squared_means / sums.overdispersion if sums.overdispersion > 0 else np.inf
+    return np.append(beta, np.log(np.clip(theta, _LEAST_STARTING_THETA, _MOST_STARTING_THETA)))
+
+
+def _in_stages(problem: InflatedProblem, start: np.ndarray | None, tol: float) -> tuple[InflatedProblem, Solution]:
+    """The problem that it gives back is the Poisson one where theta is infinite."""
+    poisson, family = problem.of_family(_POISSON), problem.family
+    level = poisson.level_start() if start is None else start[: poisson.size]
+    if not family.free_theta:
+        return problem, problem.climb(level, tol)
+
+    if start is not None:
+        given = (
+            start if len(start) == problem.size else _with_log_theta(start, poisson.evaluate(start, Gram.NONE).sums.own)
+        )
+        if (found := problem.climb(given, tol)).outcome == Outcome.CONVERGED:
+            return problem, found
+    limit = poisson.climb(level, _ROUGH_TOLERANCE)
+    if (sums := limit.point.sums.own).overdispersion > 0:
+        found = problem.climb(_with_log_theta(limit.beta, sums), tol).after(limit.iterations)
+        if found.outcome != Outcome.CONVERGED:  # the Poisson fit may have led it to an edge that is not the best
+            again = problem.climb(_with_log_theta(level, sums), tol).after(found.iterations)
+            found = again if again.point.sums.loss < found.point.sums.loss else found
+        if found.beta[-1] <= _LARGEST_LOG_THETA:
+            return problem, found
+    return problem.of_family(replace(family, shape=np.inf)), poisson.climb(limit.beta, tol).after(limit.iterations)
+
+
+@dataclass(frozen=True)
+class Inflated:
+    family: Family
+    errors: Errors
+    inflation: SecondPredictor
+
+    def __post_init__(self) -> None:
+        if self.family.name not in _FAMILIES or self.family.link != "log":
+            raise DataError("inflation= goes with family='poisson' or 'negative_binomial', under the log link.")
+        refuse_leverages(self.errors, "a zero-inflated model")
+
+    def model(self, groups: PerRow = None) -> Model:
+        settings = {**self.family.settings, "inflation": self.inflation.terms, **self.errors.settings}
+        return Model(
+            "glm", settings, self.fit, rules=[self.family.rule], keys=KeyOptions(groups), second=self.inflation
+        )
+
+    def estimate(self, engine: Engine) -> tuple[InflatedProblem, Solution]:
+        response = summarize_response(engine, _POISSON)
+        if response.mean == 0:
+            raise DataError(f"{engine.labels['y']} is zero in every row, so nothing can be estimated.")
+        check_size(3 * engine.basis.size, needs_gram=True, memory=engine.memory, cause=", in its predictors")
+        aliased = np.concatenate(aliased_among(engine, list(_columns_of(engine))))
+        problem = InflatedProblem(engine, self.family, response, aliased)
+
+        def on_sample(rows: Engine) -> Solution:
+            return _in_stages(problem.on(rows), None, _ROUGH_TOLERANCE)[1]
+
+        start, tol = given_parameters(problem.of_family(_POISSON), problem.names), engine.options.tol
+        if start is None and (sampled := from_sample(engine, problem.size, on_sample)):
+            solved, solution = _in_stages(problem, sampled.beta, tol)
+            if solution.outcome == Outcome.CONVERGED:
+                return solved, solution
+        return _in_stages(problem, start, tol)
+
+    def fit(self, engine: Engine) -> Fit:
+        problem, solution = self.estimate(engine)
+        running = solution.direction if solution.direction is not None else np.zeros(problem.size, bool)
+        explain(engine, solution, problem.allowed(), problem.names)
+        if solution.outcome == Outcome.BOUNDARY:
+            engine.warn(_boundary_warning(problem, running))
+
+        cov, family, details = covariance_of(problem, solution, self.errors), problem.family, {}
+        theta = float(np.exp(solution.beta[-1])) if family.free_theta else family.shape
+        if family.free_theta:
+            details["log_theta_se"] = float(np.sqrt(cov.root[-1] @ cov.meat @ cov.root[-1]))
+        fit = report_tied(
+            problem, solution, cov, problem.names, engine.basis.layout, running, theta=theta, details=details
+        )
+        fit = replace(fit, _inner=replace(fit._inner, predictor_columns=problem.predictor_columns))
+        return with_theta_checked(engine, fit, limit="the zero-inflated Poisson fit")
+
+
+def _boundary_warning(problem: InflatedProblem, running: np.ndarray) -> Warning:
+    names = [name for name, runs in zip(problem.names, running, strict=False) if runs]
+    if any(name.startswith(PREFIX) for name in names):
+        cause = "The inflation vanishes, or becomes certain, in some or all rows"
+        cure = "Use fewer terms in inflation= or, if the counts have no excess of zeros, leave it out"
+    else:
+        cause, cure = "The count's mean goes to zero in some rows", "Merge or drop the columns"
+    text = f"{cause}, so the maximum is on the boundary: there is no finite estimate of {listing(names) or 'theta'}."
+    return ConvergenceWarning(f"{text} The other coefficients hold. {cure}.")
