@@ -78,6 +78,7 @@ def table(rows=400, seed=0):
     )  # fmt: skip
     frame["visit"] = frame.groupby("cluster").cumcount()
     frame[["c1", "c2", "c3"]] = gpuirls.rcm_sample([0.2, 0.3, 0.5], expit(a / 2 - 0.5), 12, rows, seed=rng)
+    frame["claims"] = rng.poisson(np.exp(1.3 + eta) * rng.gamma(5, 1 / 5, rows)) * (rng.random(rows) > expit(a - 1))
     return frame
 
 
@@ -115,6 +116,15 @@ MODELS = {
     "qr": _model("glm", "y ~ b + I(b**2) + I(b**3)", solver="qr"),
     "splines": _model("glm", "y ~ scale(a) + bs(b, df=5)"),
     "multinomial": _model("glm", "kind ~ a + shop", family="multinomial"),
+    "ordinal": _model(
+        "glm", "C(kind, levels=['x', 'y', 'z']) ~ a + shop", family="ordinal", weights="w", offset="exposure"
+    ),
+    "ordinal-cluster": _model("glm", "f ~ a + b", family="ordinal", link="probit", cov="cluster", groups="cluster"),
+    "inflated": _model("glm", "claims ~ a + shop", family="poisson", inflation="a", offset="exposure", cov="HC0"),
+    "inflated-theta": _model("glm", "claims ~ a + b", family="negative_binomial", inflation="1", weights="w"),
+    "firth": _model("glm", "hit ~ a + shop + I(a > 2.5)", family="binomial", firth=True, weights="w"),
+    "bounds": _model("glm", "count ~ a + b + shop", family="poisson", bounds={"b": (0, None), "shop": (-1, 0.2)}),
+    "bounded-lasso": _model("glm", "hit ~ a + b", family="binomial", alpha=0.01, l1_ratio=1, bounds={"a": (0, 0.2)}),
     "lasso": _model("glm", "hit ~ a + b + shop", family="binomial", alpha=0.02, l1_ratio=0.8),
     "owl-qn": _model("glm", "hit ~ a + b + shop", family="binomial", alpha=0.02, l1_ratio=0.8, solver="lbfgs"),
     "cross-validated": _model("wls", "y ~ a + b + shop", alpha=[0.3, 0.03, 0.003], l1_ratio=0.5, folds=3),

@@ -14,7 +14,7 @@ from gpuirls_bench import outside_peers, peers, reference, simulate
 from gpuirls_bench.contest import Contender, Contest, Error, Outsider, Sample, relative_error
 from gpuirls_bench.report import Settings
 
-GRAM = "one X.T @ X"
+GRAM, PLAIN_FIT = "one X.T @ X", "the plain fit"  # what a fit is timed against, where it has no peer
 _WIDE = 600  # columns, from which one Gram is most of a fit, and is timed beside it
 TINY = 2000  # rows, up to which overheads decide, and the peer is statsmodels
 
@@ -27,6 +27,8 @@ _REFERENCE_TOLERANCE = 1e-12
 _PENALIZED_TOLERANCES = (1e-3, 3e-4, 1e-4, 3e-5, 1e-5, 1e-6, 1e-8)
 _WIDEST_FOR_GLUM = 150  # columns of a path, beyond which it takes many minutes
 _TRUE_SLOPES = 30  # of a lasso's data
+_RATINGS = 5  # the classes of an ordinal response
+_THETA = 2.0
 
 _FAMILY_OPTIONS: dict[str, dict[str, object]] = {
     "gamma": {"link": "log"},
@@ -45,7 +47,7 @@ def _ours(model: Model) -> Contender:
 
     def run(sample: Sample, _: float | None) -> np.ndarray:
         fit = model(sample, device="cpu", progress=False)
-        return fit.params + 0 * fit.bse
+        return fit.params + 0 * np.nan_to_num(fit.bse)  # one that is on a bound has none
 
     return Contender("gpuirls", run)
 
@@ -185,6 +187,39 @@ def weibull(rows: float, columns: int, settings: Settings) -> Contest:
         return gpuirls.aft(sample.x, sample.y, event=sample.event, **options)
 
     return _against_own(model, observed, [peers.LIFELINES], outside_peers.weibull())
+
+
+def ordinal(rows: float, columns: int, settings: Settings) -> Contest:
+    x = simulate.columns(settings.rows(rows, 1000), columns)
+    sample, model = Sample(x, simulate.ratings(x, _RATINGS)), _on_arrays(gpuirls.glm, family="ordinal")
+    return _against_own(model, sample, [peers.STATSMODELS_ORDERED], outside_peers.ordinal())
+
+
+def zero_inflated(family: str, rows: float, columns: int, settings: Settings) -> Contest:
+    """Every column is in both parts, which is R's default."""
+    x = simulate.columns(settings.rows(rows, 4000), columns)
+    y = simulate.inflated_counts(x, None if family == "poisson" else _THETA)
+
+    def model(sample: Sample, **options: Unpack[Common]) -> gpuirls.Fit:
+        return gpuirls.glm(sample.x, sample.y, family=family, inflation=sample.x, **options)
+
+    rivals = [peers.statsmodels_zero_inflated(family)]
+    return _against_own(model, Sample(x, y), rivals, outside_peers.zero_inflated(family))
+
+
+def non_negative(rows: float, columns: int, settings: Settings) -> Contest:
+    """About half of the true slopes are negative."""
+    x = simulate.columns(settings.rows(rows, 1000), columns)
+    model = _on_arrays(gpuirls.glm, family="poisson", bounds={f"x{j + 1}": (0, None) for j in range(columns)})
+    return _against_own(model, Sample(x, simulate.response(x, "poisson")), [peers.glum_non_negative()], outsiders=[])
+
+
+def firth(rows: float, columns: int, settings: Settings) -> Contest:
+    x = simulate.columns(settings.rows(rows, 1000), columns)
+    sample = Sample(x, simulate.response(x, "binomial"))
+    contest = _against_own(_on_arrays(gpuirls.glm, family="binomial", firth=True), sample, rivals=[], outsiders=[])
+    plain = _ours(_on_arrays(gpuirls.glm, family="binomial"))
+    return replace(contest, floors={PLAIN_FIT: lambda: plain.fit(sample, None)})
 
 
 def _penalized(sample: Sample, small: Sample, rivals: list[Contender]) -> Contest:

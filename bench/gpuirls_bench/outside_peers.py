@@ -7,7 +7,8 @@ from gpuirls_bench.contest import Outsider
 from gpuirls_bench.outside import rscript_with
 
 _PROGRAMS = Path(__file__).with_name("programs")
-_GEEPACK_ACCURACY = 1e-4
+_GEEPACK_ACCURACY = _BFGS_ACCURACY = 1e-4
+_BFGS_TOLERANCES = (1e-10, 1e-13)
 _DESCENT_TOLERANCES = (1e-7, 1e-8, 1e-9, 3e-10, 1e-10, 3e-11, 1e-11, 1e-12)  # each digit takes many cycles
 
 
@@ -42,6 +43,19 @@ def weibull() -> list[Outsider]:
 def exchangeable() -> list[Outsider]:
     """geepack's correlation has no correction for the degrees of freedom, which moves its answer a little."""
     return [peer._replace(accuracy=_GEEPACK_ACCURACY) for peer in _in_r("geepack", "geese", "binomial", (1e-4, 1e-8))]
+
+
+def ordinal() -> list[Outsider]:
+    return [*_in_r("ordinal", "clm", "", (1e-3, 1e-6)), *_by_bfgs(_in_r("MASS", "polr", "", _BFGS_TOLERANCES))]
+
+
+def zero_inflated(family: str) -> list[Outsider]:
+    return _by_bfgs(_in_r("pscl", "zeroinfl", family, _BFGS_TOLERANCES))
+
+
+def _by_bfgs(peers: list[Outsider]) -> list[Outsider]:
+    """R's `optim` stops on the loss's rounding, long before the usual accuracy."""
+    return [peer._replace(accuracy=_BFGS_ACCURACY) for peer in peers]
 
 
 def paths(adelie_python: str | None) -> list[Outsider]:

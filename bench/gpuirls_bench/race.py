@@ -26,7 +26,7 @@ class Case(NamedTuple):
     columns: int
     prepare: Callable[[float, int, Settings], Contest]
     speedup: float | None = 1.0  # the target, over the fastest peer
-    grams: float | None = None  # the most time allowed, in units of one X.T @ X
+    allowed: float | None = None  # the most time, in units of the contest's floor
     is_drawn: bool = True  # a case with a higher target keeps the shape for which that was set
 
     @property
@@ -54,7 +54,7 @@ CASES = [
     Case("logistic", 1.2e6, 77, _LOGISTIC, speedup=15, is_drawn=False),
     Case("logistic", 1e6, 100, _LOGISTIC),
     Case("logistic", 1.5e5, 700, _LOGISTIC, speedup=7, is_drawn=False),
-    Case("logistic", 2e5, 1000, _LOGISTIC, grams=1.8),
+    Case("logistic", 2e5, 1000, _LOGISTIC, allowed=1.8),
     Case("Poisson", 1e7, 10, _POISSON),
     Case("Poisson", 6e6, 13, _POISSON, speedup=15, is_drawn=False),
     Case("Poisson", 1e6, 100, _POISSON),
@@ -63,8 +63,20 @@ CASES = [
     Case("Tweedie", 1e6, 30, partial(cases.glm, "tweedie"), speedup=12, is_drawn=False),
     Case("multinomial of 10", 3e5, 50, partial(cases.multinomial, 10)),
     Case("multinomial of 4", 2e6, 20, partial(cases.multinomial, 4)),
+    Case("ordinal of 5", 1e6, 20, cases.ordinal, speedup=20, is_drawn=False),
+    Case("zero-inflated Poisson", 1e6, 20, partial(cases.zero_inflated, "poisson"), speedup=20, is_drawn=False),
+    Case(
+        "zero-inflated negative binomial",
+        1e6,
+        20,
+        partial(cases.zero_inflated, "negative_binomial"),
+        speedup=20,
+        is_drawn=False,
+    ),
+    Case("non-negative Poisson", 1e6, 20, cases.non_negative, speedup=8, is_drawn=False),
+    Case("Firth's logistic", 1e6, 20, cases.firth, speedup=None, allowed=4, is_drawn=False),
     Case("bisquare with MAD", 2e5, 100, cases.bisquare),
-    Case("Chen's bisquare", 1e6, 1000, cases.chens_bisquare, speedup=None, grams=1.8, is_drawn=False),
+    Case("Chen's bisquare", 1e6, 1000, cases.chens_bisquare, speedup=None, allowed=1.8, is_drawn=False),
     Case("exchangeable GEE", 2e5, 20, cases.gee),
     Case("median regression", 2e5, 20, cases.median),
     Case("Weibull AFT", 2e5, 20, cases.weibull),
@@ -81,20 +93,19 @@ def _yardstick(peers: list[Result]) -> Result | None:
     return min(accurate or peers, key=lambda peer: peer.seconds, default=None)
 
 
-def _targets_met(case: Case, error: float, speedup: float | None, grams: float | None) -> bool | None:
+def _targets_met(case: Case, error: float, speedup: float | None, floors: float | None) -> bool | None:
     """None if that cannot be told, as no peer is installed."""
     if case.speedup and speedup is None:
         return None
     too_slow_for_peer = case.speedup and speedup and speedup < case.speedup
-    too_slow_for_gram = case.grams and grams and grams > case.grams
-    return error < ACCURACY and not too_slow_for_peer and not too_slow_for_gram
+    too_slow_for_floor = case.allowed and floors and floors > case.allowed
+    return error < ACCURACY and not too_slow_for_peer and not too_slow_for_floor
 
 
 def _verdict(case: Case, results: Results) -> Row:
     ours, peer = results.ours, _yardstick(results.peers)
     speedup = peer.seconds / ours.seconds if peer else None
-    gram_seconds = results.floors.get(cases.GRAM)
-    grams = ours.seconds / statistics.median(gram_seconds) if gram_seconds else None
+    floors = {name: ours.seconds / statistics.median(seconds) for name, seconds in results.floors.items()}
     return {
         "work": case.name,
         "seconds": ours.seconds,
@@ -102,9 +113,10 @@ def _verdict(case: Case, results: Results) -> Row:
         "peer": peer.contender if peer else None,
         "speedup": speedup,
         "target": case.speedup,
-        "in Grams": grams,
-        "allowed": case.grams,
-        "met": _targets_met(case, ours.error, speedup, grams),
+        "in Grams": floors.get(cases.GRAM),
+        "in plain fits": floors.get(cases.PLAIN_FIT),
+        "allowed": case.allowed,
+        "met": _targets_met(case, ours.error, speedup, max(floors.values(), default=None)),
     }
 
 

@@ -59,6 +59,20 @@ def classes(x: np.ndarray, count: int, seed: int = 2) -> np.ndarray:
     return (eta + np.random.default_rng(seed).gumbel(size=eta.shape)).argmax(axis=1)
 
 
+def ratings(x: np.ndarray, count: int, seed: int = 2) -> np.ndarray:
+    """Ordered classes from 0: a logistic variable around the predictor, cut at even steps."""
+    latent = predictor(x, 1.0) + np.random.default_rng(seed).logistic(size=len(x))
+    return np.digitize(latent, np.linspace(-2, 2, count - 1)).astype(float)
+
+
+def inflated_counts(x: np.ndarray, theta: float | None, seed: int = 2) -> np.ndarray:
+    """About three rows in ten are extra zeros, and every column bears on both parts. Without theta, counts are Poisson."""
+    rng = np.random.default_rng(seed)
+    mean = np.exp(1 + predictor(x, 0.5)) * (1.0 if theta is None else rng.gamma(theta, 1 / theta, len(x)))
+    is_extra_zero = rng.random(len(x)) < expit(predictor(x, 0.8, seed=seed + 1) - 1)
+    return np.where(is_extra_zero, 0.0, rng.poisson(mean))
+
+
 def sparse(rows: int, count: int, entries: int) -> "csr_array":
     """`entries` normal values in each row, one in each band of columns."""
     import scipy.sparse  # spares the dense cases its import

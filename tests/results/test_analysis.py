@@ -26,6 +26,7 @@ MODELS_WITH_TERMS = {
     "no intercept": ("count", " - 1", {"family": "quasipoisson"}),
     "absorbed": ("cost", " | cluster", {"family": "gamma", "link": "log", "weights": "w"}),
     "multinomial": ("kind", "", {"family": "multinomial"}),
+    "ordinal": ("f", " + offset(exposure)", {"family": "ordinal", "weights": "w"}),
 }
 
 
@@ -183,7 +184,22 @@ def weights_of(seed, count, units, freq=None, by_cluster=False):
     return [resampled(rows, int(salt), by_cluster).parts[0].freq for salt in salts(seed, count).view(np.int64)]
 
 
-@pytest.mark.parametrize("name", ["logistic", "qr", "negative-binomial", "absorbed", "multinomial", "quantile", "lp"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "logistic",
+        "qr",
+        "negative-binomial",
+        "absorbed",
+        "multinomial",
+        "quantile",
+        "lp",
+        "ordinal",
+        "inflated-theta",
+        "firth",
+        "bounds",
+    ],
+)
 def test_a_replicate_is_the_fit_under_its_weights(name):
     data = table()
     fit = MODELS[name](data)

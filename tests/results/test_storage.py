@@ -112,7 +112,18 @@ def test_format_4_keeps_an_eliminated_factors_covariance():
     close(fit.predict_interval(data), whole.predict_interval(data))
 
 
-@pytest.mark.parametrize("version", [1, 2, 3, 4])
+@pytest.mark.parametrize("name", ["inflated-theta", "ordinal", "bounds"])
+def test_format_5_keeps_a_second_predictor_thresholds_and_bounds(name):
+    fit, expected = (
+        gpuirls.load(FIXTURES / f"format-5-{name}.fit"),
+        json.loads((FIXTURES / "format-5.json").read_text()),
+    )
+    rows = pd.DataFrame(expected["rows"])
+    close(fit.predict(rows), expected[name]["predicted"], 1e-12)
+    close(fit.margins(rows).bse, np.array(expected[name]["margins' errors"], float), 1e-9)
+
+
+@pytest.mark.parametrize("version", [1, 2, 3, 4, 5])
 def test_an_earlier_checkpoint_still_resumes(version, tmp_path):
     (tmp_path / "state").write_bytes((FIXTURES / f"format-{version}.checkpoint").read_bytes())
     x = np.arange(30.0)

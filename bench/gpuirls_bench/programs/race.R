@@ -22,6 +22,18 @@ fit <- switch(arguments[2],
     fn = quantile_by("fn"),
     pfn = quantile_by("pfn"),
     survreg = function() with_errors(survival::survreg(survival::Surv(y, event) ~ x, rel.tolerance = tol)),
+    polr = function() {
+        fit <- MASS::polr(factor(y) ~ x, Hess = TRUE, control = list(reltol = tol, maxit = 1000))
+        c(coef(fit), fit$zeta) + 0 * sqrt(diag(vcov(fit)))
+    },
+    clm = function() {
+        fit <- ordinal::clm(factor(y) ~ x, control = list(gradTol = tol))
+        c(fit$beta, fit$alpha) + 0 * sqrt(diag(vcov(fit)))
+    },
+    zeroinfl = function() {
+        dist <- if (arguments[3] == "poisson") "poisson" else "negbin"
+        with_errors(pscl::zeroinfl(y ~ x | x, dist = dist, reltol = tol))
+    },
     geese = function() {
         control <- geepack::geese.control(epsilon = tol)
         design <- cbind(1, x)

@@ -7,7 +7,8 @@ from numbers import Real
 
 import numpy as np
 
-from gpuirls.errors import DataError, suggestion
+from gpuirls.backends.request import Gram
+from gpuirls.errors import DataError, listing, suggestion
 from gpuirls.models.glm.problem import GlmProblem
 from gpuirls.models.glm.strategy import Start, solve
 from gpuirls.results.fit import Fit
@@ -16,6 +17,7 @@ from gpuirls.solvers.irls import Outcome, Solution
 
 Limits = tuple[float | None, float | None]
 _INTERCEPT = "Intercept"
+_NO_GAIN = 1e-12  # of the squared residuals
 
 
 def _is_end(end: object) -> bool:
@@ -95,6 +97,21 @@ def past_separation(problem: GlmProblem, solution: Solution) -> Solution:
     return solution
 
 
+def _check_aliased(problem: GlmProblem, box: Box, beta: np.ndarray) -> None:
+    """An aliased coefficient is left at zero. That is the optimum only if zero is allowed, and if its score shows that it
+    could not take over from one that a bound holds back.
+    """
+    point = problem.evaluate(beta, Gram.EXACT)
+    score, most_squared_score = point.sums.score, point.sums.known_gram.diagonal() * point.residual_squares
+    would_gain = (score**2 > _NO_GAIN * most_squared_score) & ~box.is_blocked(beta, score)
+    is_needed = ~problem.allowed() & (would_gain | (box.clip(beta) != beta))
+    if is_needed.any():
+        raise DataError(
+            f"The bounds do not let these aliased columns be left out: {listing(np.array(problem.names)[is_needed].tolist())}. "
+            "Drop a column from each aliased set, or add a small penalty with alpha=."
+        )
+
+
 def on_its_bounds(problem: GlmProblem, solution: Solution) -> Solution:
     """Those that are held stand exactly on their bounds, and are constants to all inference."""
     if (box := problem.box) is None:
@@ -103,5 +120,7 @@ def on_its_bounds(problem: GlmProblem, solution: Solution) -> Solution:
     beta = problem.feasible(solution.beta)
     if solution.outcome == Outcome.CONVERGED:
         beta = np.where(sides == FREE, beta, np.where(sides == LOWER, box.lower, box.upper))
+        if not problem.allowed().all():
+            _check_aliased(problem, box, beta)
     problem.held = box.is_on_a_bound(beta) & problem.allowed()
     return replace(solution, beta=beta, factor=solution.factor.restricted(~problem.held))

@@ -3,12 +3,15 @@
 The parameters are the count's coefficients, then the inflation's, and then log theta if that is estimated. The likelihood
 is not concave, and its maximum may lie where the inflation vanishes or theta is infinite, so the fit goes in stages:
 
-1. A plain Poisson fit gives the count's start, and the zeros that it lacks give the inflation's.
+1. A plain Poisson fit gives the count's start. The inflation has two: the zeros that this fit lacks, and all the zeros.
 2. Newton's method fits the inflated Poisson model.
 3. If its counts are overdispersed, their moments give theta's start, and Newton's method fits all three.
+
+Stages 2 and 3 run from each start, and the better end is kept. On large data a sample makes that choice.
 """
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -45,6 +48,7 @@ _LEAST_STARTING_THETA, _MOST_STARTING_THETA = 0.1, 1e4
 _LARGEST_LOG_THETA = 14.0  # beyond it, theta's score is lost in rounding, and the family is Poisson's
 # A long step of the inflation could land on the plain where it has vanished, and find no way back.
 _LONGEST_STEP, _LONGEST_SHARE = 3.0, 0.5  # in the solver's basis; and in addition, of the largest parameter
+_REAL_GAIN = 1e-6  # of the loss, between two ends
 _RUNNING = 1e-3  # of the last step's largest entry: a parameter that moves more is on its way to infinity
 
 
@@ -89,7 +93,7 @@ class InflatedProblem(TiedProblem):
         running = (step > max(_RUNNING * step.max(), LONG_STEP)) | (self.allowed() & ~found.factor.keep)
         return replace(found, beta=found.point.beta, outcome=Outcome.BOUNDARY, direction=running)
 
-    def level_start(self) -> np.ndarray:
+    def level_starts(self) -> list[np.ndarray]:
         """Stage 1, for the Poisson problem."""
         basis, (count, inflation) = self.basis, self.predictor_columns
         left_out = ~np.isin(np.arange(basis.size), count[~self.aliased[: len(count)]])
@@ -99,12 +103,34 @@ class InflatedProblem(TiedProblem):
 
         sums = self.evaluate(beta, Gram.NONE).sums
         excess = (sums.own.zeros - sums.own.poisson_zeros) / (sums.squares - sums.own.poisson_zeros)
-        share = np.clip(np.nan_to_num(excess), _LEAST_INFLATION, _MOST_INFLATION)
+        shares = np.nan_to_num([excess, sums.own.zeros / sums.squares])
+        return [
+            self._with_inflation(beta, share) for share in np.unique(shares.clip(_LEAST_INFLATION, _MOST_INFLATION))
+        ]
+
+    def _with_inflation(self, plain: np.ndarray, share: float) -> np.ndarray:
+        beta, (count, inflation) = plain.copy(), self.predictor_columns
         if len(count) and count[0] == 0:  # the count must make up for the zeros, to keep the mean
             beta[0] -= np.log1p(-share)
         if inflation[0] == 0:
             beta[len(count)] = np.log(share / (1 - share))
         return beta
+
+
+class _End(NamedTuple):
+    problem: InflatedProblem  # with the Poisson limit for its family, where theta is infinite
+    solution: Solution
+
+    @property
+    def has_converged(self) -> bool:
+        return self.solution.outcome == Outcome.CONVERGED
+
+    def improves_on(self, other: "_End") -> bool:
+        """A few zeros at the edge of the data can always be explained by an infinite slope. That beats no maximum."""
+        is_lower = (
+            self.solution.point.sums.loss < other.solution.point.sums.loss - _REAL_GAIN * self.problem.facts.mean_weight
+        )
+        return is_lower and (self.has_converged or not other.has_converged)
 
 
 def _columns_of(engine: Engine) -> PredictorColumns:
@@ -118,19 +144,11 @@ def _with_log_theta(beta: np.ndarray, sums: inflated.ZeroSums) -> np.ndarray:
     return np.append(beta, np.log(np.clip(theta, _LEAST_STARTING_THETA, _MOST_STARTING_THETA)))
 
 
-def _in_stages(problem: InflatedProblem, start: np.ndarray | None, tol: float) -> tuple[InflatedProblem, Solution]:
-    """The problem that it gives back is the Poisson one where theta is infinite."""
-    poisson, family = problem.of_family(_POISSON), problem.family
-    level = poisson.level_start() if start is None else start[: poisson.size]
-    if not family.free_theta:
-        return problem, problem.climb(level, tol)
-
-    if start is not None:
-        given = (
-            start if len(start) == problem.size else _with_log_theta(start, poisson.evaluate(start, Gram.NONE).sums.own)
-        )
-        if (found := problem.climb(given, tol)).outcome == Outcome.CONVERGED:
-            return problem, found
+def _in_stages(problem: InflatedProblem, level: np.ndarray, tol: float) -> _End:
+    """Stages 2 and 3, from the two predictors' coefficients."""
+    if not problem.family.free_theta:
+        return _End(problem, problem.climb(level, tol))
+    poisson = problem.of_family(_POISSON)
     limit = poisson.climb(level, _ROUGH_TOLERANCE)
     if (sums := limit.point.sums.own).overdispersion > 0:
         found = problem.climb(_with_log_theta(limit.beta, sums), tol).after(limit.iterations)
@@ -138,8 +156,25 @@ def _in_stages(problem: InflatedProblem, start: np.ndarray | None, tol: float) -
             again = problem.climb(_with_log_theta(level, sums), tol).after(found.iterations)
             found = again if again.point.sums.loss < found.point.sums.loss else found
         if found.beta[-1] <= _LARGEST_LOG_THETA:
-            return problem, found
-    return problem.of_family(replace(family, shape=np.inf)), poisson.climb(limit.beta, tol).after(limit.iterations)
+            return _End(problem, found)
+    at_infinity = problem.of_family(replace(problem.family, shape=np.inf))
+    return _End(at_infinity, poisson.climb(limit.beta, tol).after(limit.iterations))
+
+
+def _from_nothing(problem: InflatedProblem, tol: float) -> _End:
+    best, *others = (_in_stages(problem, level, tol) for level in problem.of_family(_POISSON).level_starts())
+    return next((end for end in others if end.improves_on(best)), best)
+
+
+def _from_near(problem: InflatedProblem, start: np.ndarray, tol: float) -> _End:
+    """`start` may lack log theta."""
+    poisson = problem.of_family(_POISSON)
+    if problem.family.free_theta:
+        has_theta = len(start) == problem.size
+        whole = start if has_theta else _with_log_theta(start, poisson.evaluate(start, Gram.NONE).sums.own)
+        if (end := _End(problem, problem.climb(whole, tol))).has_converged:
+            return end
+    return _in_stages(problem, start[: poisson.size], tol)
 
 
 @dataclass(frozen=True)
@@ -168,14 +203,15 @@ class Inflated:
         problem = InflatedProblem(engine, self.family, response, aliased)
 
         def on_sample(rows: Engine) -> Solution:
-            return _in_stages(problem.on(rows), None, _ROUGH_TOLERANCE)[1]
+            return _from_nothing(problem.on(rows), _ROUGH_TOLERANCE).solution
 
-        start, tol = given_parameters(problem.of_family(_POISSON), problem.names), engine.options.tol
-        if start is None and (sampled := from_sample(engine, problem.size, on_sample)):
-            solved, solution = _in_stages(problem, sampled.beta, tol)
-            if solution.outcome == Outcome.CONVERGED:
-                return solved, solution
-        return _in_stages(problem, start, tol)
+        tol = engine.options.tol
+        if (start := given_parameters(problem.of_family(_POISSON), problem.names)) is not None:
+            return _from_near(problem, start, tol)
+        sampled = from_sample(engine, problem.size, on_sample)
+        if sampled and (end := _from_near(problem, sampled.beta, tol)).has_converged:
+            return end
+        return _from_nothing(problem, tol)
 
     def fit(self, engine: Engine) -> Fit:
         problem, solution = self.estimate(engine)

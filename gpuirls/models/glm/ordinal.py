@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gpuirls.design.block import Block, changed
+from gpuirls.design.dependence import Dependence
 from gpuirls.design.inputs import KeyOptions
 from gpuirls.design.layout import Layout
 from gpuirls.design.local_rows import LocalRows, Response
@@ -118,7 +119,7 @@ class Ordinal:
     def fit(self, engine: Engine) -> Fit:
         problem, solution = self.estimate(engine)
         explain(engine, solution, problem.allowed(), problem.names, intercepts=slice(len(problem.slopes), None))
-        return report_tied(
+        fit = report_tied(
             problem,
             solution,
             covariance_of(problem, solution, self.errors),
@@ -128,3 +129,8 @@ class Ordinal:
             null_deviance=problem.null_deviance(),
             details={"classes": engine.classes},
         )
+        if dependence := engine.record.dependence:  # new rows come without the indicators
+            fit = replace(
+                fit, _inner=replace(fit._inner, dependence=Dependence(dependence.mix[: len(problem.layout.names)]))
+            )
+        return fit
