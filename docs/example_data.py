@@ -14,5 +14,7 @@ responses = {
     "sold_out": np.where(eta + rng.logistic(size=n) > 0, "yes", "no"),
     "life": np.minimum(life, 12),
     "failed": 1 * (life < 12),
+    "stars": 1 + np.digitize(2 * eta + rng.logistic(size=n), [-1.5, 0, 1, 2.5]),
+    "returns": rng.negative_binomial(3, 3 / (3 + np.exp(1 + eta))) * (rng.logistic(size=n) > 0.4 * price - 2),
 }
 pd.DataFrame(columns | responses).to_csv("shops.csv", index=False)
