@@ -192,7 +192,7 @@ def weibull(rows: float, columns: int, settings: Settings) -> Contest:
 def ordinal(rows: float, columns: int, settings: Settings) -> Contest:
     x = simulate.columns(settings.rows(rows, 1000), columns)
     sample, model = Sample(x, simulate.ratings(x, _RATINGS)), _on_arrays(gpuirls.glm, family="ordinal")
-    return _against_own(model, sample, [peers.STATSMODELS_ORDERED], outside_peers.ordinal())
+    return _against_own(model, sample, rivals=[], outsiders=outside_peers.ordinal())
 
 
 def zero_inflated(family: str, rows: float, columns: int, settings: Settings) -> Contest:
@@ -203,8 +203,7 @@ def zero_inflated(family: str, rows: float, columns: int, settings: Settings) ->
     def model(sample: Sample, **options: Unpack[Common]) -> gpuirls.Fit:
         return gpuirls.glm(sample.x, sample.y, family=family, inflation=sample.x, **options)
 
-    rivals = [peers.statsmodels_zero_inflated(family)]
-    return _against_own(model, Sample(x, y), rivals, outside_peers.zero_inflated(family))
+    return _against_own(model, Sample(x, y), rivals=[], outsiders=outside_peers.zero_inflated(family))
 
 
 def non_negative(rows: float, columns: int, settings: Settings) -> Contest:

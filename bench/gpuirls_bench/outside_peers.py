@@ -1,6 +1,8 @@
 """The race's peers in other processes. Each gets X by columns, as it likes it best, and that copy is not timed."""
 
+import sys
 from collections.abc import Sequence
+from importlib.util import find_spec
 from pathlib import Path
 
 from gpuirls_bench.contest import Outsider
@@ -8,7 +10,8 @@ from gpuirls_bench.outside import rscript_with
 
 _PROGRAMS = Path(__file__).with_name("programs")
 _GEEPACK_ACCURACY = _BFGS_ACCURACY = 1e-4
-_BFGS_TOLERANCES = (1e-10, 1e-13)
+_OPTIM_TOLERANCES = (1e-10, 1e-13)  # of the loss
+_STATSMODELS_TOLERANCES = (1e-5, 1e-7)  # of the score
 _DESCENT_TOLERANCES = (1e-7, 1e-8, 1e-9, 3e-10, 1e-10, 3e-11, 1e-11, 1e-12)  # each digit takes many cycles
 
 
@@ -21,6 +24,15 @@ def _in_r(package: str, model: str, family: str, tolerances: Sequence[float]) ->
         return [str(rscript), str(_PROGRAMS / "race.R"), folder, model, family, str(tol), package]
 
     return [Outsider(name, command, tuple(tolerances))] if rscript else []
+
+
+def _in_statsmodels(model: str, family: str) -> list[Outsider]:
+    """None if it is not installed."""
+
+    def command(folder: str, tol: float) -> list[str]:
+        return [sys.executable, str(_PROGRAMS / "statsmodels_by_bfgs.py"), folder, model, family, str(tol)]
+
+    return [Outsider(f"statsmodels {model}", command, _STATSMODELS_TOLERANCES)] if find_spec("statsmodels") else []
 
 
 def glm(family: str) -> list[Outsider]:
@@ -46,15 +58,16 @@ def exchangeable() -> list[Outsider]:
 
 
 def ordinal() -> list[Outsider]:
-    return [*_in_r("ordinal", "clm", "", (1e-3, 1e-6)), *_by_bfgs(_in_r("MASS", "polr", "", _BFGS_TOLERANCES))]
+    by_bfgs = _by_bfgs([*_in_r("MASS", "polr", "", _OPTIM_TOLERANCES), *_in_statsmodels("OrderedModel", "")])
+    return [*_in_r("ordinal", "clm", "", (1e-3, 1e-6)), *by_bfgs]
 
 
 def zero_inflated(family: str) -> list[Outsider]:
-    return _by_bfgs(_in_r("pscl", "zeroinfl", family, _BFGS_TOLERANCES))
+    return _by_bfgs([*_in_statsmodels("ZeroInflated", family), *_in_r("pscl", "zeroinfl", family, _OPTIM_TOLERANCES)])
 
 
 def _by_bfgs(peers: list[Outsider]) -> list[Outsider]:
-    """R's `optim` stops on the loss's rounding, long before the usual accuracy."""
+    """BFGS stops on the loss's rounding, long before the usual accuracy."""
     return [peer._replace(accuracy=_BFGS_ACCURACY) for peer in peers]
 
 

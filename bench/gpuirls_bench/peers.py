@@ -21,7 +21,6 @@ RIDGE_TOLERANCES = {
     "newton-cg": (1e-6, 1e-7, 1e-8, 1e-9),
     "liblinear": (1e-4, 1e-5, 1e-6),
 }
-_MOST_BFGS_STEPS = 1000
 _MAD_OF_NORMAL = 0.6745  # rounded as in MASS, so that statsmodels aims at the same answer as gpuirls
 
 
@@ -172,34 +171,6 @@ STATSMODELS_POISSON = _statsmodels("Poisson", lambda sm, x, sample, _: sm.Poisso
 STATSMODELS_QUANTREG = _statsmodels("QuantReg", lambda sm, x, sample, _: sm.QuantReg(sample.y, x).fit(0.5))
 STATSMODELS_RLM = _statsmodels("RLM", _bisquare, (1e-8,))
 STATSMODELS_GEE = _statsmodels("GEE", _exchangeable)
-
-
-def _ordered(sample: Sample, _: float | None) -> np.ndarray:
-    """Its parameters end with the first threshold and the logarithms of the gaps."""
-    from statsmodels.miscmodels.ordinal_model import OrderedModel
-
-    model = OrderedModel(sample.y, sample.x, distr="logit")
-    result = model.fit(method="bfgs", maxiter=_MOST_BFGS_STEPS, disp=0)
-    slopes, thresholds = result.params[: sample.x.shape[1]], model.transform_threshold_params(result.params)[1:-1]
-    return np.append(slopes, thresholds) + 0 * result.bse
-
-
-STATSMODELS_ORDERED = Contender("statsmodels OrderedModel", _ordered)
-
-
-def statsmodels_zero_inflated(family: str) -> Contender:
-    """Its parameters are the inflation's, the count's, and then any 1 / theta."""
-
-    def fit(sample: Sample, tol: float | None) -> np.ndarray:
-        import statsmodels.api as sm
-
-        x = np.column_stack([np.ones(len(sample.x)), sample.x])
-        kind = sm.ZeroInflatedPoisson if family == "poisson" else sm.ZeroInflatedNegativeBinomialP
-        result = kind(sample.y, x, exog_infl=x).fit(method="bfgs", gtol=tol, maxiter=_MOST_BFGS_STEPS, disp=0)
-        inflation, count, _ = np.split(result.params + 0 * result.bse, [x.shape[1], 2 * x.shape[1]])
-        return np.append(count, inflation)
-
-    return Contender("statsmodels ZeroInflated", fit, (1e-5,))
 
 
 def _weibull(sample: Sample, _: float | None) -> np.ndarray:

@@ -47,6 +47,20 @@ def test_the_multinomial_races_hold_every_solver_to_one_answer(bench, one_thread
     assert all(row["error"] < 1e-4 for contest in contests for row in contest["rows"])
 
 
+def test_the_peers_confirm_ordinal_inflated_and_bounded_fits(bench, one_thread, monkeypatch):
+    monkeypatch.setattr("gpuirls_bench.outside_peers.rscript_with", lambda package: None)  # statsmodels is always here
+    names = ("ordinal", "zero-inflated Poisson", "non-negative", "Firth")
+    *contests, verdict = bench("race", "--shrink", 2000, *(word for name in names for word in ("--only", name)))
+    assert [row["peer"] for row in verdict["rows"]] == [
+        "statsmodels OrderedModel",
+        "statsmodels ZeroInflated",
+        "glum",
+        None,
+    ]
+    assert all(row["error"] < 1e-8 for row in verdict["rows"]) and verdict["rows"][-1]["in plain fits"] > 0
+    assert all(contest["rows"][1]["error"] < 1e-3 for contest in contests[:3])
+
+
 def test_a_seed_draws_widths_and_keeps_the_cells():
     (case,) = (case for case in race.CASES if case.name == "logistic, 1M x 100")
     drawn = [case.drawn(seed) for seed in range(20)]
