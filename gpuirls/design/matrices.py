@@ -77,7 +77,7 @@ def as_vector(value: PerRow, label: str, rows: int) -> Array:
     return converted(_one_for_each_row(as_array(value, label), label, rows), np.float64, "C")
 
 
-def as_matrix(value: TableLike) -> tuple[Array, Sparse | None]:
+def as_matrix(value: TableLike, label: str = "X") -> tuple[Array, Sparse | None]:
     """The dense columns and the sparse ones. A matrix has only one of the two kinds."""
     if holding := holding_of(value):
         with holding.lock:
@@ -87,15 +87,15 @@ def as_matrix(value: TableLike) -> tuple[Array, Sparse | None]:
     scipy_sparse = sys.modules.get("scipy.sparse")
     if scipy_sparse and scipy_sparse.issparse(value):
         if value.ndim != 2 or value.dtype.kind not in "biuf":
-            raise DataError(f"A sparse X must be a matrix of real numbers, not {value.shape} of {value.dtype}.")
+            raise DataError(f"A sparse {label} must be a matrix of real numbers, not {value.shape} of {value.dtype}.")
         matrix = value.tocsr()
         if not matrix.has_canonical_format:
             matrix = matrix.copy()
             matrix.sum_duplicates()
         return np.empty((matrix.shape[0], 0)), Sparse.from_scipy(matrix)
-    array = as_array(value, "X")
+    array = as_array(value, label)
     if array.ndim not in (1, 2):
-        raise DataError(f"X must be a matrix, but its shape is {array.shape}.")
+        raise DataError(f"{label} must be a matrix, but its shape is {array.shape}.")
     array = array[:, None] if array.ndim == 1 else array
     return converted(array, np.float32 if array.dtype == np.float32 else np.float64, "K"), None
 
@@ -125,7 +125,7 @@ def side_by_side(x: TableLike, second: TableLike) -> TableLike:
     """A copy of X and of a second predictor's array, whose names tell them apart."""
     import pandas as pd  # slow to import, and only this form needs it
 
-    (left, left_sparse), (right, right_sparse) = as_matrix(x), as_matrix(second)
+    (left, left_sparse), (right, right_sparse) = as_matrix(x), as_matrix(second, "inflation")
     if left_sparse or right_sparse:
         raise DataError('With sparse columns, inflation must name columns of X, as in "x1 + x3".')
     if len(left) != len(right):

@@ -38,7 +38,7 @@ class SecondPredictor(NamedTuple):
             return cls(given.strip().removeprefix("~").strip())
         if given is True or (isinstance(given, int) and given == 1):
             return cls(_INTERCEPT_ALONE)
-        if np.isscalar(given):
+        if np.isscalar(given) or (isinstance(given, list | tuple) and any(isinstance(own, str) for own in given)):
             raise DataError(
                 f'inflation must be terms such as "z1 + z2", "1" for a constant, or an array, not {given!r}.'
             )

@@ -74,6 +74,7 @@ def test_matrices_give_the_formulas_answer():
     close((own := fit(x.to_numpy(), DATA.claims, inflation=z.to_numpy())).params, expected.params)
     close(own.predict(x.to_numpy(), inflation=z.to_numpy()), expected.predict())
     assert "need both X and inflation=" in refusal(lambda: own.predict(x.to_numpy()))
+    assert "inflation must hold numbers" in refusal(lambda: fit(x, DATA.claims, inflation=DATA[["shop"]]))
     same_fit(fit(x, DATA.claims, inflation=x), fit(inflation="a + b"))
 
 
@@ -140,6 +141,7 @@ def test_counts_without_overdispersion_give_the_poisson_limit():
         ({"link": "sqrt"}, "under the log link"),
         ({"inflation": "nowhere"}, "nowhere"),
         ({"inflation": 0.3}, "must be terms"),
+        ({"inflation": ["a", "b"]}, "must be terms"),
         ({"formula": "I(0 * claims) ~ a"}, "zero in every row"),
         ({"cov": "HC2"}, "needs leverages"),
         ({"firth": True}, "does not apply"),
