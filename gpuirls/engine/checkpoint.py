@@ -23,15 +23,18 @@ _ADVICE = "Delete it to start afresh, or name another."
 
 
 @contextlib.contextmanager
-def checkpointing(engine: Engine, identity: dict[str, Any], fingerprint: np.ndarray) -> Iterator[None]:
-    """Runs on the rank that solves. It resumes from the checkpoint if there is one, and keeps it up to date."""
+def checkpointing(engine: Engine, is_tied: bool, identity: dict[str, Any], fingerprint: np.ndarray) -> Iterator[None]:
+    """Runs on the rank that solves. It resumes from the checkpoint if there is one, and keeps it up to date.
+
+    It holds a block of coefficients for each predictor, in the solver's basis, or else a tied model's parameters, in the user's.
+    """
     path, basis, options = engine.options.checkpoint, engine.basis, engine.options
     assert path is not None
     own = {name: value for name, value in identity.items() if name != "the kind of data"}  # the fingerprint decides
     start = None if options.start is None else str(options.start.tolist())
     identity = json.loads(json.dumps({**own, "tol": options.tol, "start": start}))  # as it will be read back
     if os.path.exists(path):
-        engine.resume = _resumed(path, identity, fingerprint, basis)
+        engine.resume = _resumed(path, identity, fingerprint, basis, is_tied)
         engine.log("resume")
 
     content = {
@@ -52,7 +55,9 @@ def checkpointing(engine: Engine, identity: dict[str, Any], fingerprint: np.ndar
             writer.write()
 
 
-def _resumed(path: str, identity: dict[str, Any], fingerprint: np.ndarray, basis: Basis) -> np.ndarray | None:
+def _resumed(
+    path: str, identity: dict[str, Any], fingerprint: np.ndarray, basis: Basis, is_tied: bool
+) -> np.ndarray | None:
     with archive.reading(path, "checkpoint") as saved:
         for name in (name for name in identity | saved["options"] if identity.get(name) != saved["options"].get(name)):
             then, now = (f"{side.get(name)!r:.80}" for side in (saved["options"], identity))
@@ -61,8 +66,8 @@ def _resumed(path: str, identity: dict[str, Any], fingerprint: np.ndarray, basis
             )
         if saved["names"] != list(basis.layout.names) or not same_rows(saved["fingerprint"], fingerprint):
             raise DataError(f"The checkpoint {path} is from other data. {_ADVICE}")
-        if (beta := saved["beta"]) is None:
-            return None
+        if (beta := saved["beta"]) is None or is_tied:
+            return beta
         # Another number of ranks samples other rows for its shift and scale.
         earlier = Basis(basis.layout, saved["shift"], saved["scale"])
         for block in (slice(start, start + basis.size) for start in range(0, len(beta) - basis.size + 1, basis.size)):

@@ -30,6 +30,7 @@ class Model:
     needs_gram: bool = True
     arrange: Callable[[LocalRows, Comm], LocalRows] | None = None  # moves rows before the fit
     standardize: bool = True  # whether the solver's basis shifts and scales the columns
+    is_tied: bool = False  # whether it is solved as a `TiedProblem`
     calls_user: bool = False  # with arrays of the device's own kind
     surv: Surv | None = None
     keys: KeyOptions = KeyOptions()

@@ -25,7 +25,7 @@ from gpuirls.fitting.model import Model
 from gpuirls.options import Options
 from gpuirls.ranks import Comm, Message
 
-Checkpointing: TypeAlias = Callable[[Engine], AbstractContextManager[None]]
+Checkpointing: TypeAlias = Callable[[Engine, bool], AbstractContextManager[None]]  # the flag is `Model.is_tied`
 
 _MOST_DIRECT_COLUMNS, _MOST_DIRECT_CELLS = 32, 50_000  # beyond these, a real sweep is quicker
 
@@ -114,7 +114,7 @@ def _lead(model: Model, engine: Engine, checkpointing: Checkpointing | None) -> 
 
         engine.log("load")
         record.observers.append(show)
-        with checkpointing(engine) if checkpointing else contextlib.nullcontext():
+        with checkpointing(engine, model.is_tied) if checkpointing else contextlib.nullcontext():
             result = model.solve(engine)
     record.observers.clear()  # the record goes to every rank, and these cannot
     engine.log("report")

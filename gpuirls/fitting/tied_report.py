@@ -25,7 +25,7 @@ def given_parameters(problem: TiedProblem, names: tuple[str, ...]) -> np.ndarray
     """Where a checkpoint or the user says to begin. A checkpoint may also hold parameters that have no names."""
     start, resume = problem.engine.options.start, problem.engine.resume
     if resume is not None or start is None:
-        return resume
+        return None if resume is None else problem.from_user(resume)
     if start.shape != (len(names),) or np.isinf(start).any():
         raise DataError(f"start needs {len(names)} finite numbers, for {listing(names)}; it has {start.size}.")
     return problem.from_user(np.nan_to_num(start))  # an earlier fit's aliased coefficients are NaN

@@ -25,6 +25,7 @@ def anderson(
     max_iter: int,
     slowest: float,
     unverified: bool = False,
+    stage: str | None = "score",
 ) -> Solution:
     """Quasi-Newton steps on exact scores: `factor`'s curvature, corrected by the last few secants (Anderson's method).
 
@@ -35,7 +36,8 @@ def anderson(
     white_scores: list[np.ndarray] = []
     slow_steps, rate = 0, 1.0
     for iteration in itertools.count(1):
-        problem.engine.log("score", point.sums.loss or None, point.beta)
+        if stage:
+            problem.engine.log(stage, point.sums.loss or None, problem.for_checkpoint(point.beta))
         white_score = factor.whiten(point.sums.score)
         step = factor.unwhiten(white_score)
         targets.append(point.beta + step)

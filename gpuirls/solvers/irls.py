@@ -60,7 +60,7 @@ def irls(
     for iteration in range(1, max_iter + 2):  # the last turn only checks the last step
         point, factor = _without_aliased(problem, point, factor, gram)
         if stage:
-            problem.engine.log(stage, point.sums.loss, point.beta)
+            problem.engine.log(stage, point.sums.loss, problem.for_checkpoint(point.beta))
 
         # Step 3: solve the weighted least squares for the increment, and check convergence.
         step = problem.step(point, factor)

@@ -145,6 +145,9 @@ class Problem:
         """Of one fit's coefficients, or of a line for each of several."""
         return self.basis.to_user(beta.reshape(-1, self.basis.size)).reshape(beta.shape)
 
+    def for_checkpoint(self, beta: np.ndarray) -> np.ndarray:
+        return beta
+
     def feasible(self, beta: np.ndarray) -> np.ndarray:
         """The nearest within any bounds. An aliased coefficient has none."""
         return beta if self.box is None else np.where(self.allowed(), self.box.clip(beta), beta)

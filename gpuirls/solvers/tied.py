@@ -58,7 +58,12 @@ class TiedProblem(Problem):
         return beta @ self.to_user_matrix.T
 
     def from_user(self, params: np.ndarray) -> np.ndarray:
-        return np.linalg.solve(self.to_user_matrix, params)
+        """The last may be missing, if they are the same on both sides, as log theta is."""
+        return np.linalg.solve(self.to_user_matrix[: len(params), : len(params)], params)
+
+    def for_checkpoint(self, beta: np.ndarray) -> np.ndarray:
+        """A checkpoint cannot take tied parameters to another basis, so it gets the user's."""
+        return self.to_user(beta)
 
     def on(self, engine: Engine) -> Self:
         other = copy.copy(self)

@@ -12,7 +12,7 @@ from gpuirls.design.layout import Layout
 from gpuirls.fitting.report import report
 from gpuirls.solvers.factor import cholesky, from_triangle
 from gpuirls.solvers.irls import Outcome
-from gpuirls.solvers.problem import Facts
+from gpuirls.solvers.problem import Facts, Problem
 from tests.support import close
 
 BASIS = Basis(Layout.plain(("a", "b"), intercept=True), np.array([0.0, 3.0, -20.0]), np.array([1.0, 0.5, 4.0]))
@@ -28,7 +28,8 @@ def test_each_predictor_gets_its_own_block(by_qr, estimated, tmp_path):
     triangle = np.linalg.qr(ROWS, mode="r")
     factor = from_triangle(triangle, allowed, np.zeros(6)) if by_qr else cholesky(ROWS.T @ ROWS, allowed)
     engine = SimpleNamespace(basis=BASIS, warn=warned.append)
-    problem = SimpleNamespace(engine=engine, basis=BASIS, facts=Facts(predictors=2), allowed=lambda size: allowed)
+    problem = Problem(engine, None, None, Facts(predictors=2))
+    problem.allowed = lambda size=None: allowed
     point, beta = SimpleNamespace(sums=SimpleNamespace(count=40.0)), np.arange(1.0, 7.0) * allowed
     solution = SimpleNamespace(beta=beta, point=point, factor=factor, outcome=Outcome.CONVERGED, iterations=1)
 

@@ -9,6 +9,7 @@ import pytest
 
 import gpuirls
 from gpuirls import archive
+from gpuirls.engine.engine import Engine
 from tests.support import ENVIRONMENT, MODELS, close, on_ranks, same_fit, table
 
 DATA = table()
@@ -34,6 +35,27 @@ def test_every_model_resumes_to_its_answer(name, tmp_path):
     first, second = (MODELS[name](DATA, checkpoint=tmp_path / "state") for _ in range(2))
     same_fit(second, first, 1e-6 if name in ("mle", "owl-qn") else 2e-8)
     assert "resume" in [stage.name for stage in second.history]
+
+
+@pytest.mark.parametrize("name", ["ordinal", "inflated", "inflated-theta", "firth", "bounds"])
+def test_a_fit_in_stages_resumes_from_any_of_them(name, tmp_path, monkeypatch):
+    path, states, log = tmp_path / "state", set(), Engine.log
+    with monkeypatch.context() as patch:
+        patch.setattr("gpuirls.engine.checkpoint._REST", 0)
+        patch.setattr(Engine, "log", lambda *args: log(*args) or (path.exists() and states.add(path.read_bytes())))
+        whole = MODELS[name](DATA, checkpoint=path)
+    assert len(states) > 2
+    for state in states:
+        path.write_bytes(state)
+        same_fit(MODELS[name](DATA, checkpoint=path), whole, 2e-8)
+
+
+@pytest.mark.parametrize("name", ["logistic", "ordinal", "inflated", "inflated-theta"])
+def test_it_resumes_at_its_answer_in_another_basis(name, tmp_path, monkeypatch):
+    whole = MODELS[name](DATA, checkpoint=tmp_path / "state")
+    monkeypatch.setattr("gpuirls.backends.basis._SAMPLE_ROWS", 8)  # as another number of ranks would change them
+    same_fit(resumed := MODELS[name](DATA, checkpoint=tmp_path / "state"), whole, 2e-8)
+    assert resumed.n_iter == 1
 
 
 def holds_coefficients(path):

@@ -24,7 +24,8 @@ _LARGE_COLUMNS = 20
 def _numbers(result: models.Answer) -> list[np.ndarray]:
     if isinstance(result, np.ndarray):
         return [result]
-    return [result.params, result.bse] if np.isfinite(result.bse).any() else [result.params]
+    has_errors = np.isfinite(result.bse).any()
+    return [result.params, np.nan_to_num(result.bse)] if has_errors else [result.params]  # one on a bound has none
 
 
 @contextlib.contextmanager

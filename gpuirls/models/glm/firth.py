@@ -3,6 +3,7 @@
 A point takes two passes. The first gives X'WX, and the second each row's leverage under it, which adjusts its score.
 """
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -95,20 +96,12 @@ def _begin(problem: Firth, beta: np.ndarray | None) -> Point:
 
 def estimate_firth(problem: Firth, beta: np.ndarray | None, stage: str | None = "firth") -> Solution:
     """The Gram is not the penalty's whole curvature, so plain steps close in slowly, and Anderson's method speeds them."""
-    options = problem.engine.options
+    options, evaluate = problem.engine.options, functools.partial(problem.evaluate, gram=Gram.EXACT)
     point, iterations = _begin(problem, beta), 0
     found = irls(problem, point, options.tol, options.max_iter, stage, pause=lambda _, decrement: decrement < _NEAR)
     while found.outcome == Outcome.PAUSED:
         left = options.max_iter - (iterations := iterations + found.iterations)
-        near = anderson(
-            problem,
-            lambda at: problem.evaluate(at, Gram.EXACT),
-            found.point,
-            found.factor,
-            options.tol,
-            left,
-            _SLOWEST_RATE,
-        )
+        near = anderson(problem, evaluate, found.point, found.factor, options.tol, left, _SLOWEST_RATE, stage=stage)
         # If that has not arrived, one step under the line search follows, and it starts afresh.
         iterations += near.iterations - 1
         found = irls(

@@ -191,7 +191,13 @@ class Inflated:
     def model(self, groups: PerRow = None) -> Model:
         settings = {**self.family.settings, "inflation": self.inflation.terms, **self.errors.settings}
         return Model(
-            "glm", settings, self.fit, rules=[self.family.rule], keys=KeyOptions(groups), second=self.inflation
+            "glm",
+            settings,
+            self.fit,
+            rules=[self.family.rule],
+            keys=KeyOptions(groups),
+            second=self.inflation,
+            is_tied=True,
         )
 
     def estimate(self, engine: Engine) -> tuple[InflatedProblem, Solution]:
@@ -206,7 +212,7 @@ class Inflated:
             return _from_nothing(problem.on(rows), _ROUGH_TOLERANCE).solution
 
         tol = engine.options.tol
-        if (start := given_parameters(problem.of_family(_POISSON), problem.names)) is not None:
+        if (start := given_parameters(problem, problem.names)) is not None:
             return _from_near(problem, start, tol)
         sampled = from_sample(engine, problem.size, on_sample)
         if sampled and (end := _from_near(problem, sampled.beta, tol)).has_converged:

@@ -106,7 +106,7 @@ class Ordinal:
     def model(self, groups: PerRow = None) -> Model:
         settings = {"family": "ordinal", "link": self.link, **self.errors.settings}
         keys, arrange = KeyOptions(groups), _with_class_indicators
-        return Model("glm", settings, self.fit, response=Response.ORDERED, keys=keys, arrange=arrange)
+        return Model("glm", settings, self.fit, response=Response.ORDERED, keys=keys, arrange=arrange, is_tied=True)
 
     def estimate(self, engine: Engine) -> tuple[OrdinalProblem, Solution]:
         problem = OrdinalProblem(engine, self.link)
