@@ -97,6 +97,17 @@ class Results(NamedTuple):
     floors: dict[str, list[float]]  # the seconds of each run
     unfinished: dict[str, str]  # why an outsider gave no answer
 
+    def yardstick(self) -> tuple[str, float] | None:
+        """The name and seconds of the fastest peer that is accurate or, if none is, of the fastest.
+
+        If every peer had to be stopped, the time that they were given is a lower bound.
+        """
+        if candidates := [peer for peer in self.peers if peer.is_accurate] or self.peers:
+            fastest = min(candidates, key=lambda peer: peer.seconds)
+            return fastest.contender, fastest.seconds
+        were_stopped = any(why.startswith(outside.STOPPED) for why in self.unfinished.values())
+        return (f"none within {_LONGEST_OUTSIDE:g} s", _LONGEST_OUTSIDE) if were_stopped else None
+
     def rows(self) -> list[Row]:
         contenders = [
             {

@@ -14,7 +14,7 @@ import numpy as np
 
 from gpuirls import resources
 
-READY = "ready"
+READY, STOPPED = "ready", "stopped"
 
 
 class Answer(NamedTuple):
@@ -48,6 +48,6 @@ def run(command: list[str], patience: float | None, **variables: str) -> Answer 
             printed, _ = process.communicate(timeout=patience)
         except subprocess.TimeoutExpired:
             process.kill()
-            return f"stopped at {patience:.0f} s"
+            return f"{STOPPED} at {patience:.0f} s"
     numbers = np.array([] if process.returncode else printed.replace(b"NA", b"nan").split(), float)
     return Answer(float(numbers[0]), numbers[1:]) if len(numbers) else "failed"

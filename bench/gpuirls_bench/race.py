@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_limits
 
 from gpuirls import resources
 from gpuirls_bench import cases
-from gpuirls_bench.contest import ACCURACY, Contest, Result, Results, hold
+from gpuirls_bench.contest import ACCURACY, Contest, Results, hold
 from gpuirls_bench.report import Row, Settings, Table, bars
 
 if TYPE_CHECKING:
@@ -87,12 +87,6 @@ CASES = [
 ]
 
 
-def _yardstick(peers: list[Result]) -> Result | None:
-    """The fastest peer that is accurate or, if none is, the fastest."""
-    accurate = [peer for peer in peers if peer.is_accurate]
-    return min(accurate or peers, key=lambda peer: peer.seconds, default=None)
-
-
 def _targets_met(case: Case, error: float, speedup: float | None, floors: float | None) -> bool | None:
     """None if that cannot be told, as no peer is installed."""
     if case.speedup and speedup is None:
@@ -103,14 +97,14 @@ def _targets_met(case: Case, error: float, speedup: float | None, floors: float 
 
 
 def _verdict(case: Case, results: Results) -> Row:
-    ours, peer = results.ours, _yardstick(results.peers)
-    speedup = peer.seconds / ours.seconds if peer else None
+    ours, (peer, its_seconds) = results.ours, results.yardstick() or (None, None)
+    speedup = its_seconds / ours.seconds if its_seconds else None
     floors = {name: ours.seconds / statistics.median(seconds) for name, seconds in results.floors.items()}
     return {
         "work": case.name,
         "seconds": ours.seconds,
         "error": ours.error,
-        "peer": peer.contender if peer else None,
+        "peer": peer,
         "speedup": speedup,
         "target": case.speedup,
         "in Grams": floors.get(cases.GRAM),

@@ -85,6 +85,9 @@ def test_an_outside_peer_is_tightened_until_accurate_and_stopped_if_hopeless():
     results = hold(Contest(sample, sample, [ours], relative_error(expected), outsiders=outsiders), repeats=1)
     assert [(own.contender, own.tolerance, own.seconds) for own in results.peers] == [("exact", 1e-9, 0.01)]
     assert results.unfinished == {"slow": "stopped at 2 s", "broken": "failed"}
+    assert results.yardstick() == ("exact", 0.01)
+    assert results._replace(peers=[]).yardstick() == ("none within 300 s", 300)
+    assert results._replace(peers=[], unfinished={"broken": "failed"}).yardstick() is None
 
 
 def test_the_panel_race_holds_pyfixest_to_our_slopes(bench, monkeypatch):
