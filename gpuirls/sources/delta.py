@@ -38,15 +38,15 @@ class Delta:
 
     @classmethod
     def at(cls, folder: Location) -> "Delta":
-        deltalake = optional_library("deltalake", "delta", f"The Delta table {folder}")
+        deltalake = optional_library("deltalake", "delta", name := f"The Delta table {folder}")
         given, uri = folder.storage.given, Uri.parse(folder.storage.given)
-        with folder.reading():
+        with errors_reported(name, given):
             if uri and uri.scheme.startswith("s3"):
                 return cls(deltalake.DeltaTable(f"s3://{folder.path}", storage_options=_s3_settings(uri)), given)
             return cls(deltalake.DeltaTable(given if uri else folder.path), given)
 
     def chunks(self, wanted: Wanted) -> Iterator[Chunk]:
-        with errors_reported(self._name, self._given):
+        with errors_reported(f"The Delta table {self._name}", self._given):
             yield from Stream(self.names, self._batches, f" of {self._name}").chunks(wanted)
 
     def _batches(self, columns: list[str], wanted: Wanted) -> Batches:

@@ -113,3 +113,11 @@ def test_a_delta_table_gives_its_live_rows(settings, tmp_path):
     DeltaTable(tmp_path).delete("a > 0")
     with pytest.warns(UserWarning, match=r"changed since the fit \(the table's version\)"):
         assert len(fit.predict()) == (DATA.a <= 0).sum()
+
+
+@pytest.mark.parametrize("damaged", ["_delta_log/*.json", "*.parquet"])
+def test_a_damaged_delta_table_is_named(damaged, tmp_path):
+    write_deltalake(tmp_path, DATA)
+    next(tmp_path.glob(damaged)).write_text("{}")
+    with pytest.raises(gpuirls.DataError, match=r"The Delta table .* could not be read"):
+        gpuirls.glm(FORMULA, tmp_path)
