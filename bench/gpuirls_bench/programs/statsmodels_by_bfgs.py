@@ -1,6 +1,6 @@
 """statsmodels' ordinal and zero-inflated fits, with the arguments of `race.R`.
 
-Their Hessians are numerical, wholly or in part, and may take half an hour. So they run here, where they can be stopped.
+Their Hessians are numerical, wholly or in part, and take many minutes on large data. So they run here, where they can be stopped.
 """
 
 import sys
