@@ -46,15 +46,18 @@ def refuse(options: Mapping[str, object], model: str, *names: str) -> None:
             raise DataError(f"{name}= does not apply to {model}.")
 
 
+def checked_start(start: np.ndarray, size: int, names: tuple[str, ...]) -> np.ndarray:
+    if start.shape != (size,) or np.isinf(start).any():
+        raise DataError(f"start needs {size} finite numbers, for {listing(names)}; it has {start.size}.")
+    return np.nan_to_num(start)  # an earlier fit's aliased coefficients are NaN
+
+
 def given_start(engine: Engine, predictors: int = 1) -> np.ndarray | None:
     """Where a checkpoint or the user says to begin. A checkpoint may also hold parameters of the model's own."""
     start, names = engine.options.start, engine.basis.layout.names
     if engine.resume is not None or start is None:
         return engine.resume
-    size = predictors * len(names)
-    if start.shape != (size,) or np.isinf(start).any():
-        raise DataError(f"start needs {size} finite numbers, for {listing(names)}; it has {start.size}.")
-    blocks = np.nan_to_num(start).reshape(predictors, -1)  # an earlier fit's aliased coefficients are NaN
+    blocks = checked_start(start, predictors * len(names), names).reshape(predictors, -1)
     return np.concatenate([engine.basis.from_user(block) for block in blocks])
 
 

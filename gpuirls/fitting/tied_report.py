@@ -6,8 +6,8 @@ from typing import Unpack
 import numpy as np
 
 from gpuirls.design.layout import Layout
-from gpuirls.errors import DataError, listing
-from gpuirls.fitting.report import Statistics, criteria, plain_fit
+from gpuirls.errors import DataError
+from gpuirls.fitting.report import Statistics, checked_start, criteria, plain_fit
 from gpuirls.inference.joint import joint_sandwich
 from gpuirls.inference.sandwich import Errors
 from gpuirls.results.fit import Fit
@@ -24,11 +24,9 @@ def refuse_leverages(errors: Errors, model: str) -> None:
 def given_parameters(problem: TiedProblem, names: tuple[str, ...]) -> np.ndarray | None:
     """Where a checkpoint or the user says to begin. A checkpoint may also hold parameters that have no names."""
     start, resume = problem.engine.options.start, problem.engine.resume
-    if resume is not None or start is None:
-        return None if resume is None else problem.from_user(resume)
-    if start.shape != (len(names),) or np.isinf(start).any():
-        raise DataError(f"start needs {len(names)} finite numbers, for {listing(names)}; it has {start.size}.")
-    return problem.from_user(np.nan_to_num(start))  # an earlier fit's aliased coefficients are NaN
+    if resume is not None:
+        return problem.from_user(resume)
+    return None if start is None else problem.from_user(checked_start(start, len(names), names))
 
 
 def covariance_of(problem: TiedProblem, solution: Solution, errors: Errors) -> Sandwich:

@@ -21,13 +21,13 @@ _EMPTY_CLASS = 1e-6  # of a row's weight. It gives a finite start to a class who
 class Multinomial(JointProblem, GlmProblem):
     def __init__(self, engine: Engine, qr: Qr = Qr.IF_NEEDED) -> None:
         self.classes = engine.classes
-        self._shares = ClassWeights.of(engine, "A multinomial fit gives each class its own coefficients")
-        self.class_weights, self.weight = self._shares.weights, self._shares.total
+        self.class_weights = ClassWeights.of(engine, "A multinomial fit gives each class its own coefficients")
+        self.weight = self.class_weights.total
         facts = Facts(
             predictors=len(self.classes) - 1,
             newton=True,
             eta_unit=1.0,
-            mean_weight=self._shares.mean,
+            mean_weight=self.class_weights.mean,
             qr=qr,
             separation=multinomial.separation(),
         )
@@ -39,7 +39,7 @@ class Multinomial(JointProblem, GlmProblem):
 
     @property
     def rarest_outcome(self) -> float:
-        return self.class_weights.min() / self.weight
+        return self.class_weights.weights.min() / self.weight
 
     def on(self, sample: Engine, qr: Qr, aliased: np.ndarray) -> "Multinomial":
         other = copy.copy(self)
@@ -54,7 +54,7 @@ class Multinomial(JointProblem, GlmProblem):
     def flat_start(self) -> np.ndarray:
         beta = np.zeros((self.facts.predictors, self.basis.size))
         if self.basis.layout.intercept:
-            log_weights = np.log(self.class_weights + _EMPTY_CLASS * self.facts.mean_weight)
+            log_weights = np.log(self.class_weights.weights + _EMPTY_CLASS * self.facts.mean_weight)
             beta[:, 0] = log_weights[1:] - log_weights[0]
         return beta.ravel()
 
@@ -73,4 +73,4 @@ class Multinomial(JointProblem, GlmProblem):
     def null_deviance(self) -> float:
         if not self.basis.layout.intercept:  # every class is equally likely
             return 2 * self.weight * float(np.log(len(self.classes)))
-        return self._shares.null_deviance
+        return self.class_weights.null_deviance

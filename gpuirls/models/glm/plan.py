@@ -127,13 +127,16 @@ class Plan:
         if family and family.free_theta and (penalties or approximate):
             raise DataError("A penalized or approximate negative binomial fit needs theta=.")
 
+    @property
+    def _changes_to_the_likelihood(self) -> dict[str, object]:
+        """Each is under the words that name it in a refusal."""
+        return {"A penalty (alpha=)": self.penalties, "firth=True": self.firth, "bounds=": self.bounds}
+
     def require_plain(self, model: str) -> None:
         """For a model that has its own solver."""
         unfit = {
             "Absorbing effects": self.absorbing,
-            "A penalty (alpha=)": self.penalties,
-            "firth=True": self.firth,
-            "bounds=": self.bounds,
+            **self._changes_to_the_likelihood,
             f"solver={self.solver!r}": self.solver != "auto",
         }
         _refuse_any(unfit, model)
@@ -141,9 +144,7 @@ class Plan:
     def _check_absorbing(self) -> None:
         unfit = {
             "family='multinomial'": not self.family,
-            "A penalty (alpha=)": self.penalties,
-            "firth=True": self.firth,
-            "bounds=": self.bounds,
+            **self._changes_to_the_likelihood,
             f"solver={self.solver!r}": self.solver not in ("auto", "cholesky"),
             f"cov={self.errors.kind!r}": self.errors.needs_leverages,
         }
@@ -195,7 +196,7 @@ class Plan:
 
     @property
     def _can_eliminate(self) -> bool:
-        is_plain = self.solver == "auto" and not (self.penalties or self.absorbing or self.firth or self.bounds)
+        is_plain = self.solver == "auto" and not (self.absorbing or any(self._changes_to_the_likelihood.values()))
         return is_plain and self.family is not None and not self.errors.needs_leverages
 
     def _fit_eliminated(self, engine: Engine, elimination: Elimination) -> Fit | None:
