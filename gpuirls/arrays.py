@@ -65,14 +65,12 @@ def current_gpu(index: int) -> Iterator[None]:
 
 def from_gpu_memory(value: Given) -> Given:
     """A CuPy view of what any library holds on a GPU. Anything else stays as it is."""
-    if isinstance(value, np.ndarray):
+    if isinstance(value, np.ndarray) or is_on_gpu(value):  # CuPy takes over a millisecond to name its DLPack device
         return value
     if hasattr(value, "to_cupy"):  # cuDF, whose gaps need a type that has NaN
         return value.to_cupy(dtype=float, na_value=np.nan)
     kind, index = value.__dlpack_device__() if hasattr(value, "__dlpack_device__") else (None, 0)
     if kind in _CUDA_MEMORY:
-        if isinstance(value, load_cupy().ndarray):
-            return value
         with current_gpu(index):
             return load_cupy().from_dlpack(value)
     return load_cupy().asarray(value) if hasattr(value, "__cuda_array_interface__") else value

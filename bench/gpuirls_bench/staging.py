@@ -1,10 +1,13 @@
 """The host's share of an upload: copying a table's rows into pinned memory. It needs no GPU."""
 
+import functools
+
 import numpy as np
 
 from gpuirls import resources
 from gpuirls.backends.cuda.shares import deal
-from gpuirls.backends.cuda.staging import WINDOW_BYTES, Stack
+from gpuirls.backends.cuda.staging import MOST_THREADS, WINDOW_BYTES, Stack, Window
+from gpuirls.backends.threads import parallel
 from gpuirls.design.block import Block
 from gpuirls_bench.measure import median_seconds
 from gpuirls_bench.report import Row, Settings, Table, bars
@@ -27,18 +30,22 @@ def table(settings: Settings) -> Table:
 def _row(count: int, columns: int, gpus: int, settings: Settings) -> Row:
     step = max(1, _PART_BYTES // (np.dtype(float).itemsize * columns))
     parts = [Block(np.ones((min(step, count - start), columns), order="F")) for start in range(0, count, step)]
-    together, buffer = np.ones(count * columns).view(np.uint8), np.ones(WINDOW_BYTES, np.uint8)
+    together, buffers = np.ones(count * columns).view(np.uint8), np.ones((MOST_THREADS, WINDOW_BYTES), np.uint8)
 
     def plain_copy() -> None:
-        for start in range(0, together.size, buffer.size):
-            piece = together[start : start + buffer.size]
-            buffer[: piece.size] = piece
+        for start in range(0, together.size, WINDOW_BYTES):
+            piece = together[start : start + WINDOW_BYTES]
+            buffers[0, : piece.size] = piece
+
+    def copy(stack: Stack, dealt: tuple[int, list[Window]]) -> None:
+        thread, windows = dealt
+        for window in windows:
+            stack.copy(window, buffers[thread])
 
     def stage(threads: int) -> None:
         for shares in filter(None, deal(parts, gpus)):
             stack = Stack([share.load().x for share in shares])
-            for window in stack.windows(WINDOW_BYTES):
-                stack.copy(window, buffer, threads)
+            parallel(functools.partial(copy, stack), list(enumerate(stack.dealt_windows(threads))), threads)
 
     threads = resources.threads([resources.cores()])
     plain, alone, staged = median_seconds(settings.repeats, plain_copy, lambda: stage(1), lambda: stage(threads))

@@ -1,6 +1,7 @@
 """What device="auto" weighs: a fit's time on this rank's cores, against starting GPUs and sending them the rows.
 
-The rates are round numbers and not measurements, so that the same call always runs in the same place.
+The rates are fixed, so that the same call always runs in the same place. They are rounded from fits on an H200 and
+on the 16 cores of its host.
 """
 
 import math
@@ -15,12 +16,12 @@ _SWEEPS, _GRAMS = 9, 1.5  # of a usual fit
 
 # Of one thread.
 _READ_RATE = 8e9  # bytes a second
-_ROW_RATE = 1e8  # row functions a second
+_ROW_RATE = 2e8  # row functions a second
 _MULTIPLY_RATE = 2e10  # multiply-adds a second
 _THREADS_THAT_FILL_MEMORY = 12  # more of them read no faster
 
-_GPU_START = 5.0  # seconds: a context, CuPy's import, and a share of the first compiling
-_UPLOAD_RATE = 1e10  # bytes a second
+_GPU_START = 2.0  # seconds for a context, CuPy's import and the kernels' loading, once they are compiled
+_UPLOAD_RATE_A_THREAD, _FASTEST_UPLOAD = 6e9, 3e10  # bytes a second
 _BYTES_A_GPU = 4e9  # with less to do than these two, another GPU costs more to start than it saves
 _CPU_SECONDS_A_GPU = 100
 
@@ -47,13 +48,17 @@ class Workload(NamedTuple):
         return self.sweep_seconds + self.gram_seconds
 
     @property
+    def upload_rate(self) -> float:
+        return min(self.threads * _UPLOAD_RATE_A_THREAD, _FASTEST_UPLOAD)
+
+    @property
     def is_worth_a_gpu(self) -> bool:
-        return self.cpu_seconds > _GPU_START + self.nbytes / _UPLOAD_RATE
+        return self.cpu_seconds > _GPU_START + self.nbytes / self.upload_rate
 
     def is_worth_streaming(self, streamed_bytes: int) -> bool:
         """Rows that do not fit on the GPUs are sent again in every sweep, which only a wide Gram can repay."""
         saved = self.gram_seconds + self.sweep_seconds * (1 - streamed_bytes / self.nbytes)
-        return saved > _GPU_START + (self.nbytes + _SWEEPS * streamed_bytes) / _UPLOAD_RATE
+        return saved > _GPU_START + (self.nbytes + _SWEEPS * streamed_bytes) / self.upload_rate
 
     @property
     def useful_gpus(self) -> int:

@@ -74,6 +74,11 @@ def gram_by_lines(device: Device, block: Block, weight: Array, whitener: np.ndar
     return on_host(gram)
 
 
+def triangular_root(basis: Basis, root: np.ndarray) -> np.ndarray:
+    """An upper triangular R with |R x| = |x' root|, for x in the kernels' order. It is the R of root' = QR."""
+    return np.ascontiguousarray(np.linalg.qr(root[basis.layout.position].T, mode="r"))
+
+
 def lengths_by_lines(device: Device, block: Block, root: np.ndarray) -> Array:
     """`Device.squared_lengths`, by matrix products."""
     lengths = device.xp.empty(block.rows)

@@ -5,13 +5,13 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple, Protocol, TypeAlias, TypeVar
 
 import numpy as np
-from scipy.linalg import lapack
 
 from gpuirls.arrays import Array
 from gpuirls.backends.basis import Basis
 from gpuirls.backends.batch import BatchRequest
 from gpuirls.backends.levels import Levels, Runner
 from gpuirls.backends.request import Request, Sums
+from gpuirls.backends.roots import InverseRoot
 from gpuirls.design.block import Block, Part
 from gpuirls.design.store import Store
 from gpuirls.ranks import Merge, Message, Skipping
@@ -67,6 +67,7 @@ class GramCosts(NamedTuple):
 
     rough: float
     exact: float
+    favour_newton: bool = False  # three sweeps with a Gram are quicker than the four or five without that they spare
 
 
 class Backend(Protocol):
@@ -102,16 +103,11 @@ class Backend(Protocol):
     def on(self, parts: Sequence[Part], basis: Basis | None = None) -> "Backend":
         """The same devices with other rows and, given their `basis`, other columns."""
 
-    def inverse_root(self, gram: np.ndarray) -> np.ndarray | None:
+    def inverse_root(self, gram: np.ndarray) -> InverseRoot | None:
         """The inverse of the upper Cholesky factor, or None if there is none."""
 
     def costs(self, predictors: int = 1) -> GramCosts:
         """From the shape alone, and not from a clock, so that a repeated fit takes the same path."""
-
-
-def host_inverse_root(gram: np.ndarray) -> np.ndarray | None:
-    root, failed = lapack.dpotrf(gram.T, clean=True)
-    return None if failed else lapack.dtrtri(root, overwrite_c=True)[0]
 
 
 def combined(combine: Merge, results: Iterable[Message]) -> Message:

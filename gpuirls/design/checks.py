@@ -1,10 +1,14 @@
 """Finding the bad value, once a sweep has shown that there is one."""
 
+import contextlib
+import itertools
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from gpuirls.arrays import Array, current_gpu, is_on_gpu
 from gpuirls.design.block import Block
 from gpuirls.design.local_rows import LocalRows, Response
 from gpuirls.errors import DataError
@@ -30,7 +34,8 @@ def _refusal(block: Block, label: str, row: int, value: float, demand: str) -> D
 
 
 def enforce(data: LocalRows, rules: list[Rule]) -> None:
-    for block in data.host_pieces():
+    vectors = (replace(block.without_columns(), origin=block.origin) for block in data.blocks())
+    for block in itertools.chain.from_iterable(map(Block.host_pieces, vectors)):
         for rule in rules:
             if (vector := getattr(block, rule.vector)) is None:
                 continue
@@ -52,13 +57,15 @@ def _a_weight(vector: str) -> Rule:
 
 
 def _is_plainly_finite(block: Block) -> bool:
-    """A sum that is finite shows it more quickly than a search."""
+    """A sum that is finite shows it more quickly than a search, and on the device that holds the array."""
+
+    def is_sound(array: Array) -> bool:
+        is_weight = array is block.weights or array is block.freq
+        with current_gpu(array.device.id) if is_on_gpu(array) else contextlib.nullcontext(), np.errstate(all="ignore"):
+            return math.isfinite(float(array.sum())) and not (is_weight and float(array.min()) < 0)
+
     arrays = replace(block, responses=None).pieces_of_arrays()  # each member of a batch answers for its own response
-    if not all(isinstance(array, np.ndarray) for array in arrays):
-        return False
-    with np.errstate(all="ignore"):
-        finite = all(np.isfinite(array.sum()) for array in arrays if array.dtype.kind == "f")
-    return finite and all(weights is None or weights.min(initial=0) >= 0 for weights in (block.weights, block.freq))
+    return all(is_sound(array) for array in arrays if array.dtype.kind == "f" and array.size)
 
 
 def enforce_finite(data: LocalRows) -> None:

@@ -27,6 +27,15 @@ class Observations(NamedTuple):
     first_rows: int  # a checksum of the first responses, in order
 
 
+class ObservedSums(NamedTuple):
+    """`Observations`' first four members, over all ranks."""
+
+    weight: float
+    weight_squares: float
+    response: float
+    response_squares: float
+
+
 def _finite(xp: ModuleType, bounds: Array) -> Array:
     return xp.where(xp.isfinite(bounds), bounds, np.pi * xp.sign(bounds))  # any number will do that data rarely has
 
@@ -62,19 +71,21 @@ def _sums_in_runs(xp: ModuleType, block: Block, has_bounds: bool, run: int) -> n
     return sums
 
 
-def observe(data: LocalRows, comm: Comm, censoring_option: str | None) -> tuple[Observations, float]:
-    """Also what a two-column response with prior weights adds to the log-likelihood."""
+def observe(
+    data: LocalRows, comm: Comm, censoring_option: str | None, known: ObservedSums | None = None
+) -> tuple[Observations, float]:
+    """Also what a two-column response with prior weights adds to the log-likelihood. `known` sums spare a pass."""
 
     def own() -> tuple[np.ndarray, float, list[int]]:
         first = [zlib.crc32(on_host(part.load().y[:_FIRST_ROWS]).tobytes()) for part in data.parts[:1]]
         sums, shift = np.zeros(5), 0.0
         with np.errstate(all="ignore"):  # the first sweep will name a bad value
             for block in data.blocks():
-                sums += _block_sums(block, has_bounds=data.response == Response.BOUND)
+                sums += 0.0 if known else _block_sums(block, has_bounds=data.response == Response.BOUND)
                 shift += 0.0 if block.trials is None else loglikelihood_shift(block.without_columns().convert(on_host))
         return sums, shift, first
 
     sums, shift, first_rows = comm.share(own, "the response's sums")
-    weight, weight_squares, response, response_squares, censored = sums.tolist()
+    *own_sums, censored = sums.tolist()
     censoring = {censoring_option: censored} if censoring_option else {}
-    return Observations(weight, weight_squares, response, response_squares, censoring, first_rows[0]), shift
+    return Observations(*(known or ObservedSums(*own_sums)), censoring, first_rows[0]), shift

@@ -20,6 +20,7 @@ from gpuirls.design.block import Block, Part
 from gpuirls.design.checks import Rule, enforce, enforce_finite
 from gpuirls.design.dependence import Dependence
 from gpuirls.design.local_rows import LocalRows
+from gpuirls.design.observations import ObservedSums
 from gpuirls.engine.piece import Piece
 from gpuirls.options import Options
 from gpuirls.ranks import Comm, Merge, Message, Skipping, add, attempt, unwrap
@@ -68,6 +69,7 @@ class Record:
     clock: float = field(default_factory=time.perf_counter)
     dependence: Dependence | None = None  # among the columns, if some are aliased
     finite: bool = False  # X and the vectors are known to hold no bad value
+    observed: ObservedSums | None = None  # if a model's opening sweep has found them
 
 
 class _Order(NamedTuple):

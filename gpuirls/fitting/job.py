@@ -18,12 +18,12 @@ from gpuirls.design.inputs import Input
 from gpuirls.design.keeper import Keeper
 from gpuirls.design.loading import load
 from gpuirls.design.local_rows import LocalRows, Response
-from gpuirls.design.observations import Observations, observe
+from gpuirls.design.observations import Observations, ObservedSums, observe
 from gpuirls.design.resident import check_against
 from gpuirls.engine.engine import Record
 from gpuirls.errors import DataError
 from gpuirls.fitting.model import Model
-from gpuirls.fitting.solving import Checkpointing, Setting, require_rows, solve
+from gpuirls.fitting.solving import Checkpointing, Setting, rearranges, require_rows, solve
 from gpuirls.options import REFIT_NAMES, Common, Options
 from gpuirls.ranks import Comm, Message
 from gpuirls.results.fit import Fit
@@ -97,14 +97,17 @@ class Job:
     def run(self, observes: bool = True) -> Executed:
         """It may use up the rows. Unless it `observes`, its fit cannot be compared with others."""
         model, data = self.model, self.data
-        observations, shift = None, 0.0
-        if observes and model.name in _MODELS_WITH_LIKELIHOOD_TESTS:
-            censoring = model.vectors["extra"].option if model.response == Response.BOUND else None
-            observations, shift = observe(data, self.comm, censoring)
+        observes &= model.name in _MODELS_WITH_LIKELIHOOD_TESTS
+        observed = self._observed() if observes and rearranges(model, data) else None
         as_given = replace(data, parts=[], keeper=None)
         with progress.compiling_explained(self.options.progress and self.comm.leads):
             result, record, device, topology = solve(model, data, self.rows, self.setting, self.record)
+        observations, shift = observed or (self._observed(record.observed) if observes else (None, 0.0))
         return Executed(result, model, self.source, as_given, device, topology, record, observations, shift, self.given)
+
+    def _observed(self, known: ObservedSums | None = None) -> tuple[Observations, float]:
+        censoring = self.model.vectors["extra"].option if self.model.response == Response.BOUND else None
+        return observe(self.data, self.comm, censoring, known)
 
     def variant(self, model: Model | None = None, data: LocalRows | None = None, **options: Any) -> "Job":
         """Another model or other rows, with a record of its own. To run it leaves this job as it was."""

@@ -212,7 +212,9 @@ def given_covariance(cov: Sandwich | np.ndarray, column_scales: np.ndarray, ill_
 def _unscaled(matrix: np.ndarray, column_scales: np.ndarray) -> np.ndarray:
     """The coefficients' part of a covariance, from the solver's units to those of the user's columns."""
     size = len(column_scales)
-    return matrix[:size, :size] * column_scales * column_scales[:, None]
+    unscaled = matrix[:size, :size] * column_scales
+    unscaled *= column_scales[:, None]
+    return unscaled
 
 
 def _unscaled_root(root: np.ndarray, column_scales: np.ndarray) -> np.ndarray:

@@ -44,6 +44,11 @@ class Solved(NamedTuple):
     topology: str
 
 
+def rearranges(model: Model, data: LocalRows) -> bool:
+    """Whether `solve` may change the rows, or use them up."""
+    return bool(model.arrange or data.absorbed or (model.eliminating and Elimination.of(data.design)))
+
+
 def solve(model: Model, data: LocalRows, rows: int, setting: Setting, record: Record) -> Solved:
     """With a large factor eliminated, or in one call, where the model can do that. Otherwise on the whole design.
 

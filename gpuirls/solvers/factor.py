@@ -9,7 +9,7 @@ import numpy as np
 import scipy.linalg
 from scipy.linalg import lapack
 
-from gpuirls.backends.protocol import host_inverse_root
+from gpuirls.backends.roots import InverseRoot, host_inverse_root
 
 TRUSTED_INFLATION = 1e7  # Cholesky loses about this factor, which leaves standard errors eight digits
 _SUSPECT_PIVOT = 1e-10  # a squared pivot under this share of its column's may be only rounding
@@ -19,22 +19,32 @@ _PANEL = 64  # columns that are updated by one matrix product
 @dataclass(frozen=True)
 class Factor:
     keep: np.ndarray  # a mask of the columns in use
-    root: np.ndarray  # upper triangular; root @ root.T inverts the Gram of those columns
+    inverse_root: InverseRoot  # of the Gram of those columns
     norms: np.ndarray  # the square roots of the Gram's diagonal
     by_qr: bool = False
 
+    @classmethod
+    def of_nothing(cls, norms: np.ndarray) -> "Factor":
+        """With no column in use."""
+        return cls(np.zeros(len(norms), bool), InverseRoot(np.zeros((0, 0))), norms)
+
+    @property
+    def root(self) -> np.ndarray:
+        """On the host. It is upper triangular, and root @ root.T inverts the Gram."""
+        return self.inverse_root.matrix
+
     @property
     def rank(self) -> int:
-        return len(self.root)
+        return len(self.inverse_root.diagonal)
 
     def whiten(self, score: np.ndarray) -> np.ndarray:
         """Into coordinates in which the Gram is the identity. The squared length there is Newton's decrement."""
-        return score[self.keep] @ self.root
+        return self.inverse_root.transposed_times(score[self.keep])
 
     def unwhiten(self, white: np.ndarray) -> np.ndarray:
         """From those coordinates to coefficients."""
         step = np.zeros((len(self.keep), *white.shape[1:]))
-        step[self.keep] = self.root @ white
+        step[self.keep] = self.inverse_root.times(white)
         return step
 
     def solve(self, score: np.ndarray) -> np.ndarray:
@@ -58,16 +68,16 @@ class Factor:
         triangle = np.zeros((self.rank, len(self.keep)))
         triangle[:, self.keep] = lapack.dtrtri(self.root)[0] if self.rank else self.root
         smaller = from_triangle(triangle, allowed & self.keep, np.zeros(len(allowed)))
-        return Factor(smaller.keep, smaller.root, self.norms, self.by_qr)
+        return Factor(smaller.keep, smaller.inverse_root, self.norms, self.by_qr)
 
     def scaled(self, gain: float) -> "Factor":
         """The factor of `gain` times the Gram."""
-        return Factor(self.keep, self.root / np.sqrt(gain), self.norms * np.sqrt(gain), self.by_qr)
+        return Factor(self.keep, self.inverse_root.divided_by(np.sqrt(gain)), self.norms * np.sqrt(gain), self.by_qr)
 
     @functools.cached_property
     def variances(self) -> np.ndarray:
         """The inverse's diagonal, for the columns in use."""
-        return np.einsum("ij,ij->i", self.root, self.root)
+        return self.inverse_root.inverse_diagonal()
 
     @functools.cached_property
     def inflation(self) -> float:
@@ -81,9 +91,7 @@ class Factor:
     @functools.cached_property
     def inverse(self) -> np.ndarray:
         """With zeros for the columns that are not in use."""
-        upper = lapack.dlauum(self.root)[0] if self.rank else self.root
-        inverse = upper + upper.T
-        np.fill_diagonal(inverse, upper.diagonal())
+        inverse = self.inverse_root.inverse()
         if self.keep.all():
             return inverse
         full = np.zeros((len(self.keep), len(self.keep)))
@@ -110,7 +118,7 @@ def cholesky(
     gram: np.ndarray,
     allowed: np.ndarray,
     floor: np.ndarray | float = 0.0,
-    inverse_root: Callable[[np.ndarray], np.ndarray | None] = host_inverse_root,
+    inverse_root: Callable[[np.ndarray], InverseRoot | None] = host_inverse_root,
 ) -> Factor:
     """Factors the `allowed` columns, less any whose pivot is under `floor` or lost in rounding."""
     diagonal = gram.diagonal()
@@ -119,12 +127,12 @@ def cholesky(
     while count := np.count_nonzero(keep):
         kept, least = gram if count == len(keep) else gram[np.ix_(keep, keep)], least_squared_pivot[keep]
         root = inverse_root(kept)  # its diagonal holds the pivots' inverses
-        if root is not None and np.count_nonzero(root.diagonal() ** 2 * least < 1) == count:
+        if root is not None and np.count_nonzero(root.diagonal**2 * least < 1) == count:
             return Factor(keep, root, norms)
         keep[keep] = independent = _independent_columns(kept, least)
         if independent.all():  # a pivot on the threshold: the two factorizations rounded it differently
             least_squared_pivot = 2 * least_squared_pivot
-    return Factor(keep, np.zeros((0, 0)), norms)
+    return Factor.of_nothing(norms)
 
 
 def _independent_columns(gram: np.ndarray, least_squared_pivot: np.ndarray) -> np.ndarray:
@@ -153,4 +161,4 @@ def from_triangle(triangle: np.ndarray, allowed: np.ndarray, floor: np.ndarray) 
         _, upper = scipy.linalg.qr_delete(np.eye(len(upper)), upper, checked, which="col", check_finite=False)
         upper, columns = upper[:-1], np.delete(columns, checked)
     root = lapack.dtrtri(upper)[0] if len(columns) else np.zeros((0, 0))
-    return Factor(np.isin(np.arange(size), columns), root, norms, by_qr=True)
+    return Factor(np.isin(np.arange(size), columns), InverseRoot(root), norms, by_qr=True)

@@ -10,6 +10,7 @@ from gpuirls.backends.basis import Basis
 from gpuirls.backends.dense import whitened_lines
 from gpuirls.backends.protocol import Device
 from gpuirls.backends.request import Gram, Request, Sums, prior_weights
+from gpuirls.backends.roots import InverseRoot
 from gpuirls.design.block import Block
 from gpuirls.ranks import add
 from gpuirls.solvers.aliasing import alias_floor
@@ -67,7 +68,7 @@ class JointProblem(Problem):
             return None
         root = (whitener.root @ white.root.reshape(predictors, whitener.rank, -1)).reshape(white.rank, -1)
         norms = np.sqrt(np.abs(point.sums.known_gram.diagonal()))
-        return Factor(np.tile(whitener.keep, predictors), root, norms, by_qr=True)
+        return Factor(np.tile(whitener.keep, predictors), InverseRoot(root), norms, by_qr=True)
 
 
 def _whitened_sums(

@@ -14,6 +14,10 @@ from gpuirls.solvers.irls import Outcome, irls
 from gpuirls.solvers.problem import Point, Problem
 
 _STEPS = (7, 11, 13, 17, 23, 31, 47, 67, 97, 149, 211, 307, 457, 701, 1009)  # a prime dodges periodic layouts
+_SHORT_STEPS = (2, 3, 5)
+# A sample's rows for each coefficient. In simulated logistic fits, three Newton steps reach the tolerance from the
+# first number, unless the classes are nearly separated. Under the second, a sample spares less than it costs.
+_AMPLE_ROWS, _FEWEST_ROWS = 500, 50
 
 # A count of sweeps chooses the step.
 _USUAL_ITERATIONS = 7  # of plain IRLS
@@ -38,25 +42,41 @@ class Approximation(NamedTuple):
     residual_squares: float
 
 
+def takes_newton_steps(problem: Problem) -> bool:
+    """Whether the way on from a sample is by Newton's steps, and not by score sweeps."""
+    return problem.facts.newton and problem.engine.backend.costs(problem.facts.predictors).favour_newton
+
+
 def sampling_step(problem: Problem, informative: float) -> int:
     """The step that makes the whole fit cheapest, or 1 if that is plain IRLS.
 
     `informative` is the share of the rows that carry information, which is small if events are rare.
     """
     engine, basis = problem.engine, problem.basis
-    rough, exact = engine.backend.costs(problem.facts.predictors)
+    rough, exact, _ = engine.backend.costs(problem.facts.predictors)
+    by_newton = takes_newton_steps(problem)
 
     def sweeps(step: int) -> float:
         # By Marchenko and Pastur, a Gram of m rows is within 2 sqrt(p / m) of the whole one. A score sweep gains that.
         rate = 2 * math.sqrt(basis.size * step / (informative * engine.rows))
         score_sweeps = math.log(WANTED_GAIN) / math.log(rate) if rate < _SLOWEST_RATE else math.inf
-        return _SAMPLE_ITERATIONS * (_STRIDED_READ + rough) / step + score_sweeps + 1 + exact
+        # Each of Newton's steps doubles the digits that are right, where a score sweep adds the same number again.
+        on_all_rows = math.log2(score_sweeps) * (1 + exact) if by_newton else score_sweeps
+        return _SAMPLE_ITERATIONS * (_STRIDED_READ + rough) / step + on_all_rows + 1 + exact
 
     step = min(_STEPS, key=sweeps)
+    if by_newton:
+        return _dense_enough(step, informative * engine.rows / basis.size)
     has_rare_levels = engine.rows < step * _ROWS_A_LEVEL * (basis.size - basis.dense)
     if has_rare_levels and exact < _CHEAP_GRAM:  # a sample says little about them
         return 1
     return step if sweeps(step) < _USUAL_ITERATIONS * (1 + exact) + _PLAIN_OVERHEAD else 1
+
+
+def _dense_enough(cheapest: int, rows_a_coefficient: float) -> int:
+    """Newton's steps double the digits only from near the answer, so a thin sample would cost a sweep more."""
+    steps = [step for step in (*_SHORT_STEPS, *_STEPS) if step <= min(cheapest, rows_a_coefficient / _AMPLE_ROWS)]
+    return max(steps, default=_SHORT_STEPS[0] if rows_a_coefficient >= _SHORT_STEPS[0] * _FEWEST_ROWS else 1)
 
 
 def sample_approximation(

@@ -100,7 +100,9 @@ def workload(rows, columns, threads):
 
 def test_auto_takes_gpus_only_for_a_fit_that_repays_them():
     assert not workload(2_000_000, 10, threads=2).is_worth_a_gpu
-    assert not workload(500_000_000, 10, threads=32).is_worth_a_gpu  # the upload alone takes as long
+    assert not workload(200_000_000, 10, threads=32).is_worth_a_gpu  # its start and the upload take as long
+    assert not workload(2_000_000, 300, threads=16).is_worth_a_gpu  # which took 0.9 s on such a host
+    assert workload(1_000_000, 1000, threads=16).is_worth_a_gpu  # and this 3.3 s
     assert workload(200_000_000, 10, threads=2).is_worth_a_gpu
     assert workload(1_000_000, 2000, threads=16).is_worth_a_gpu
     assert [workload(rows, 1000, threads=2).useful_gpus for rows in (400_000, 4_000_000)] == [1, 8]

@@ -89,7 +89,6 @@ def test_a_small_sample_goes_to_one_gpu(emulate):
 @pytest.mark.parametrize("order", ["C", "F", "vector"])
 def test_arrays_are_joined_on_the_device_as_they_lie(order, window_bytes, cuda, monkeypatch):
     monkeypatch.setattr(staging, "WINDOW_BYTES", window_bytes)
-    monkeypatch.setattr("gpuirls.backends.threads.LEAST_WORK", 2)
     cuda()
     whole = np.arange(300.0) if order == "vector" else np.asarray(np.arange(300.0).reshape(60, 5), order=order)
     stack = staging.Stack([whole[3:20], whole[20:21], whole[21:50]])
@@ -133,7 +132,9 @@ def test_a_weak_gpus_large_system_is_factored_on_all_the_hosts_threads(emulate, 
     emulate(capability=(7, 5))
     lifts, lifted = [], resources.serial_blas.lifted
     monkeypatch.setattr(resources.serial_blas, "lifted", lambda count: lifts.append(count) or lifted(count))
-    assert (opened([], Basis.plain(2).layout).inverse_root(4 * np.eye(400)) == np.eye(400) / 2).all() and lifts == [2]
+    assert (
+        opened([], Basis.plain(2).layout).inverse_root(4 * np.eye(400)).matrix == np.eye(400) / 2
+    ).all() and lifts == [2]
 
 
 def test_the_grid_is_as_large_as_the_gpu_can_hold(emulate):

@@ -18,6 +18,7 @@ from tests.support import ROOT
 
 pytestmark = pytest.mark.cuda
 HELPERS = {"Stream.flush", "Event.finish"}  # the stand-ins' own
+VARIADIC = inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD
 PROPERTIES = {"cupy.cuda.Device": ["id"], "cupy.cuda.Stream": ["ptr"]}
 
 
@@ -46,9 +47,7 @@ def from_source(module, name):
 
 
 def compare(label, ours, theirs):
-    parameters = [
-        p for p in inspect.signature(ours).parameters.values() if p.name != "self" and p.kind != p.VAR_POSITIONAL
-    ]
+    parameters = [p for p in inspect.signature(ours).parameters.values() if p.name != "self" and p.kind not in VARIADIC]
     positional = [p.name for p in parameters if p.kind != p.KEYWORD_ONLY]
     assert positional == theirs[: len(positional)], label
     assert {p.name for p in parameters} <= set(theirs), label

@@ -23,6 +23,7 @@ SMALL = {
     (fits, "LARGE_ROWS_A_PROCESSOR"): 150,
     (kernels, "CELLS_A_PROCESSOR"): 200,
     (kernels, "_WIDE_WIDTHS"): (140,),
+    (kernels, "_TUNED_WIDTHS"): (15, 100),
     (rates, "CELLS_A_PROCESSOR"): 1000,
     (rates, "SQUARE_SIDE"): 16,
     (rates, "_WIDTHS"): (10, 140),
@@ -164,7 +165,7 @@ def test_a_mig_slice_is_listed_though_its_cards_memory_is_not(monkeypatch):
 @pytest.mark.cuda
 def test_it_compiles_without_a_gpu(doctor):
     status, out = doctor("--compile", "sm_80,sm_90")
-    assert status == 0 and out.count("tiled.gram tensor") == 4 and "occupancy" in out
+    assert status == 0 and out.count("tuned.wide.gram") == 8 and "occupancy" in out
 
 
 def test_the_gpu_image_has_the_infiniband_libraries():

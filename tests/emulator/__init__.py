@@ -5,6 +5,7 @@
 
 import contextlib
 import sys
+from collections import Counter
 from importlib.machinery import ModuleSpec
 from types import ModuleType
 from unittest import mock
@@ -51,11 +52,30 @@ def _forget_devices():
     from gpuirls.comm import nccl
 
     runtime.gpu.cache_clear()
+    runtime.card.cache_clear()
     nccl._groups.clear()
+
+
+def _recorded_apart(trial):
+    """A tuned kernel's trial happens only if the cache has no verdict, so it is one event, and adds to no count."""
+
+    def run(gpu, *arguments):
+        machine = State.machine
+        record = {name: getattr(machine, name) for name in ("events", "moved", "allocations", "watch")}
+        vars(machine).update(events=[], moved=Counter(), allocations=[], watch=None)
+        try:
+            return trial(gpu, *arguments)
+        finally:
+            vars(machine).update(record)
+            machine.events.append(("trial", gpu.index))
+
+    return run
 
 
 @contextlib.contextmanager
 def emulated(devices=1, **settings):
+    from gpuirls.backends.cuda import verification
+
     modules = {name: ModuleType(name) for name in API}
     for name, module in modules.items():
         vars(module).update(API[name], __spec__=ModuleSpec(name, None))
@@ -68,7 +88,11 @@ def emulated(devices=1, **settings):
     _forget_devices()
     machine = State.machine
     try:
-        with mock.patch("gpuirls.backends.cuda.tuning.TRIAL_BYTES", 2**16):  # an emulated GPU is a million times slower
+        with (  # an emulated GPU is a million times slower
+            mock.patch("gpuirls.backends.cuda.tuning.TRIAL_BYTES", 2**16),
+            mock.patch.object(verification, "CELLS_A_PROCESSOR", 1000),
+            mock.patch.object(verification, "_agrees", _recorded_apart(verification._agrees)),
+        ):
             yield machine
     finally:
         machine.unblock.set()

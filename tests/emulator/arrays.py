@@ -10,7 +10,21 @@ import numpy as np
 
 from .machine import State
 
-METHODS = ("reshape", "ravel", "copy", "sum", "any", "all", "max", "min", "fill", "view", "transpose", "argmax")
+METHODS = (
+    "reshape",
+    "ravel",
+    "copy",
+    "sum",
+    "any",
+    "all",
+    "max",
+    "min",
+    "fill",
+    "view",
+    "transpose",
+    "argmax",
+    "diagonal",
+)
 FUNCTIONS = {
     "where": lambda condition, x=None, y=None: np.where(condition, x, y),
     "concatenate": lambda tup, axis=0: np.concatenate(tup, axis),
@@ -108,6 +122,7 @@ class ndarray(np.lib.mixins.NDArrayOperatorsMixin):
         return {"shape": self.shape, "typestr": self.dtype.str, "data": (self.data.ptr, False), "version": 3}
 
     def __dlpack_device__(self):
+        State.machine.events.append(("properties", self.device.id))  # CuPy asks for them, to learn of managed memory
         return 2, self.device.id
 
     def __len__(self):

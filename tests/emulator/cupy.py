@@ -1,7 +1,9 @@
 """Stand-ins for CuPy's devices, streams, launches and libraries."""
 
 import contextlib
+import functools
 import re
+import threading
 import time
 from pathlib import Path
 
@@ -11,6 +13,10 @@ import scipy.linalg
 from .arrays import ndarray, on_device, unwrapped
 from .machine import CUDADriverError, CUDARuntimeError, State
 from .runner import Launch
+
+FLUSHING = threading.RLock()
+UNASKED_SHARED = 48 * 1024  # bytes that a block may have, unless its kernel has asked for more
+MOST_SHARED_KIB = {(8, 0): 163, (9, 0): 227, (10, 0): 227}
 
 
 class Device:
@@ -45,9 +51,14 @@ def getDeviceCount():
     return len(State.machine.visible)
 
 
-def getDeviceProperties(device):
+def _require_valid(device):
     if not 0 <= device < getDeviceCount():
         raise CUDARuntimeError("cudaErrorInvalidDevice: invalid device ordinal")
+
+
+def getDeviceProperties(device):
+    _require_valid(device)
+    State.machine.events.append(("properties", device))
     major, minor = State.machine.capability
     return {
         "name": f"Emulated sm_{major}{minor}".encode(),
@@ -67,7 +78,7 @@ def getDevice():
 
 
 def setDevice(device):
-    getDeviceProperties(device)
+    _require_valid(device)
     State.machine.open(device)
 
 
@@ -106,10 +117,11 @@ class Stream:
         State.machine.streams[self.device_id].pop()
 
     def flush(self, count):
-        for copy in self.pending[self._run : count]:
-            copy()
-        self.pending[self._run : count] = [None] * max(count - self._run, 0)
-        self._run = max(self._run, count)
+        with FLUSHING:
+            while self._run < count:
+                copy, self.pending[self._run] = self.pending[self._run], None
+                self._run += 1
+                copy()
 
     @property
     def done(self):
@@ -125,7 +137,11 @@ class Stream:
         return event
 
     def wait_event(self, event):
-        event.finish()
+        """The other stream's copies are put off until something waits for this one, unless this one runs kernels."""
+        if self in State.machine.streams.get(self.device_id, ()):
+            event.finish()
+        elif event._mark:
+            self.pending.append(functools.partial(event._mark[0].flush, event._mark[1]))
 
 
 class Event:
@@ -151,28 +167,55 @@ def get_elapsed_time(start_event, end_event):
 
 class MemoryPool:
     def free_all_blocks(self, stream=None):
-        pass
+        State.machine.events.append(("empty the pool", State.machine.current))
+
+    def free_bytes(self):
+        return 0
 
 
 def get_default_memory_pool():
     return MemoryPool()
 
 
+def _argument(value):
+    """CuPy passes Python's numbers in 64 bits."""
+    value = {int: np.int64, float: np.float64}.get(type(value), lambda same: same)(value)
+    if isinstance(value, ndarray) or (isinstance(value, np.generic) and value.itemsize == 8):
+        return unwrapped(value)
+    raise TypeError("a launch takes device arrays and 64-bit scalars")
+
+
 class RawKernel:
     def __init__(self, ptx):
-        self._ptx, self._parameters = ptx, len(re.search(r"\.entry[^(]*\((.*?)\)", ptx, re.S)[1].split(","))
+        self._ptx, self._parameters = (
+            ptx,
+            re.findall(r"\.param \.(\w+)", re.search(r"\.entry[^(]*\((.*?)\)", ptx, re.S)[1]),
+        )
+        self._static_bytes = sum(map(int, re.findall(r"\.shared \.align \d+ \.b8 [\w$]+\[(\d+)\]", ptx)))
+        self._dynamic_bytes = UNASKED_SHARED - self._static_bytes
 
-    def __call__(self, grid, block, args):
-        machine = State.machine
-        if len(args) != self._parameters or not all(
-            isinstance(a, ndarray | np.generic) and a.itemsize == 8 or isinstance(a, ndarray) for a in args
-        ):
-            raise TypeError("a launch takes device arrays and 64-bit NumPy scalars, one for each parameter")
-        if not (0 < grid[0] < 2**31 and 0 < block[0] <= int(re.search(r"\.maxntid (\d+)", self._ptx)[1])):
+    @property
+    def max_dynamic_shared_size_bytes(self):
+        return self._dynamic_bytes
+
+    @max_dynamic_shared_size_bytes.setter
+    def max_dynamic_shared_size_bytes(self, size):
+        if size + self._static_bytes > 1024 * MOST_SHARED_KIB.get(State.machine.capability, 64):
             raise CUDADriverError("CUDA_ERROR_INVALID_VALUE: invalid argument")
-        if re.search(r"\.target sm_(\d+)", self._ptx)[1] > "{}{}".format(*machine.capability):
+        self._dynamic_bytes = size
+
+    def __call__(self, grid, block, args, **kwargs):
+        machine, args = State.machine, [_argument(value) for value in args]
+        shared_mem = kwargs.pop("shared_mem", 0)
+        assert not kwargs
+        if [isinstance(value, np.float64) for value in args] != [kind == "f64" for kind in self._parameters]:
+            raise TypeError("a launch takes one argument for each parameter, and of its type")
+        fits = 0 < block[0] <= int(re.search(r"\.maxntid (\d+)", self._ptx)[1]) and shared_mem <= self._dynamic_bytes
+        if not (0 < grid[0] < 2**31 and fits):
+            raise CUDADriverError("CUDA_ERROR_INVALID_VALUE: invalid argument")
+        if divmod(int(re.search(r"\.target sm_(\d+)", self._ptx)[1]), 10) > machine.capability:
             raise CUDADriverError("CUDA_ERROR_NO_BINARY_FOR_GPU: no kernel image is available")
-        launch = Launch(self._ptx, grid[0], block[0], list(unwrapped(args)))
+        launch = Launch(self._ptx, grid[0], block[0], args, shared_mem)
         machine.events.append(("launch", machine.current))
         if machine.watch:
             machine.watch(launch)

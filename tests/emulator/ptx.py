@@ -58,6 +58,10 @@ class Translator:
             else:
                 self.symbols[name] = f"(u64)table{len(self.tables)}"
                 self.tables.append(f"static _Alignas(16) u8 table{len(self.tables)}[{size}] = {values or '{0}'};")
+        for name in re.findall(
+            r"\.extern \.shared \.align \d+ \.b8 ([\w$]+)\[\]", ptx
+        ):  # its size comes with the launch
+            self.symbols[name] = str(self.shared)
 
     def value(self, operand, kind):
         kind = unsigned(kind) if kind[0] == "b" else kind
@@ -98,21 +102,36 @@ class Translator:
 
     def collective(self, name, modifiers, args):
         """Lanes post their operands, wait for the warp, read their neighbours', and wait again."""
-        if name == "shfl" and "bfly" in modifiers:
+        if name == "shfl" and {"bfly", "idx"} & set(modifiers):
             target, _, valid = args[0].partition("|")
+            given = self.value(args[2], "u32")
+            source = f"self->index ^ {given}" if "bfly" in modifiers else f"self->index / WARP * WARP + {given} % WARP"
             whole_warp = f"{self.value(args[3], 'u32')} == 31 && {self.value(args[4], 's32')} == -1"
             post = f"if (!({whole_warp})) abort(); POSTED(self->index, 0).u32 = {self.value(args[1], 'u32')};"
-            read = f"{self.value(target, 'u32')} = POSTED(self->index ^ {self.value(args[2], 'u32')}, 0).u32;"
+            read = f"{self.value(target, 'u32')} = POSTED({source}, 0).u32;"
             read += f"{self.value(valid, 'pred')} = 1;" if valid else ""
-        elif modifiers == ["sync", "aligned", "m8n8k4", "row", "col", *["f64"] * 4]:
-            d0, d1, a, b, c0, c1 = (self.value(item, "f64") for arg in args for item in split(arg.strip("{}")))
-            post = f"POSTED(self->index, 0).f64 = {a}; POSTED(self->index, 1).f64 = {b};"
-            read = (
-                f"{{ f64 first = tensor(self, 0, {c0}), second = tensor(self, 1, {c1}); {d0} = first; {d1} = second; }}"
-            )
+        elif modifiers in (["sync", "aligned", shape, "row", "col", *["f64"] * 4] for shape in ("m8n8k4", "m16n8k4")):
+            results, a, b, sums = ([self.value(item, "f64") for item in split(arg.strip("{}"))] for arg in args)
+            post = " ".join(f"POSTED(self->index, {slot}).f64 = {value};" for slot, value in enumerate(b + a))
+            found = ", ".join(f"tensor(self, {at // 2}, {at % 2}, {value})" for at, value in enumerate(sums))
+            stores = " ".join(f"{result} = found[{at}];" for at, result in enumerate(results))
+            read = f"{{ f64 found[] = {{ {found} }}; {stores} }}"
         else:
             raise NotImplementedError(f"{name}.{'.'.join(modifiers)}")
         return f"{post} {self.barrier('WARP')} {read} {self.barrier('WARP')}"
+
+    def copy(self, modifiers, args, text):
+        """cp.async, in the form that says how many bytes to read."""
+        if modifiers == ["async", "commit_group"]:
+            return "self->groups++;"
+        if modifiers == ["async", "wait_group"]:
+            return f"finish_copies(self, {args[0]});"
+        if modifiers != ["async", "ca", "shared", "global"]:
+            raise NotImplementedError(text)
+        size, read = int(args[2]), self.value(args[3], "u32")
+        target = self.address(args[0], ["shared"], size, f"st.shared.b{8 * size} of {text}")
+        source = self.address(args[1], ["global"], size, f"ld.global.b{8 * size} of {text}")
+        return f"start_copy(self, {target}, {read} ? {source} : 0, {size}, {read});"
 
     def move(self, kind, args):
         half = f"u{bits(kind) // 2}"
@@ -185,7 +204,9 @@ class Translator:
         if name == "ret":
             return "self->state = DONE; return;"
         if name in ("bar", "barrier"):
-            return self.barrier("WARP" if "warp" in modifiers else "BLOCK")
+            return self.barrier("WARP" if "warp" in modifiers else "BLOCK" if name == "bar" else "ROLES")
+        if name == "cp":
+            return self.copy(modifiers, args, text)
         if name in ("ld", "st"):
             return self.memory(name, modifiers, kind, args, text)
         if name in ("shfl", "mma"):

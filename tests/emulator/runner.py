@@ -47,6 +47,7 @@ class Launch:
     blocks: int
     threads: int
     args: list
+    shared: int = 0  # dynamic bytes
 
     def run(self, trace=0):
         """Returns up to `trace` of block 0's accesses, as rows of (site, thread, address)."""
@@ -57,7 +58,7 @@ class Launch:
         count = ctypes.c_uint64(len(spans))
         with ONE_AT_A_TIME:
             fault = library(self.ptx).launch(
-                self.blocks, self.threads, *pointers[:2], count, pointers[2], ctypes.byref(used)
+                self.blocks, self.threads, self.shared, *pointers[:2], count, pointers[2], ctypes.byref(used)
             )
         if fault:
             raise KernelFault(fault.decode())
@@ -66,7 +67,7 @@ class Launch:
     def recorded(self):
         """The launch as runtime.c's main reads it. Each array gets a buffer of exactly its own extent."""
         extents = list(dict.fromkeys(span(arg) for arg in self.args if isinstance(arg, np.ndarray) and arg.size))
-        parts = [struct.pack("3Q", self.blocks, self.threads, len(extents))]
+        parts = [struct.pack("4Q", self.blocks, self.threads, self.shared, len(extents))]
         parts += [struct.pack("Q", high - low) + ctypes.string_at(low, high - low) for low, high in extents]
         parts.append(struct.pack("Q", len(self.args)))
         for arg in self.args:

@@ -28,23 +28,28 @@ typedef float f32;
 typedef double f64;
 typedef union { u64 u64; s64 s64; u32 u32; s32 s32; u16 u16; s16 s16; u8 u8; s8 s8; pred pred; f64 f64; f32 f32; } Register;
 
-enum { READY, AT_WARP, AT_BLOCK, DONE };
-enum { WARP = 32, MOST_THREADS = 1024 };
+/* At AT_ROLES, a barrier.sync, warps may wait at different places in the code. */
+enum { READY, AT_WARP, AT_BLOCK, AT_ROLES, DONE };
+enum { WARP = 32, MOST_THREADS = 1024, MOST_COPIES = 128 };
 
 typedef struct {
     u32 index;
     u8 *shared;
-    Register posted[MOST_THREADS][2];
+    Register posted[MOST_THREADS][3];
     pthread_barrier_t all, warps[MOST_THREADS / WARP];
 } Block;
 
+typedef struct { u64 target, source; u32 size, group; } Copy;
+
 typedef struct {
     u32 index, state, resume;
+    u32 groups, started, finished;  /* of asynchronous copies */
+    Copy copies[MOST_COPIES];
     Block *block;
     Register registers[REGISTERS + 1];
 } Thread;
 
-static u32 blocks, threads;
+static u32 blocks, threads, dynamic_bytes;  /* those follow the shared arrays */
 static Register *arguments;
 static const u32 shared_arrays[][2] = {SHARED_ARRAYS};
 static void kernel(Thread *self);
@@ -65,18 +70,37 @@ static s64 atomic_bound(s64 *at, s64 value, int upper) {
 #define atomic_max(at, value) atomic_bound(at, value, 1)
 #define atomic_min(at, value) atomic_bound(at, value, 0)
 
-/* mma.m8n8k4: lane l posts A[l / 4][l % 4] and B[l % 4][l / 4], and holds C[l / 4][2 * (l % 4) + which]. */
-static f64 tensor(Thread *self, int which, f64 sum) {
+/* mma.m8n8k4 and m16n8k4. Lane l posts B[l % 4][l / 4] and then, for each half h of A, A[8 h + l / 4][l % 4].
+   It holds C[8 h + l / 4][2 * (l % 4) + which]. */
+static f64 tensor(Thread *self, int half, int which, f64 sum) {
     u32 lane = self->index % WARP, first = self->index - lane, row = lane / 4, column = 2 * (lane % 4) + which;
-    for (u32 k = 0; k < 4; k++) sum = fma(POSTED(first + 4 * row + k, 0).f64, POSTED(first + 4 * column + k, 1).f64, sum);
+    for (u32 k = 0; k < 4; k++)
+        sum = fma(POSTED(first + 4 * row + k, 1 + half).f64, POSTED(first + 4 * column + k, 0).f64, sum);
     return sum;
+}
+
+/* cp.async. A copy spoils its target at once and fills it as late as it may, so that a wait or a barrier that is missing
+   shows in the answer. With no source, it writes zeros. */
+static void start_copy(Thread *self, u64 target, u64 source, u32 size, u32 read) {
+    if (self->started - self->finished == MOST_COPIES || (read && read != size)) abort();
+    self->copies[self->started++ % MOST_COPIES] = (Copy){target, source, size, self->groups};
+    memset((void *)target, 0xFF, size);
+}
+
+static void finish_copies(Thread *self, u32 unfinished_groups) {
+    for (; self->finished < self->started; self->finished++) {
+        Copy *copy = self->copies + self->finished % MOST_COPIES;
+        if (copy->group + unfinished_groups >= self->groups) return;
+        if (copy->source) memcpy((void *)copy->target, (void *)copy->source, copy->size);
+        else memset((void *)copy->target, 0, copy->size);
+    }
 }
 
 /* Shared memory starts as NaN, so that a read before any write shows in the answer. */
 static Block *new_block(u32 index) {
     Block *block = malloc(sizeof *block);
     block->index = index;
-    block->shared = memset(malloc(SHARED_BYTES + 1), 0xFF, SHARED_BYTES + 1);
+    block->shared = memset(malloc(SHARED_BYTES + dynamic_bytes + 1), 0xFF, SHARED_BYTES + dynamic_bytes + 1);
     return block;
 }
 
@@ -112,28 +136,35 @@ static u64 shared_address(Thread *self, u32 offset, u32 size, u32 site) {
     note(self, offset, size, site);
     for (const u32 (*array)[2] = shared_arrays; (*array)[1]; array++)
         if (offset - (*array)[0] <= (*array)[1] - size) return (u64)self->block->shared + offset;
+    if (offset >= SHARED_BYTES && (u64)offset + size <= SHARED_BYTES + dynamic_bytes) return (u64)self->block->shared + offset;
     fail("shared access outside every array", self, site);
 }
 
 #define PAUSE(why, site) self->state = why; self->resume = site; return; resume##site:
 #define WARP_BARRIER(site) PAUSE(AT_WARP, site)
 #define BLOCK_BARRIER(site) PAUSE(AT_BLOCK, site)
+#define ROLES_BARRIER(site) PAUSE(AT_ROLES, site)
 
 static void require_together(Thread *group, u32 count) {
+    int anywhere = group->state == DONE || (group->state == AT_ROLES && count > WARP);
     for (u32 i = 1; i < count; i++)
-        if (group[i].state != group->state || (group->state != DONE && group[i].resume != group->resume))
+        if (group[i].state != group->state || (!anywhere && group[i].resume != group->resume))
             fail("threads diverge at a barrier", group + i, group[i].resume);
 }
 
 /* Returns null, or what went wrong. `*traced` is the room in `accesses`, and then the entries used. */
-const char *launch(u32 grid, u32 size, Register *values, const u64 (*memory)[2], u64 count, u64 (*accesses)[3], u64 *traced) {
-    blocks = grid, threads = size, arguments = values, spans = memory, span_count = count;
+const char *launch(u32 grid, u32 size, u32 shared, Register *values, const u64 (*memory)[2], u64 count, u64 (*accesses)[3],
+                   u64 *traced) {
+    blocks = grid, threads = size, dynamic_bytes = shared, arguments = values, spans = memory, span_count = count;
     trace = accesses, trace_room = *traced, trace_used = 0;
     Thread *all = calloc(threads, sizeof *all);
     if (setjmp(escape)) return message;
     for (u32 index = 0; index < blocks; index++) {
         Block *block = new_block(index);
-        for (u32 t = 0; t < threads; t++) all[t].index = t, all[t].resume = 0, all[t].block = block;
+        for (u32 t = 0; t < threads; t++) {
+            all[t].index = t, all[t].block = block;
+            all[t].resume = all[t].groups = all[t].started = all[t].finished = 0;
+        }
         do {
             for (Thread *warp = all; warp < all + threads; warp += WARP) {
                 do {
@@ -159,13 +190,14 @@ const char *launch(u32 grid, u32 size, Register *values, const u64 (*memory)[2],
 #define shared_address(self, offset, size, site) ((u64)self->block->shared + (u32)(offset))
 #define WARP_BARRIER(site) pthread_barrier_wait(self->block->warps + self->index / WARP); resume##site:
 #define BLOCK_BARRIER(site) pthread_barrier_wait(&self->block->all); resume##site:
+#define ROLES_BARRIER BLOCK_BARRIER
 
 static void *run(void *self) { kernel(self); return NULL; }
 static u64 word(void) { u64 value; if (fread(&value, 8, 1, stdin) != 1) exit(9); return value; }
 
-/* Input: grid, block size, the buffers (size, bytes), then the arguments (buffer number or 0, value or offset). */
+/* Input: grid, block size, dynamic shared bytes, the buffers (size, bytes), then the arguments (buffer number or 0, value or offset). */
 int main(void) {
-    blocks = word(), threads = word();
+    blocks = word(), threads = word(), dynamic_bytes = word();
     u64 count = word();
     u8 **buffers = calloc(count + 1, sizeof *buffers);
     for (u64 i = 1; i <= count; i++) {

@@ -2,10 +2,9 @@
 
 import itertools
 import re
-import subprocess
 from collections import defaultdict
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -15,23 +14,25 @@ from gpuirls.backends.cuda import runtime
 from gpuirls.backends.request import Gram
 from gpuirls.cli.doctor import kernels, models
 from gpuirls_kernels.code import Code
-from gpuirls_kernels.cuda import GramMethod, build, catalog, fused, lowest_capability, narrow, staged, tiled
+from gpuirls_kernels.cuda import GramMethod, build, catalog, fused, narrow, needs_of, staged, tiled
+from gpuirls_kernels.cuda.tuned import in_registers, pipelined, wide
 from gpuirls_kernels.rows import generic, glm
 from tests.emulator.ptx import translate
 from tests.emulator.runner import KernelFault, Launch, sanitize
+from tests.kernels.machine_code import loops, machine_code
 from tests.support import same_fit
 
 pytestmark = pytest.mark.cuda
 TARGETS = [(7, 5), (8, 0), (9, 0), (10, 0)]
 DOUBLE, SINGLE, TENSOR = GramMethod.DOUBLE, GramMethod.SINGLE, GramMethod.TENSOR
-KERNELS = catalog.kernels((8, 0))
+KERNELS, PLAIN_KERNELS = catalog.kernels((8, 0)), catalog.plain_kernels()
 
 
 @pytest.mark.parametrize("code", KERNELS, ids=catalog.label)
 def test_every_kernel_compiles_without_spills(code):
-    for target in TARGETS[lowest_capability(code) > TARGETS[0] :]:
+    for target in TARGETS[code not in PLAIN_KERNELS :]:
         used = catalog.usage(build(code, target), target)
-        assert used.registers and used.occupancy > 0 and used.shared <= 48 * 1024
+        assert used.registers and used.occupancy > 0 and used.shared - needs_of(code).dynamic_bytes <= 48 * 1024
         assert used.spilled == used.stack == 0, target
 
 
@@ -40,35 +41,26 @@ def test_an_old_linker_does_not_matter(monkeypatch):
 
     monkeypatch.setattr("cuda.bindings.nvjitlink.create", None)
     binary = build(staged.score(), (8, 0))
-    assert bytes.fromhex(compiler.assemble(binary.ptx, (8, 0))[0]).startswith(b"\x7fELF")
+    assert bytes.fromhex(compiler.assemble(binary.ptx, (8, 0), binary.needs)[0]).startswith(b"\x7fELF")
     with pytest.raises(RuntimeError, match="Unsupported gpu architecture|not defined"):
-        compiler.assemble(binary.ptx, (3, 7))
+        compiler.assemble(binary.ptx, (3, 7), binary.needs)
 
 
-def test_a_row_function_that_would_spill_is_not_fused(emulate):
-    machine, launched = emulate(capability=(9, 0)), set()
+@pytest.mark.parametrize("capability, columns", [((7, 5), 128), ((9, 0), 63)], ids=["plain", "tuned"])
+def test_a_row_function_that_would_spill_is_not_fused(capability, columns, emulate):
+    machine, launched, rng = emulate(capability=capability), set(), np.random.default_rng(0)
     machine.watch = lambda launch: launched.add(launch.ptx)
-    rng, kernel = (
-        np.random.default_rng(0),
-        fused.sweep(glm.fit("tweedie", "log"), 144, DOUBLE),
+    row = glm.fit("tweedie", "log")
+    kernel = (
+        fused.sweep(row, 144, DOUBLE)
+        if columns == 128
+        else in_registers.sweep(row, in_registers.gram_shapes(64)[0], True)
     )
-    x, y = rng.standard_normal((160, 128)), rng.gamma(2000, size=160)
+    x, y = rng.standard_normal((160, columns)), rng.gamma(2000, size=160)
     found, expected = (gpuirls.glm(x, y, family="tweedie", power=1.5, device=device) for device in ("cuda", "cpu"))
     same_fit(found, expected)
-    assert (build(kernel, (9, 0)).ptx in launched) == (catalog.usage(build(kernel, (9, 0)), (9, 0)).spilled == 0)
-
-
-def machine_code(code, target, folder):
-    import nvidia
-
-    tool = next(path for root in nvidia.__path__ for path in Path(root).glob("*/bin/nvdisasm"))
-    (folder / "kernel.cubin").write_bytes(build(code, target).cubin)
-    return subprocess.run([tool, "-c", folder / "kernel.cubin"], capture_output=True, text=True, check=True).stdout
-
-
-@pytest.mark.parametrize("target", TARGETS[1:], ids=str)
-def test_the_tensor_gram_uses_tensor_cores(target, tmp_path):
-    assert "DMMA" in machine_code(tiled.gram(TENSOR, 128), target, tmp_path)
+    binary = build(kernel, capability)
+    assert (binary.ptx in launched) == (catalog.usage(binary, capability).spilled == 0)
 
 
 @pytest.mark.parametrize(
@@ -82,16 +74,6 @@ def test_the_float32_grams_inner_loop_has_no_fp64(code, target, tmp_path):
     inner = max(stretches, key=lambda text: text.count("FFMA"))
     assert inner.count("FFMA") >= 28
     assert not re.search(r"\bD(FMA|ADD|MUL|SETP)|F2F\S*F64", inner)
-
-
-def loops(text):
-    """The instructions of each loop, from a label to the last branch back to it."""
-    lines = [line.strip() for line in text.splitlines() if re.match(r"\s*(/\*[0-9a-f]{4}\*/|\.L_x_\d+:)", line)]
-    labels, found = {line[:-1]: at for at, line in enumerate(lines) if line.endswith(":")}, {}
-    for at, line in enumerate(lines):
-        if (branch := re.search(r"BRA.*\((\.L_x_\d+)\)", line)) and labels[branch[1]] < at:
-            found[branch[1]] = [each for each in lines[labels[branch[1]] : at + 1] if not each.endswith(":")]
-    return list(found.values())
 
 
 def multiply_adds(loop):
@@ -114,8 +96,6 @@ FLOORS = [
     (r"fused.sweep 16 f.", 2, 0.3),
     (r"fused.sweep (48|80|96) f.", 2, 0.35),
     (r"fused.sweep \d+ f.", 1, 0.48),
-    (r"tiled.gram tensor 64", 2, 0.33),
-    (r"tiled.gram tensor 128", 1, 0.78),
     (r"tiled.gram f. 64", 2, 0.41),
     (r"tiled.gram f. 128", 1, 0.65),
     (r"joint.grams", 3, 0.3),
@@ -130,7 +110,7 @@ def floors(code):
     return next(least for pattern, *least in FLOORS if re.fullmatch(pattern, catalog.label(code)))
 
 
-@pytest.mark.parametrize("code", KERNELS, ids=catalog.label)
+@pytest.mark.parametrize("code", PLAIN_KERNELS, ids=catalog.label)
 @pytest.mark.parametrize("target", [(8, 0), (9, 0)], ids=str)
 def test_occupancy_and_the_inner_loops_arithmetic_hold_their_floors(code, target, tmp_path):
     (blocks, share), text = floors(code), machine_code(code, target, tmp_path)
@@ -166,6 +146,9 @@ def test_every_kernel_is_clean_under_both_sanitizers(emulate, monkeypatch):
     lone = "Poisson with factors", "absorbed effects", "multinomial", "ordinal", "QR with HC3", "rlm", "gee", "rcm"
     for name in (*lone, "many groups", "bootstrap"):
         trials[name].run(device="cuda")
+    emulate(capability=(7, 5)).watch = record  # where the plain kernels do what the tuned ones have done
+    for name in ("multinomial", "Poisson with factors"):
+        trials[name].run(device="cuda")
     by_row = {build(code, (8, 0)).ptx: code for code in catalog.kernels((8, 0))}
     chosen = {ptx: recording for ptx, recording in recordings.items() if ptx in by_row}
     assert {(by_row[ptx].factory) for ptx in chosen} == {code.factory for code in by_row.values()}
@@ -193,9 +176,21 @@ def test_a_removed_barrier_is_caught(emulate):
     assert "data race" in sanitize(head + tail.partition(";")[2], recording, "thread")
 
 
+@pytest.mark.parametrize(
+    "instruction, replacement", [("wait_group 1", "wait_group 2"), ("commit_group", "wait_group 9")]
+)
+def test_a_tile_that_is_read_before_it_arrives_is_caught(instruction, replacement, emulate):
+    launch, _ = launches_of(emulate(), wide.gram(64, False), 140, "C", Gram.EXACT, TENSOR, rows=70)
+    partial_sums = launch.args[-3]
+    launch.run()
+    assert np.isfinite(partial_sums).all() and instruction in launch.ptx
+    replace(launch, ptx=launch.ptx.replace(instruction, replacement)).run()
+    assert np.isnan(partial_sums).all()
+
+
 def test_a_read_past_the_end_is_caught(emulate):
     launch, _ = launches_of(emulate(), staged.score(), 140, "C", Gram.NONE)
-    longer = Launch(launch.ptx, launch.blocks, launch.threads, [launch.args[0] + 1, *launch.args[1:]])
+    longer = Launch(launch.ptx, launch.blocks, launch.threads, [launch.args[0] + 1, *launch.args[1:]], launch.shared)
     assert "heap-buffer-overflow" in sanitize(launch.ptx, longer.recorded(), "address")
     with pytest.raises(KernelFault, match="outside every argument"):
         longer.run()
@@ -239,14 +234,28 @@ def extra_passes(size, lanes):
         (fused.sweep(catalog.LOGIT, 144, DOUBLE), 128, Gram.EXACT, DOUBLE),
         (tiled.gram(DOUBLE, 64), 144, Gram.EXACT, DOUBLE),
         (tiled.gram(SINGLE, 64), 144, Gram.ROUGH, DOUBLE),
-        (tiled.gram(TENSOR, 64), 144, Gram.EXACT, TENSOR),
         (staged.predict(), 144, Gram.NONE, DOUBLE),
         (staged.score(), 144, Gram.NONE, DOUBLE),
     ],
     ids=lambda value: catalog.label(value) if isinstance(value, Code) else "",
 )
 def test_loads_are_coalesced_and_tiles_have_no_bank_conflicts(emulate, code, columns, gram, method, order):
-    launch, _ = launches_of(emulate(), code, columns, order, gram, method, rows=64)
+    require_good_addresses(launches_of(emulate(), code, columns, order, gram, method, rows=64)[0])
+
+
+@pytest.mark.parametrize("order", "CF")
+@pytest.mark.parametrize("columns, gram", [(40, Gram.EXACT), (128, Gram.EXACT), (144, Gram.EXACT), (256, Gram.NONE)])
+def test_so_it_is_with_the_tuned_kernels(emulate, columns, gram, order):
+    code = {
+        40: in_registers.sweep(catalog.LOGIT, in_registers.gram_shapes(41)[0], True),
+        128: pipelined.sweep(catalog.LOGIT, 128, order == "F"),
+        144: wide.gram(64, order == "F"),
+        256: in_registers.sweep(catalog.LOGIT, in_registers.score_shape(257, order == "C"), False),
+    }[columns]
+    require_good_addresses(launches_of(emulate(), code, columns, order, gram, TENSOR, rows=64)[0])
+
+
+def require_good_addresses(launch):
     low, high = np.lib.array_utils.byte_bounds(launch.args[1])
     used = fetched = conflicts = passes = 0
     for opcode, size, lanes in requests(launch):

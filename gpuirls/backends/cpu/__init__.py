@@ -15,8 +15,9 @@ from gpuirls.backends.cpu.batch import sweep_shared_rows
 from gpuirls.backends.cpu.device import CountedValues, Cpu, histogram_of
 from gpuirls.backends.cpu.single import BLAS_FROM, SingleSweep
 from gpuirls.backends.histogram import empty_histogram, merge_histograms
-from gpuirls.backends.protocol import Device, GramCosts, combined, host_inverse_root
+from gpuirls.backends.protocol import Device, GramCosts, combined
 from gpuirls.backends.request import Request
+from gpuirls.backends.roots import InverseRoot, host_inverse_root
 from gpuirls.backends.threads import parallel, useful_threads
 from gpuirls.columns import Columns
 from gpuirls.design.block import Block, Part
@@ -130,7 +131,7 @@ class CpuBackend:
 
         return parallel(on_one_thread, places, self.threads)
 
-    def inverse_root(self, gram: np.ndarray) -> np.ndarray | None:
+    def inverse_root(self, gram: np.ndarray) -> InverseRoot | None:
         if len(gram) < _THREADED_SYSTEM:
             return host_inverse_root(gram)
         return self.alone(lambda _: host_inverse_root(gram))

@@ -6,6 +6,7 @@ from gpuirls.backends.arguments import precision
 from gpuirls.backends.basis import Basis
 from gpuirls.backends.cpu.memory import Needs, rounded_up
 from gpuirls.backends.cpu.single import SingleSweep
+from gpuirls.backends.dense import triangular_root
 from gpuirls.backends.request import Gram, prior_weights
 from gpuirls.design.block import Block
 from gpuirls_kernels import cpu
@@ -23,8 +24,7 @@ class LengthSweep(SingleSweep):
     def __init__(self, basis: Basis, root: np.ndarray, threads: int) -> None:
         super().__init__(basis, prior_weights(basis.size, Gram.EXACT), threads)  # whose work is the same
         self.needs = Needs(scores=0, grams=0, scratch=lengths.SCRATCH_SIZE)
-        # If M' = Q L', then |x'M| = |x'L|.
-        lower = np.asarray(np.linalg.qr(root[basis.layout.position].T, mode="r")).T
+        lower = triangular_root(basis, root).T
         self._lower = np.zeros((basis.size, rounded_up(basis.size, lengths.PANEL)))
         self._lower[:, : lower.shape[1]] = lower
 

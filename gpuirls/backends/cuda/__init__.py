@@ -12,28 +12,26 @@ from gpuirls import resources
 from gpuirls.arrays import Array
 from gpuirls.backends.basis import Basis
 from gpuirls.backends.cuda import runtime
+from gpuirls.backends.cuda.costs import gram_costs
+from gpuirls.backends.cuda.roots import device_inverse_root
 from gpuirls.backends.cuda.shard import Chunk, Shard, too_little_memory
 from gpuirls.backends.cuda.shares import deal
 from gpuirls.backends.cuda.tuning import wide_method
 from gpuirls.backends.histogram import empty_histogram, merge_histograms
-from gpuirls.backends.protocol import Device, GramCosts, combined, host_inverse_root
+from gpuirls.backends.protocol import Device, GramCosts, combined
 from gpuirls.backends.request import Request
+from gpuirls.backends.roots import InverseRoot, host_inverse_root
 from gpuirls.backends.threads import parallel
 from gpuirls.comm import nccl
 from gpuirls.design.block import Block, Part
 from gpuirls.design.keeper import Keeper
 from gpuirls.ranks import Comm, Merge, Message, add
-from gpuirls_kernels.cuda import fused
 from gpuirls_kernels.histogram import Binning
 
 T = TypeVar("T")
 
-LARGE_SYSTEM = 400  # columns. From here, a factorization repays its trip to the device, or waking the host's threads.
+LARGE_SYSTEM = 256  # columns. From here, a factorization repays its trip to the device, or waking the host's threads.
 _SMALL_SAMPLE = 2**28  # bytes. One GPU sweeps fewer in the time that it takes to launch a second.
-
-# The columns at which a rough and an exact Gram's arithmetic take as long as reading X, from published rates.
-_FULL_FP64_BALANCE, _WEAK_FP64_BALANCE = (40, 40), (100, 5)
-_WEIGHTING = 0.2  # of a score sweep
 
 
 @dataclass(frozen=True)
@@ -169,7 +167,7 @@ class CudaBackend:
 
         return parallel(on_gpu, places, len(self.shards))
 
-    def inverse_root(self, gram: np.ndarray) -> np.ndarray | None:
+    def inverse_root(self, gram: np.ndarray) -> InverseRoot | None:
         if len(gram) < LARGE_SYSTEM:
             return host_inverse_root(gram)
         gpu = self.setup.gpus[0]
@@ -180,23 +178,4 @@ class CudaBackend:
             return host_inverse_root(gram)
 
     def costs(self, predictors: int = 1) -> GramCosts:
-        dense = self.setup.basis.dense
-        rough, exact = _WEAK_FP64_BALANCE if self.setup.gpus[0].weak_fp64 else _FULL_FP64_BALANCE
-        if predictors > 1:  # the score reads X twice, and there is a float64 Gram for each pair of predictors
-            cost = _WEIGHTING + dense / exact * (predictors + 1) / 2
-            return GramCosts(cost, cost)
-        reads = 1 if dense <= fused.MOST_COLUMNS else 2
-        return GramCosts(_WEIGHTING + dense / rough / reads, _WEIGHTING + dense / exact / reads)
-
-
-def device_inverse_root(gpu: runtime.Gpu, gram: np.ndarray) -> np.ndarray | None:
-    import cupyx
-    from cupyx.scipy.linalg import solve_triangular
-
-    try:
-        with cupyx.errstate(linalg="raise"):  # by default CuPy passes over a failed factorization
-            lower = gpu.xp.linalg.cholesky(gpu.put(gram))
-    except np.linalg.LinAlgError:
-        return None
-    inverse = solve_triangular(lower, gpu.xp.eye(len(gram)), lower=True).get().T
-    return inverse if np.isfinite(inverse).all() else None
+        return gram_costs(self.setup.gpus[0], self.setup.basis, predictors)

@@ -4,13 +4,16 @@ from typing import Any
 
 from gpuirls.arrays import Array
 from gpuirls.backends.arguments import precision, sparse_rows_of, vectors_of
-from gpuirls.backends.cuda.workspace import Workspace
+from gpuirls.backends.cuda.wide import on_tensor_cores
+from gpuirls.backends.cuda.workspace import Division, Workspace
 from gpuirls.backends.request import Packed, Request
 from gpuirls.design.block import Block
 from gpuirls_kernels.arguments import Matrix, triangle
-from gpuirls_kernels.code import Code, Kernel
+from gpuirls_kernels.code import Code
 from gpuirls_kernels.cuda import joint
 from gpuirls_kernels.cuda.joint import GRAM_ENTRIES, TILE_ROWS, Lines, panels
+from gpuirls_kernels.cuda.tuned import in_registers, products
+from gpuirls_kernels.cuda.tuned.fragments import SIDE
 from gpuirls_kernels.rows.tally import SCALARS
 
 
@@ -39,8 +42,13 @@ def add_jointly(
 
 
 def predict_jointly(space: Workspace, block: Block, matrix: Matrix, beta: Lines, eta: Array) -> None:
-    kernel = joint.predict().with_real(precision(block.x))
-    blocks = space.gpu.blocks(kernel, -(-block.rows // TILE_ROWS) * panels(beta.size), 1)
+    kernel = products.predict().with_real(precision(block.x))
+    if space.may_use(kernel, matrix):
+        items = -(-block.rows // products.ROWS) * -(-beta.size // products.LINES)
+        blocks = space.gpu.blocks(kernel, items, products.WARPS)
+    else:
+        kernel = joint.predict().with_real(precision(block.x))
+        blocks = space.gpu.blocks(kernel, -(-block.rows // TILE_ROWS) * panels(beta.size), 1)
     space.gpu.launch(kernel, blocks, block.rows, matrix, sparse_rows_of(block), beta, as_lines(eta))
 
 
@@ -51,11 +59,9 @@ def add_derivatives(
     predictors, entries = len(score_sums), len(grams)
     scores, curvatures = derivatives[:predictors], derivatives[predictors:]
     if dense := matrix.dense:
-        pieces = panels(dense) * panels(predictors)
-        _add_products(space, joint.scores(), pieces, matrix, scores, dense, score_sums)
+        _add_products(space, _for_scores(space, matrix, predictors), matrix, scores, dense, score_sums)
         if entries:
-            pieces = triangle(panels(dense), 0) * -(-entries // GRAM_ENTRIES)
-            _add_products(space, joint.grams(), pieces, matrix, curvatures, triangle(dense, 0), grams)
+            _add_products(space, _for_grams(space, matrix, entries), matrix, curvatures, triangle(dense, 0), grams)
 
     # The sparse stage takes a score and a curvature together, and there may be more of the second.
     for index in range(max(predictors, entries) if block.sparse else 0):
@@ -68,13 +74,30 @@ def as_lines(table: Array) -> Lines:
     return Lines(table, *table.shape)
 
 
+def _for_scores(space: Workspace, matrix: Matrix, lines: int) -> Division:
+    real = precision(matrix.x)
+    if space.may_use(tuned := products.scores().with_real(real), matrix):
+        pieces = -(-matrix.dense // products.SCORE_COLUMNS) * -(-lines // products.LINES)
+        return Division(tuned, pieces, pieces_a_block=products.WARPS)
+    return Division(joint.scores().with_real(real), panels(matrix.dense) * panels(lines))
+
+
+def _for_grams(space: Workspace, matrix: Matrix, lines: int) -> Division:
+    real, span = precision(matrix.x), -(-matrix.dense // SIDE)
+    if matrix.dense > in_registers.MOST_GRAM_COLUMNS:
+        if division := on_tensor_cores(space, matrix, lines):
+            return division
+    elif space.may_use(tuned := products.grams(span).with_real(real), matrix):
+        return Division(tuned, -(-lines // products.grams_at_once(span)), pieces_a_block=products.WARPS)
+    return Division(joint.grams().with_real(real), triangle(panels(matrix.dense), 0) * -(-lines // GRAM_ENTRIES))
+
+
 def _add_products(
-    space: Workspace, kernel: Code[Kernel], pieces: int, matrix: Matrix, lines: Array, length: int, totals: Array
+    space: Workspace, division: Division, matrix: Matrix, lines: Array, length: int, totals: Array
 ) -> None:
-    """Each of the `lines` gives `length` sums, which open its line of `totals`. A share of rows takes `pieces` blocks."""
-    kernel, (count, rows) = kernel.with_real(precision(matrix.x)), lines.shape
-    partials = space.partials(space.shares(kernel, rows, pieces), count * length)
-    space.gpu.launch(kernel, pieces * partials.shares, rows, matrix, as_lines(lines), partials)
+    """Each of the `lines` gives `length` sums, which open its line of `totals`."""
+    count, rows = lines.shape
+    partials = space.sum_by_shares(division, rows, count * length, matrix, as_lines(lines))
     if length == totals.shape[1]:
         space.merge(partials, totals)
     else:  # the sparse columns' sums lie between

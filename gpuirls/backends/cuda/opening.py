@@ -15,7 +15,7 @@ from gpuirls.design.local_rows import LocalRows
 from gpuirls.errors import DeviceError, first_line
 from gpuirls.options import Options
 from gpuirls.ranks import Comm
-from gpuirls_kernels.cuda import sums
+from gpuirls_kernels.cuda import CompilerUnusable, sums
 
 # Under "auto":
 _LEAST_MEMORY = 2**26  # bytes. With less, the rows would stream in pieces too small to be quick.
@@ -52,17 +52,21 @@ def open_cuda(data: LocalRows, basis: Basis, options: Options, comm: Comm, work:
 
 
 def probed(index: int, basis: Basis, needed_bytes: int = 0) -> runtime.Gpu:
-    """A GPU that has opened, has given this much memory, and has run one small kernel."""
+    """A GPU that has opened, has given this much memory, and has run one small kernel at some time."""
     stage, advice = "opened", "Another process may hold it in exclusive mode"
     try:
         with runtime.gpu(index) as gpu:
             gpu.xp.empty(needed_bytes, np.uint8)
-            square, packed = gpu.put(np.ones(1)), gpu.xp.zeros(1)
-            stage = "given a kernel for sm_{}{}".format(*gpu.capability)
-            advice = "The toolkit or the driver may not support it: a V100 needs the cuda12 extra"
-            gpu.launch(sums.pack(), 1, 1, square, packed)
-            if on_host(packed)[0] != 1:
-                raise RuntimeError("it gave a wrong answer")
+            if not gpu.has_run_a_kernel:
+                square, packed = gpu.put(np.ones(1)), gpu.xp.zeros(1)
+                stage = "given a kernel for sm_{}{}".format(*gpu.capability)
+                advice = "The toolkit or the driver may not support it: a V100 needs the cuda12 extra"
+                gpu.launch(sums.pack(), 1, 1, square, packed)
+                if on_host(packed)[0] != 1:
+                    raise RuntimeError("it gave a wrong answer")
+                gpu.has_run_a_kernel = True
+    except CompilerUnusable as error:
+        raise DeviceError(str(error)) from error
     except runtime.out_of_memory():
         raise too_little_memory(index, basis) from None
     except Exception as error:

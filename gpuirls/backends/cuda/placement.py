@@ -4,13 +4,10 @@ import socket
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from gpuirls.arrays import load_cupy
 from gpuirls.backends.cuda import runtime
 from gpuirls.comm import nccl
 from gpuirls.errors import DeviceError
 from gpuirls.ranks import Comm
-
-_UUID_BYTES = 16
 
 
 class Identity(NamedTuple):
@@ -23,9 +20,8 @@ class Identity(NamedTuple):
     @classmethod
     def of(cls, index: int) -> "Identity":
         """It does not open the GPU."""
-        cuda = load_cupy().cuda.runtime
-        uuid = cuda.getDeviceProperties(index)["uuid"][:_UUID_BYTES].hex()
-        return cls(socket.gethostname(), cuda.deviceGetPCIBusId(index), uuid)
+        card = runtime.card(index)
+        return cls(socket.gethostname(), card.pci_address, card.uuid)
 
 
 class _Offer(NamedTuple):

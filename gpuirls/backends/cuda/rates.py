@@ -10,6 +10,7 @@ from gpuirls.backends.cuda import tuning
 from gpuirls.backends.cuda.runtime import Gpu
 from gpuirls.backends.cuda.staging import Stack, Uploader
 from gpuirls.backends.cuda.sweeps import Sweeper
+from gpuirls.backends.cuda.verification import if_verified
 from gpuirls.backends.request import Gram
 from gpuirls.backends.roofline import Roof, logistic_request, with_intercept, work
 from gpuirls.comm import nccl
@@ -18,17 +19,17 @@ from gpuirls_kernels.cuda import GramMethod
 
 
 def roof(gpu: Gpu, doubles: int, side: int) -> Roof:
-    """From a copy of so many doubles, and a product of two square matrices."""
+    """From a read of so many doubles, which is faster than a copy, and a product of two square matrices."""
     with gpu:
-        source, square = gpu.xp.zeros(doubles), gpu.put(np.random.default_rng(0).random((side, side)))
-        bandwidth = 2 * source.nbytes / tuning.seconds(gpu, source.copy)  # it is read and written
+        source, square = gpu.xp.ones(doubles), gpu.put(np.random.default_rng(0).random((side, side)))
+        bandwidth = source.nbytes / tuning.seconds(gpu, source.sum)
         return Roof(bandwidth, rate=2 * side**3 / tuning.seconds(gpu, lambda: square @ square))
 
 
 def sweep_seconds(gpu: Gpu, block: Block, gram: Gram, method: GramMethod, repeats: int = 3) -> float:
     """Of a logistic model, on a block that is on the device."""
     with gpu:
-        sweeper = Sweeper(gpu, with_intercept(block.x.shape[1]), method)
+        sweeper = Sweeper(gpu, with_intercept(block.x.shape[1]), method, if_verified(gpu))
         sweeper.begin(logistic_request(block.x.shape[1], gram))
         return tuning.seconds(gpu, functools.partial(sweeper.add, block), repeats)
 

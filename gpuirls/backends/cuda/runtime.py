@@ -4,8 +4,9 @@ import contextlib
 import functools
 import hashlib
 import importlib.util
+import operator
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -19,15 +20,37 @@ from gpuirls_kernels.code import Code, Kernel
 from gpuirls_kernels.cuda import Capability, catalog
 
 _FULL_FP64 = ((6, 0), (7, 0), (8, 0), (9, 0), (10, 0))  # the datacentre chips. Others have only a few FP64 units.
+_UUID_BYTES = 16
 _NOT_READY = 600  # cudaErrorNotReady
-_NULL = np.uint64(0)
 _loading = threading.Lock()  # or one GPU's thread could rewrite a file while another's reads it
+
+
+class Card(NamedTuple):
+    name: str
+    capability: Capability
+    processors: int
+    uuid: str
+    pci_address: str
+
+
+@functools.cache
+def card(index: int) -> Card:
+    """It does not open the GPU. CUDA takes milliseconds to answer, so it is asked once."""
+    cuda_runtime = load_cupy().cuda.runtime
+    found = cuda_runtime.getDeviceProperties(index)
+    return Card(
+        name=found["name"].decode(),
+        capability=(found["major"], found["minor"]),
+        processors=found["multiProcessorCount"],
+        uuid=found["uuid"][:_UUID_BYTES].hex(),
+        pci_address=cuda_runtime.deviceGetPCIBusId(index),
+    )
 
 
 def count() -> int:
     """The visible GPUs: at least one, or an error that says why not."""
     cupy = load_cupy()
-    if importlib.util.find_spec("numba_cuda") is None:
+    if not _has_compiler():
         raise DeviceError(f"The CUDA backend needs numba-cuda. {INSTALL_CUDA}")
     try:
         found, reason = cupy.cuda.runtime.getDeviceCount(), "none is visible"
@@ -41,6 +64,16 @@ def count() -> int:
     return found
 
 
+@functools.cache
+def _has_compiler() -> bool:
+    return importlib.util.find_spec("numba_cuda") is not None
+
+
+def cuda_errors() -> tuple[type[Exception], ...]:
+    cupy_cuda = load_cupy().cuda
+    return cupy_cuda.runtime.CUDARuntimeError, cupy_cuda.driver.CUDADriverError
+
+
 def out_of_memory() -> type[Exception]:
     return load_cupy().cuda.memory.OutOfMemoryError
 
@@ -48,11 +81,12 @@ def out_of_memory() -> type[Exception]:
 @contextlib.contextmanager
 def faults_reported(name: str) -> Iterator[None]:
     """CUDA reports a kernel's fault at some later call, under CuPy's own types."""
-    cupy_cuda = load_cupy().cuda
     try:
         yield
-    except (cupy_cuda.runtime.CUDARuntimeError, cupy_cuda.driver.CUDADriverError) as error:
+    except cuda_errors() as error:
         raise DeviceError(f"CUDA failed on {name} ({first_line(error)}). Run gpuirls doctor --require-gpu.") from error
+    except cuda.CompilerUnusable as error:
+        raise DeviceError(str(error)) from error
 
 
 def _written(binary: cuda.Binary) -> str:
@@ -68,14 +102,16 @@ def _usage(code: Code[Kernel], capability: Capability) -> catalog.Usage:
     return catalog.usage(cuda.build(code, capability), capability)
 
 
-def _as_pointer(array: Array | None) -> object:
-    return _NULL if array is None else array
+def _pointer(array: Array | None) -> object:
+    return 0 if array is None else array
 
 
 class _Loaded(NamedTuple):
     function: Callable[..., None]
-    # CuPy passes an array as its address and a NumPy scalar at its own size, and checks neither against the kernel.
+    # CuPy passes an array as its address and a Python number in 64 bits, and checks neither against the kernel.
     converters: list[Callable[[Array], object]]
+    block: tuple[int]
+    shared_bytes: int
 
 
 class Gpu:
@@ -83,15 +119,15 @@ class Gpu:
 
     def __init__(self, index: int) -> None:
         self.index, self.xp = index, load_cupy()
-        properties = self.xp.cuda.runtime.getDeviceProperties(index)
-        self.name: str = properties["name"].decode()
-        self.capability: Capability = properties["major"], properties["minor"]
-        self.processors: int = properties["multiProcessorCount"]
+        self.name, self.capability, self.processors, self.uuid, _ = card(index)
         self.weak_fp64 = self.capability not in _FULL_FP64
         self.tensor_fp64 = not self.weak_fp64 and self.capability >= cuda.TENSOR_FP64_FROM
         self.memory_cap: int | None = None  # in bytes. `doctor` sets it, to make rows stream.
         with current_gpu(index):
             self.stream, self.copy_stream = (self.xp.cuda.Stream(non_blocking=True) for _ in range(2))
+        self.has_run_a_kernel = False
+        self.verdicts: dict[Hashable, bool] = {}  # on its tuned kernels, which `verification` reaches
+        self.wide_methods: dict[int, cuda.GramMethod] = {}  # by width, which `tuning` measures
         self._kernels: dict[Code[Kernel], _Loaded] = {}
         self._entered: list[contextlib.AbstractContextManager[None]] = []
 
@@ -116,12 +152,14 @@ class Gpu:
         return not status
 
     def free_bytes(self) -> int:
-        """Also waits for the caller's own streams, which may still be writing the input."""
+        """With what the pool holds unused, which it gives back to CUDA by itself when it must.
+
+        It also waits for the caller's own streams, which may still be writing the input.
+        """
         with self:
             device = self.xp.cuda.Device(self.index)
             device.synchronize()
-            self.xp.get_default_memory_pool().free_all_blocks()
-            free, _ = device.mem_info
+            free = device.mem_info[0] + self.xp.get_default_memory_pool().free_bytes()
         return free if self.memory_cap is None else min(free, self.memory_cap)
 
     def put(self, array: Array) -> Array:
@@ -142,16 +180,20 @@ class Gpu:
         return max(1, min(-(-items // each), self.resident_blocks(code)))
 
     def launch(self, code: Code[Kernel], blocks: int, *arguments: object) -> None:
-        function, converters = self._kernels.get(code) or self._load(code)
-        values = [convert(value) for convert, value in zip(converters, flatten(arguments), strict=True)]
-        function((blocks,), (cuda.THREADS,), tuple(values))
+        function, converters, block, shared_bytes = self._kernels.get(code) or self._load(code)
+        values = flatten(arguments)
+        assert len(values) == len(converters)
+        function((blocks,), block, tuple(map(operator.call, converters, values)), shared_mem=shared_bytes)
 
     def _load(self, code: Code[Kernel]) -> _Loaded:
+        binary = cuda.build(code, self.capability)
         with _loading:
-            binary = cuda.build(code, self.capability)
             function = self.xp.RawModule(path=_written(binary)).get_function(binary.entry)
-        scalars: dict[str, Callable[[Array], object]] = {"i8": np.int64, "f8": np.float64}
-        self._kernels[code] = _Loaded(function, [scalars.get(kind, _as_pointer) for kind in binary.kinds])
+            if shared_bytes := binary.needs.dynamic_bytes:
+                function.max_dynamic_shared_size_bytes = shared_bytes
+        scalars: dict[str, Callable[[Array], object]] = {"i8": int, "f8": float}
+        converters = [scalars.get(kind, _pointer) for kind in binary.kinds]
+        self._kernels[code] = _Loaded(function, converters, (binary.needs.threads,), shared_bytes)
         return self._kernels[code]
 
 

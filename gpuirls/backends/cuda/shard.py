@@ -14,6 +14,7 @@ from gpuirls.backends.cuda.runtime import Gpu
 from gpuirls.backends.cuda.shares import Share, indexed, joinable_runs, joined, sent_sparse
 from gpuirls.backends.cuda.staging import Stack, Uploader
 from gpuirls.backends.cuda.sweeps import Sweeper
+from gpuirls.backends.cuda.verification import if_verified
 from gpuirls.columns import Columns
 from gpuirls.design.block import Block
 from gpuirls.design.keeper import Keeper
@@ -118,7 +119,7 @@ class Shard:
     def _plan(self, budget: int, most_joined: int) -> None:
         self.budget, self._most_joined = budget, most_joined
         self._slots: list[_Slot] = []
-        self.sweeper = Sweeper(self.gpu, self._basis, self._method)
+        self.sweeper = Sweeper(self.gpu, self._basis, self._method, if_verified(self.gpu))
         self.sweeper.scratch_bytes = min(Sweeper.scratch_bytes, budget // _SCRATCHES_A_BUDGET)
         self._piece_bytes = _piece_bytes(budget)
 

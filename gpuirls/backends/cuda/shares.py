@@ -20,6 +20,11 @@ _MOST_JOINED_ROWS = 2**30  # the column index numbers rows in 32 bits
 _MOST_JOINED_ENTRIES = 2**27  # and is built in the host's memory
 
 
+def _some_rows(part: Part, rows: slice) -> Block:
+    block: Block = part.load()
+    return block if rows.stop - rows.start == part.rows else block.take(rows)
+
+
 @dataclass(frozen=True)
 class Share:
     """Some rows of a part."""
@@ -34,7 +39,7 @@ class Share:
 
     @classmethod
     def of(cls, part: Part, rows: slice) -> "Share":
-        block = part.load().take(rows)
+        block = _some_rows(part, rows)
         nbytes = sum(array.nbytes for array in block.arrays() if not is_on_gpu(array)) + _ROW_SCRATCH * block.rows
         sparse, vectors = block.sparse, tuple(getattr(block, name) is None for name in ARRAYS)
         form = (
@@ -54,7 +59,7 @@ class Share:
         return isinstance(self.part, Block) and is_on_gpu(self.part.x)
 
     def load(self) -> Block:
-        return self.part.load().take(self.rows)
+        return _some_rows(self.part, self.rows)
 
     def divided(self, largest: int) -> list["Share"]:
         if self.nbytes <= largest:

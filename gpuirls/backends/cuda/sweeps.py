@@ -10,26 +10,30 @@ from gpuirls.arrays import Array
 from gpuirls.backends.arguments import matrix_of, precision, sparse_rows_of, vectors_of
 from gpuirls.backends.basis import Basis
 from gpuirls.backends.batch import BatchRequest
+from gpuirls.backends.cuda import wide
 from gpuirls.backends.cuda.batch import LINES_A_MEMBER, add_members, sweep_runs
-from gpuirls.backends.cuda.joint import add_jointly, lines_a_row
+from gpuirls.backends.cuda.fusing import Fused, fused_kernel
+from gpuirls.backends.cuda.joint import add_jointly, as_lines, lines_a_row
 from gpuirls.backends.cuda.levels import CudaLevels
 from gpuirls.backends.cuda.runtime import Gpu
 from gpuirls.backends.cuda.shares import indexed, joined, sent_sparse
-from gpuirls.backends.cuda.workspace import Workspace
-from gpuirls.backends.dense import lengths_by_lines, lines
-from gpuirls.backends.request import Gram, Request, Sums
+from gpuirls.backends.cuda.workspace import Permit, Workspace
+from gpuirls.backends.dense import lengths_by_lines, lines, triangular_root
+from gpuirls.backends.request import Gram, Packed, Request, Sums
 from gpuirls.design.block import Block
 from gpuirls.design.store import Store
 from gpuirls_kernels.arguments import Matrix, Runs, is_column_major, triangle
 from gpuirls_kernels.code import Code, Kernel
-from gpuirls_kernels.cuda import PANEL, THREADS, WARP, WARPS, GramMethod, fused, narrow, selection, staged, sums, tiled
+from gpuirls_kernels.cuda import THREADS, WARP, WARPS, GramMethod, narrow, selection, staged
 from gpuirls_kernels.cuda.joint import Lines
 from gpuirls_kernels.cuda.sums import Partials
+from gpuirls_kernels.cuda.tuned import in_registers, products
 from gpuirls_kernels.histogram import Binning
-from gpuirls_kernels.rows import OwnSums, generic
+from gpuirls_kernels.rows import Nothing, OwnSums, generic
 from gpuirls_kernels.rows.tally import SCALARS
 
-_LARGE_TILES_FROM = 513  # columns. With fewer, too much of the large tiles on the diagonal would be wasted.
+_FEW_ENTRIES = 8  # of a sparse row, which one lane may then take alone
+_MOST_LENGTH_COLUMNS = 256  # beyond which cuBLAS's product is the quicker, and the host's triangle slow to find
 _LEAST_PIECE_ROWS = 2**14
 _KEYS_A_BLOCK = 8 * THREADS  # at least, so that a block's closing atomics are a small part of its work
 
@@ -38,15 +42,15 @@ class Sweeper:
     """Call `begin`, and then `add` for each block. Its methods expect the GPU to be current."""
 
     threads = 1
-    scratch_bytes = 2**26
+    scratch_bytes = 2**28
     longest_run: int | None = 1024  # of one warp, so that a few large clusters still fill the GPU
 
-    def __init__(self, gpu: Gpu, basis: Basis, wide_method: GramMethod) -> None:
-        """`wide_method` forms an exact Gram that is too wide for the fused kernel."""
+    def __init__(self, gpu: Gpu, basis: Basis, wide_method: GramMethod, permit: Permit | None = None) -> None:
+        """`wide_method` forms an exact Gram that is too wide for one kernel. The tuned kernels need a `permit`."""
         self.gpu, self.xp, self.basis, self.wide_method = gpu, gpu.xp, basis, wide_method
         self.rough_in_float32 = gpu.weak_fp64
-        self._space = Workspace(gpu)
-        self._kernel_forms: dict[bool, tuple[Array, ...]] = {}  # by `Request.columns`
+        self._space = Workspace(gpu, permit)
+        self._kernel_forms: dict[bool, tuple[Array, ...]] = {}  # for the whole basis, and for the intercept alone
 
     def put(self, array: np.ndarray) -> Array:
         return self.gpu.put(array)
@@ -61,7 +65,7 @@ class Sweeper:
         return CudaLevels(self, store, bounds, shared)
 
     def with_basis(self, basis: Basis) -> "Sweeper":
-        other = Sweeper(self.gpu, basis, self.wide_method)
+        other = Sweeper(self.gpu, basis, self.wide_method, self._space.permit)
         other.scratch_bytes = self.scratch_bytes
         return other
 
@@ -91,7 +95,13 @@ class Sweeper:
         return values
 
     def squared_lengths(self, block: Block, root: np.ndarray) -> Array:
-        return lengths_by_lines(self, block, root)
+        matrix, kernel = self._matrix_in(block, self.basis), products.squared_lengths().with_real(precision(block.x))
+        if block.sparse or matrix.dense > _MOST_LENGTH_COLUMNS or not self._space.may_use(kernel, matrix):
+            return lengths_by_lines(self, block, root)
+        upper, lengths = as_lines(self.put(triangular_root(self.basis, root))), self.xp.empty(block.rows)
+        blocks = self.gpu.blocks(kernel, block.rows, products.WARPS * products.ROWS)
+        self.gpu.launch(kernel, blocks, block.rows, matrix, upper, lengths)
+        return lengths
 
     def sweep_runs(self, block: Block, request: BatchRequest, runs: Runs) -> np.ndarray:
         self.prepare(request)
@@ -99,8 +109,6 @@ class Sweeper:
 
     def prepare(self, request: Request[Any]) -> None:
         self._request, self._active = request, request.basis(self.basis)
-        if request.columns not in self._kernel_forms:
-            self._kernel_forms[request.columns] = tuple(map(self.put, self._active.kernel_form))
         beta = np.zeros((request.predictors, self._active.size + 1))  # the last zero serves empty sparse slots
         beta[:, :-1] = request.beta.take(self._active.layout.position, -1)
         self._host_beta, self._sent_beta = beta, False
@@ -119,8 +127,11 @@ class Sweeper:
         self.prepare(request)
         self._packed = self._space.buffer("total", request.packed_length)
         self._packed.fill(0.0)
-        self._total = request.split(self._packed)
         return self._packed
+
+    @property
+    def _total(self) -> Packed:
+        return self._request.split(self._packed)
 
     def add(self, block: Block) -> None:
         request, block = self._request, self._as_requested(block)
@@ -128,9 +139,8 @@ class Sweeper:
             self._add_members(request, block)
         elif request.joint:
             self._add_jointly(block)
-        elif self._is_fusable(block):
-            partials = self._fused(block, request.row, request.parameter_values)
-            self._space.merge(partials, self._packed)
+        elif not block.sparse and (fused := self._fused_kernel(matrix := self._matrix(block), request)):
+            self._add_fused(block, matrix, fused)
         else:
             self._add_in_stages(block)
 
@@ -147,7 +157,12 @@ class Sweeper:
         return block if self._request.columns else block.without_columns()
 
     def _matrix(self, block: Block) -> Matrix:
-        return matrix_of(block, self._active, *self._kernel_forms[self._request.columns])
+        return self._matrix_in(block, self._active)
+
+    def _matrix_in(self, block: Block, basis: Basis) -> Matrix:
+        if (is_whole := basis is self.basis) not in self._kernel_forms:
+            self._kernel_forms[is_whole] = tuple(self.put(np.array(basis.kernel_form)))  # in one copy
+        return matrix_of(block, basis, *self._kernel_forms[is_whole])
 
     def _gram_method(self, exact: GramMethod) -> GramMethod:
         if not self._request.gram:
@@ -176,73 +191,75 @@ class Sweeper:
 
     # The whole sweep in one kernel.
 
-    def _is_fusable(self, block: Block) -> bool:
-        """A long row function beside the widest Gram would spill registers, so it gets a stage of its own."""
-        if not self._request.repeated or self._active.dense > fused.MOST_COLUMNS or block.sparse:
-            return False
-        row = self._request.row
-        return bool(self._narrow_kernel(block, row)) or not self.gpu.usage(self._tile_kernel(block, row)).spilled
+    def _fused_kernel(self, matrix: Matrix, request: Request[Any]) -> Fused | None:
+        return fused_kernel(self._space, matrix, request, self._gram_method(GramMethod.DOUBLE))
 
-    def _narrow_kernel(self, block: Block, row: Code[Any]) -> Code[Kernel] | None:
-        """Unless a row and its sums would not fit a thread's registers, or a float32 Gram is quicker."""
-        dense, method = self._active.dense, self._gram_method(GramMethod.DOUBLE)
-        most = {GramMethod.NONE: narrow.MOST_COLUMNS, GramMethod.DOUBLE: narrow.MOST_GRAM_COLUMNS}.get(method, 0)
-        if dense > most:
-            return None
-        kernel = narrow.sweep(row, narrow.padded_width(dense), method).with_real(precision(block.x))
-        usage = self.gpu.usage(kernel)
-        return None if usage.spilled or usage.stack else kernel
+    def _add_fused(self, block: Block, matrix: Matrix, fused: Fused) -> None:
+        if fused.forms_gram or not self._request.gram:
+            self._space.merge(self._launch_fused(block, matrix, fused), self._packed)
+            return
+        curvature = self._space.buffer("curvature", block.rows)
+        partials = self._launch_fused(block, matrix, fused, curvature)
+        self._space.merge(partials, self._packed[: SCALARS + matrix.dense])
+        self.wide_gram(block, curvature)
 
-    def _tile_kernel(self, block: Block, row: Code[Any]) -> Code[Kernel]:
-        width = fused.padded_width(self._active.dense)
-        return fused.sweep(row, width, self._gram_method(GramMethod.DOUBLE)).with_real(precision(block.x))
-
-    def _fused(self, block: Block, row: Code[Any], parameters: tuple[float, ...]) -> Partials:
-        """Each block's scalars, dense score and dense Gram."""
-        dense = self._active.dense
-        coefficients: narrow.Columns | Array
-        if kernel := self._narrow_kernel(block, row):
-            shift, scale = self._active.kernel_form
-            table = np.zeros((3, narrow.MOST_COLUMNS))
-            table[:, :dense] = scale, -shift * scale, self._host_beta[0, :dense]
-            coefficients, block_rows = narrow.Columns._make(map(tuple, table.tolist())), THREADS
-        else:
-            kernel, coefficients = self._tile_kernel(block, row), self._beta.values
-            block_rows = fused.tile_shape(fused.padded_width(dense), self._gram_method(GramMethod.DOUBLE)).rows
-        line = SCALARS + dense + self._request.entries * triangle(dense, 0)
-        partials = self._space.partials(self.gpu.blocks(kernel, block.rows, block_rows), line)
-        inputs = self._matrix(block), coefficients, vectors_of(block, self._request.offset), parameters
-        self.gpu.launch(kernel, partials.shares, block.rows, *inputs, partials)
+    def _launch_fused(self, block: Block, matrix: Matrix, fused: Fused, curvature: Array | None = None) -> Partials:
+        """Gives lines of scalars, dense scores and any dense Grams."""
+        dense, request = self._active.dense, self._request
+        coefficients = self._narrow_columns() if fused.kernel.factory is narrow.sweep else self._beta.values
+        blocks = self.gpu.blocks(fused.kernel, block.rows, fused.rows)
+        partials = self._space.partials(blocks * fused.lines, SCALARS + dense + fused.forms_gram * triangle(dense, 0))
+        inputs = matrix, coefficients, vectors_of(block, request.offset), request.parameter_values
+        outputs = (curvature, partials) if fused.kernel.factory is in_registers.sweep else (partials,)
+        self.gpu.launch(fused.kernel, blocks, block.rows, *inputs, *outputs)
         return partials
+
+    def _narrow_columns(self) -> narrow.Columns:
+        (shift, scale), dense = self._active.kernel_form, self._active.dense
+        table = np.zeros((3, narrow.MOST_COLUMNS))
+        table[:, :dense] = scale, -shift * scale, self._host_beta[0, :dense]
+        return narrow.Columns._make(map(tuple, table.tolist()))
 
     # The stages.
 
     def _add_in_stages(self, block: Block) -> None:
-        space, dense, total = self._space, self._active.dense, self._total
+        space, total = self._space, self._total
         score, curvature = space.buffer("score", block.rows), space.buffer("curvature", block.rows)
         space.merge(self._row_terms(block, score, curvature), total.scalars)
         gram = total.grams[0] if self._request.gram else None
-
-        if dense > fused.MOST_COLUMNS:
-            self._wide_score(block, score)
-            if gram is not None:
-                self.wide_gram(block, curvature)
-        elif dense:
-            partials = self._fused(
-                block.with_terms(score, curvature), generic.precomputed(), self._request.parameter_values
-            )
-            space.merge(partials, total.scores[0, :dense], first=SCALARS)
-            if gram is not None:
-                space.merge(partials, gram[: triangle(dense, 0)], first=SCALARS + dense)
+        if self._active.dense:
+            self._add_dense_products(block, score, curvature, total.scores[0], gram)
         if block.sparse:
             space.add_sparse(block, self._matrix(block), score, curvature, total.scores[0], gram)
 
+    def _add_dense_products(
+        self, block: Block, score: Array, curvature: Array, score_sum: Array, gram: Array | None
+    ) -> None:
+        space, matrix, dense = self._space, self._matrix(block), self._active.dense
+        of_terms = replace(self._request, row=generic.precomputed(), parameters=Nothing(), repeated=True)
+        if fused := self._fused_kernel(matrix, of_terms):
+            partials = self._launch_fused(block.with_terms(score, curvature), matrix, fused)
+            space.merge(partials, score_sum[:dense], first=SCALARS)
+            if gram is not None and fused.forms_gram:
+                space.merge(partials, gram[: triangle(dense, 0)], first=SCALARS + dense)
+                return
+        else:
+            wide.add_score(space, matrix, score, score_sum[:dense])
+        if gram is not None:
+            self.wide_gram(block, curvature)
+
     def _predict(self, block: Block, eta: Array) -> None:
-        matrix, kernel = self._matrix(block), staged.predict().with_real(precision(block.x))
+        matrix, real = self._matrix(block), precision(block.x)
+        inputs = block.rows, matrix, sparse_rows_of(block), self._beta.values
         entries = block.sparse.indices.size // block.rows if block.sparse else 0
+        # A warp of the tuned kernel takes 32 rows, so a few long ones would leave most of the GPU idle.
+        suits_tuned = entries <= _FEW_ENTRIES and (block.rows > matrix.columns or is_column_major(matrix))
+        if suits_tuned and self._space.may_use(kernel := in_registers.predict().with_real(real), matrix):
+            self.gpu.launch(kernel, self.gpu.blocks(kernel, block.rows, in_registers.PREDICTOR_ROWS), *inputs, eta)
+            return
+        kernel = staged.predict().with_real(real)
         lanes = 1 if is_column_major(matrix) else min(WARP, 1 << max(matrix.columns - 1, entries - 1, 0).bit_length())
-        blocks = self.gpu.blocks(kernel, block.rows, THREADS // lanes)
-        self.gpu.launch(kernel, blocks, block.rows, matrix, sparse_rows_of(block), self._beta.values, lanes, eta)
+        self.gpu.launch(kernel, self.gpu.blocks(kernel, block.rows, THREADS // lanes), *inputs, lanes, eta)
 
     def _row_terms(self, block: Block, score: Array, curvature: Array) -> Partials:
         """Also gives each block's scalars."""
@@ -261,33 +278,11 @@ class Sweeper:
         blocks = self.gpu.blocks(kernel, block.rows)
         self.gpu.launch(kernel, blocks, block.rows, values, vectors, self._request.parameter_values)
 
-    def _wide_score(self, block: Block, score: Array) -> None:
-        kernel, dense = staged.score().with_real(precision(block.x)), self._active.dense
-        panels = -(-dense // PANEL)
-        partials = self._space.partials(self._space.shares(kernel, block.rows, panels), dense)
-        self.gpu.launch(kernel, panels * partials.shares, block.rows, self._matrix(block), score, partials)
-        self._space.merge(partials, self._total.scores[0, :dense])
-
     def wide_gram(self, block: Block, curvature: Array) -> None:
         dense, method = self._active.dense, self._gram_method(self.wide_method)
         gram = self._total.grams[0, : triangle(dense, 0)]
-        if method == GramMethod.SYRK:
-            self._syrk(block, curvature, gram)
-            return
-        edge = tiled.EDGES[dense >= _LARGE_TILES_FROM]
-        kernel, tiles = tiled.gram(method, edge).with_real(precision(block.x)), tiled.tile_count(dense, edge)
-        partials = self._space.partials(self._space.shares(kernel, block.rows, tiles), gram.size)
-        self.gpu.launch(kernel, tiles * partials.shares, block.rows, self._matrix(block), curvature, partials)
-        self._space.merge(partials, gram)
-
-    def _syrk(self, block: Block, curvature: Array, gram: Array) -> None:
-        from cupy import cublas
-
-        dense = self._active.dense
-        square = self._space.buffer("square", dense * dense).reshape(dense, dense)
-        square.fill(0.0)
-        for _, piece in lines(
-            self.with_basis(self._active.dense_part()), replace(block, sparse=None), weight=curvature
-        ):
-            cublas.syrk("T", piece, out=square, beta=1.0, lower=True)  # with both in C order, CuPy copies nothing
-        self.gpu.launch(sums.pack(), self.gpu.blocks(sums.pack(), square.size), dense, square, gram)
+        if method is GramMethod.SYRK:
+            pieces = lines(self.with_basis(self._active.dense_part()), replace(block, sparse=None), weight=curvature)
+            wide.add_gram_of_pieces(self._space, (piece for _, piece in pieces), dense, gram)
+        else:
+            wide.add_gram(self._space, self._matrix(block), curvature, method, gram)

@@ -23,7 +23,7 @@ def compile_kernels(targets: str, prints: bool) -> list[dict[str, object]]:
     if importlib.util.find_spec("numba_cuda") is None:
         raise DeviceError(f"Compiling needs numba-cuda. {INSTALL_CUDA}")
     if prints:
-        click.echo(f"{'target':<8}{'kernel':<26}{'registers':>10}{'spills':>8}{'shared':>8}{'occupancy':>11}")
+        click.echo(f"{'target':<8}{'kernel':<44}{'registers':>10}{'spills':>8}{'shared':>8}{'occupancy':>11}")
     for capability in architectures:
         for code in catalog.kernels(capability):
             target, label = "sm_{}{}".format(*capability), catalog.label(code)
@@ -34,5 +34,5 @@ def compile_kernels(targets: str, prints: bool) -> list[dict[str, object]]:
             rows.append({"target": target, "kernel": label, **used._asdict()})
             if prints:
                 figures = f"{used.registers:>10}{used.spilled:>8}{used.shared:>8}{used.occupancy:>11.0%}"
-                click.echo(f"{target:<8}{label:<26}{figures}")
+                click.echo(f"{target:<8}{label:<44}{figures}")
     return rows

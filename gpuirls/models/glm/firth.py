@@ -58,7 +58,7 @@ class Firth(Problem):
         each = self.engine.each if self.columns else self.engine.each_without_columns
         sums = each(_adjusted_sums, self.request(plain.beta, gram), information.full_root)
         # The root is that of the inverse, and the columns' scales make the determinant the user's.
-        half_log_det = -np.log(np.abs(information.root.diagonal() * self.basis.scale[information.keep])).sum()
+        half_log_det = -np.log(np.abs(information.inverse_root.diagonal * self.basis.scale[information.keep])).sum()
         sums = replace(plain.sums, loss=plain.sums.loss - half_log_det, score=sums.score, gram=sums.gram)
         squares = self.facts.mean_weight * sums.count  # the likelihood's own vanish under separation
         return _Adjusted(plain.beta, sums, sums.loss, squares, plain=plain, information=information)

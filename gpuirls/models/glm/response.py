@@ -8,7 +8,8 @@ import numpy as np
 from gpuirls.arrays import Numbers
 from gpuirls.backends.request import Request, Sums
 from gpuirls.design.checks import require_rows
-from gpuirls.engine.engine import Engine
+from gpuirls.design.observations import ObservedSums
+from gpuirls.engine.engine import ALL_ROWS, Engine
 from gpuirls.models.glm.families import Family
 from gpuirls_kernels.code import Code
 from gpuirls_kernels.rows import AnyRow, Nothing, glm
@@ -30,7 +31,17 @@ class ResponseSummary(NamedTuple):
 
 
 def summarize_response(engine: Engine, family: Family) -> ResponseSummary:
-    summary = summary_by(engine.sweep, family, tries_table=engine.is_large())
+    def sweep(request: Request[Any]) -> Sums[Any]:
+        """Each kind of response sweep also finds what the fit remembers of its observations."""
+        sums = engine.sweep(request)
+        if engine.row_set == ALL_ROWS:
+            own = sums.own
+            engine.record.observed = ObservedSums(
+                own.total_weight, own.weight_squares, own.weighted_response, sums.squares
+            )
+        return sums
+
+    summary = summary_by(sweep, family, tries_table=engine.is_large())
     if summary is None:
         engine.check_rules()
     assert summary is not None

@@ -4,6 +4,7 @@
 2. Score sweeps, steered by that Gram, go nearly all the way.
 3. Exact IRLS takes the last step. Its Gram proves convergence, and gives the standard errors.
 
+Where a Gram costs little more than a read, as on tensor cores, Newton's steps go from stage 1 straight to the answer.
 If no sample can stand in for the rows, IRLS itself goes near the answer, and its last Gram steers stage 2. A small
 problem has no Grams worth sparing, and takes unchecked Newton steps in place of stages 1 and 2.
 Whatever an earlier stage gives is only a start, so a stage that fails costs time and nothing else.
@@ -23,7 +24,7 @@ from gpuirls.solvers.irls import Outcome, Solution, irls
 from gpuirls.solvers.newton import unchecked_newton
 from gpuirls.solvers.problem import Point, Qr
 from gpuirls.solvers.refine import refine
-from gpuirls.solvers.sampling import WANTED_GAIN, Approximation, sample_approximation
+from gpuirls.solvers.sampling import WANTED_GAIN, Approximation, sample_approximation, takes_newton_steps
 
 _ROWS_AN_EVENT_INFORMS = 4  # a rare event carries the information of this many balanced rows, whose variance is 1/4
 _LEAST_INFORMATIVE = 1e-9
@@ -62,10 +63,10 @@ def solve(problem: GlmProblem, start: Start, shortcuts: bool) -> Solution:
 
 
 def _solve_large(problem: GlmProblem, start: Start) -> Solution:
-    engine, facts = problem.engine, problem.facts
+    engine, facts, by_newton = problem.engine, problem.facts, takes_newton_steps(problem)
     if start.beta is None and (sampled := _from_sample(problem)):
-        start = score_sweeps(problem, sampled) or start
-    if engine.backend.costs(facts.predictors).exact <= _COSTLY_GRAM:
+        start = Start(sampled.beta, iterations=1) if by_newton else score_sweeps(problem, sampled) or start
+    if by_newton or engine.backend.costs(facts.predictors).exact <= _COSTLY_GRAM:
         return _exact_irls(problem, start, quickly=True)
 
     def is_near(point: Point, decrement: float) -> bool:

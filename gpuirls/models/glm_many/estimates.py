@@ -86,7 +86,7 @@ class Estimates:
 
 def estimate(engine: Engine, family: Family, cov: str, members: Members, count: int) -> list[Estimates]:
     """The members in order, a batch at a time."""
-    engine.check_finite()
+    engine.count_observations()  # whose sweep checks the rows, wherever they are
     return [
         _estimates(score(engine, family, members.take(which), len(which)), family, cov)
         for which in batches(engine, count, "fits")

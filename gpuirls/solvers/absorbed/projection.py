@@ -118,9 +118,7 @@ class Projection:
             self.effects[:, :1], _, converged = conjugate_gradients(self._system, sums, goal)
         if self._last is None:
             size = self._basis.size
-            return self._fitted(
-                Factor(np.zeros(size, bool), np.zeros((0, 0)), np.zeros(size)), np.zeros(size), converged
-            )
+            return self._fitted(Factor.of_nothing(np.zeros(size)), np.zeros(size), converged)
         factor, total = self._last
         return self._fitted(factor.scaled(weighing.total / total), score - sums[:, 0] @ self.effects, converged)
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from gpuirls_kernels.arguments import F64, Matrix, Pointer, is_column_major, raw_value, triangle
 from gpuirls_kernels.code import Kernel, factory
-from gpuirls_kernels.cuda import PANEL, THREADS, WARP, GramMethod
+from gpuirls_kernels.cuda import PANEL, THREADS, GramMethod
 from gpuirls_kernels.cuda.device import (
     block_count,
     block_index,
@@ -18,7 +18,6 @@ from gpuirls_kernels.cuda.device import (
     shared_doubles,
     shared_singles,
     sync_block,
-    tensor_multiply,
     thread_index,
 )
 from gpuirls_kernels.cuda.sums import Partials, clear
@@ -80,44 +79,17 @@ def _load(shape: Shape, matrix: Matrix, weight: F64, first: int, count: int, wei
         plain.values[i * shape.stride + j] = right * plain.gain[j] + plain.bias[j]
 
 
-# Without tensor cores, the block is a square of threads, and a thread's cells lie PANEL apart.
-
-
-def _plain_cell(shape: Shape, a: int, b: int) -> tuple[int, int]:
-    """The row and column, in the tile, of the thread's cell (a, b)."""
+def _cell_place(a: int, b: int) -> tuple[int, int]:
+    """The row and column, in the tile, of the thread's cell (a, b). The block is a square of threads."""
     return thread_index() // PANEL + PANEL * a, thread_index() % PANEL + PANEL * b
 
 
-def _plain_multiply(shape: Shape, weighted: Pointer, plain: Pointer, cells: Pointer) -> None:
+def _multiply(shape: Shape, weighted: Pointer, plain: Pointer, cells: Pointer) -> None:
     for i in range(DEPTH):
         for a in range(shape.span):
             for b in range(shape.span):
-                row, column = _plain_cell(shape, a, b)
+                row, column = _cell_place(a, b)
                 cells[a * shape.span + b] += weighted[i * shape.stride + row] * plain[i * shape.stride + column]
-
-
-# With them, the warps divide the tile two by four, and each covers its part with squares of 8 x 8.
-
-
-def _warp_corner(shape: Shape) -> tuple[int, int]:
-    warp = thread_index() // WARP
-    return warp // 4 * (shape.edge // 2), warp % 4 * (shape.edge // 4)
-
-
-def _tensor_cell(shape: Shape, a: int, b: int) -> tuple[int, int]:
-    (top, left), lane = _warp_corner(shape), thread_index() % WARP
-    return top + 8 * a + lane // 4, left + 8 * (b // 2) + 2 * (lane % 4) + b % 2
-
-
-def _tensor_multiply(shape: Shape, weighted: F64, plain: F64, cells: F64) -> None:
-    (top, left), lane = _warp_corner(shape), thread_index() % WARP
-    for step in range(DEPTH // 4):
-        line = (4 * step + lane % 4) * shape.stride + lane // 4
-        for pair in range(shape.span // 2):
-            for a in range(shape.span):
-                at = a * shape.span + 2 * pair
-                one, other = weighted[line + top + 8 * a], plain[line + left + 8 * pair]
-                cells[at], cells[at + 1] = tensor_multiply(one, other, cells[at], cells[at + 1])
 
 
 @factory
@@ -125,8 +97,7 @@ def gram(method: GramMethod, edge: int) -> Kernel:
     """Each share of the rows writes its own packed triangle to `out`."""
     shape = Shape(edge, edge + 4, edge // PANEL)
     size, cell_count = DEPTH * shape.stride, shape.span**2
-    tensor, single = method is GramMethod.TENSOR, method is GramMethod.SINGLE
-    multiply, cell_place = (_tensor_multiply, _tensor_cell) if tensor else (_plain_multiply, _plain_cell)
+    single = method is GramMethod.SINGLE
     shared_reals, own_reals = (shared_singles, own_singles) if single else (shared_doubles, own_doubles)
 
     def kernel(count: int, matrix: Matrix, weight: F64, out: Partials) -> None:
@@ -144,12 +115,12 @@ def gram(method: GramMethod, edge: int) -> Kernel:
             sync_block()
             _load(shape, matrix, weight, first, count, weighted, plain)
             sync_block()
-            multiply(shape, weighted.values, plain.values, cells)
+            _multiply(shape, weighted.values, plain.values, cells)
 
         packed = advance(out.values, share * out.stride)
         for a in range(shape.span):
             for b in range(shape.span):
-                row, column = cell_place(shape, a, b)
+                row, column = _cell_place(a, b)
                 if (left + column <= top + row) & (top + row < matrix.dense):
                     packed[triangle(top + row, left + column)] = cells[a * shape.span + b]
 

@@ -126,6 +126,7 @@ class ResponseSums(NamedTuple):
     impossible: float  # the count of responses outside the family's range
     total_weight: float
     weighted_response: float
+    weight_squares: float
     likelihood_constant: float  # the sum of `Family.constant`
     omitted_loss: float  # what `fit`'s loss lacks of half the deviance
     deviance_from_one: float  # of a mean of one. The null deviance follows from it, without another pass.
@@ -133,7 +134,7 @@ class ResponseSums(NamedTuple):
 
 @factory
 def response_sums(family: str) -> Row[Shape, ResponseSums]:
-    """What the response says before any fit. Its score is w y, and its curvature w."""
+    """What the response says before any fit. Its score is w y, its curvature w, and its squares w y^2."""
     own = FAMILIES[family]
     deviance, constant, lowest, highest, reaches_lowest = (
         own.deviance,
@@ -151,11 +152,12 @@ def response_sums(family: str) -> Row[Shape, ResponseSums]:
             impossible=0.0 if possible else 1.0,
             total_weight=weight,
             weighted_response=weight * y,
+            weight_squares=weight * weight,
             likelihood_constant=constant(y, weight, parameters.shape),
             omitted_loss=weight * binomial_saturated(y) if binomial else 0.0,
             deviance_from_one=0.0 if binomial else weight * max(deviance(y, 1.0, parameters.shape), 0.0),
         )
-        return Terms(weight * y, weight, 0.0, 0.0, sums)
+        return Terms(weight * y, weight, 0.0, weight * y * y, sums)
 
     return Row(terms, Shape, ResponseSums)
 
@@ -171,8 +173,9 @@ def small_count_sums() -> Row[Shape, ResponseSums]:
         y, weight = observation.y, observation.weight
         count = np.int32(y if (y >= 0.0) & (y < _SMALL_COUNTS) else 0.0)
         is_other = 0.0 if count == y else 1.0
-        sums = ResponseSums(is_other, weight, weight * y, weight * constants[count], 0.0, weight * deviances[count])
-        return Terms(weight * y, weight, 0.0, 0.0, sums)
+        constant, deviance = weight * constants[count], weight * deviances[count]
+        sums = ResponseSums(is_other, weight, weight * y, weight * weight, constant, 0.0, deviance)
+        return Terms(weight * y, weight, 0.0, weight * y * y, sums)
 
     return Row(terms, Shape, ResponseSums)
 
@@ -181,6 +184,7 @@ class BinarySums(NamedTuple):
     not_binary: float  # the count of responses other than 0 and 1
     total_weight: float
     weighted_response: float
+    weight_squares: float
 
 
 @factory
@@ -189,9 +193,8 @@ def binary_sums() -> Row[Nothing, BinarySums]:
 
     def terms(eta: float, observation: Observation, parameters: Nothing) -> Terms[BinarySums]:
         y, weight = observation.y, observation.weight
-        return Terms(
-            weight * y, weight, 0.0, 0.0, BinarySums(0.0 if (y == 0.0) | (y == 1.0) else 1.0, weight, weight * y)
-        )
+        sums = BinarySums(0.0 if (y == 0.0) | (y == 1.0) else 1.0, weight, weight * y, weight * weight)
+        return Terms(weight * y, weight, 0.0, weight * y * y, sums)
 
     return Row(terms, Nothing, BinarySums)
 

@@ -9,7 +9,7 @@ from gpuirls_kernels.rows import AnyJointRow, AnyRow, Observation, Parameters, P
 
 # The scalars that a sweep adds up, in order. A row function's own sums follow them.
 COUNT, PROBE, LOSS, SQUARES, FIRST_OWN = range(5)
-MOST_OWN_SUMS = 6
+MOST_OWN_SUMS = 7
 SCALARS = FIRST_OWN + MOST_OWN_SUMS
 
 
