@@ -30,6 +30,7 @@ from gpuirls.results.fit import Fit
 from gpuirls.solvers import irls as loop
 from gpuirls.solvers.banded import BandedProblem, Coupling, Weighed
 from gpuirls.solvers.problem import Facts, Point, Problem, Qr
+from gpuirls.solvers.reuse import irls_reusing_grams
 from gpuirls.workers import over_dask
 from gpuirls_kernels.rows import Nothing
 
@@ -80,7 +81,8 @@ def irls(
     scale : float or None, default 1
         The model's covariance is this times the inverse of X'WX. None estimates it from the working residuals.
     solver : {"auto", "cholesky", "qr"}, default "auto"
-        The default uses Cholesky, and changes to QR where that would lose digits.
+        The default uses Cholesky, and changes to QR where that would lose digits. On wide data it reuses one Gram for
+        many steps, where the others form one for each.
 
     Returns
     -------
@@ -129,7 +131,8 @@ def _fit(engine: Engine, weighting: Weighting, errors: Errors, scale: float | No
     point = problem.evaluate(np.zeros(engine.basis.size) if start is None else start, Gram.EXACT)
     if not point.valid:
         raise DataError("reweight returned NaN or infinity at the start, which is eta = offset unless you give start=.")
-    solution = loop.irls(problem, point, engine.options.tol, engine.options.max_iter)
+    iterate = irls_reusing_grams if solver == "auto" else loop.irls
+    solution = iterate(problem, point, engine.options.tol, engine.options.max_iter)
 
     squares = solution.point.sums.squares
     if scale is None or errors.kind != "model":  # the standard errors then rest on the residuals

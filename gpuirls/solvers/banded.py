@@ -17,7 +17,7 @@ import numpy as np
 import scipy.linalg
 
 from gpuirls.arrays import Array, on_host
-from gpuirls.backends.dense import lines, predictor
+from gpuirls.backends.dense import lines, predictor, sums_of_terms
 from gpuirls.backends.protocol import Device
 from gpuirls.backends.request import Gram, Sums
 from gpuirls.design.banded import Banded, multiply
@@ -26,10 +26,12 @@ from gpuirls.engine.engine import Engine, Local
 from gpuirls.errors import DataError
 from gpuirls.ranks import add
 from gpuirls.solvers.problem import Facts, Point, Problem, Qr
+from gpuirls_kernels.portable.design import Combinations
 from gpuirls_kernels.rows import Nothing
 
 # The diagonal is raised by this share and this amount before B is tested, so that a semidefinite one passes.
 _JITTER, _TINY = 1e-9, 1e-300
+_ROWS_A_COLUMN = 4  # in a piece of Z, at least, as each adds a whole Gram to the total
 _LEAST_ROWS = 1024  # in one product of columns; with fewer, the band's overlap and the calls would cost the most
 
 
@@ -59,7 +61,7 @@ class BandedProblem(Problem):
         """`linear` says that the weights do not depend on the coefficients."""
         super().__init__(engine, facts=Facts(linear=linear, monotone=linear, qr=Qr.NEVER))
         self.by_rows = decomposition == "rows"
-        self.count = engine.count_observations()
+        self.count = engine.count_observations(columns=False)  # which were checked as they were put in order
         if not self.by_rows:
             engine.call(_distribute_columns)
             engine.log("distribute columns")
@@ -117,14 +119,9 @@ def _require_positive_definite(table: np.ndarray) -> None:
         raise DataError("The banded weight matrix must be finite and positive definite, and this one is not.") from None
 
 
-def _design_pieces(device: Device, block: Block, weights: np.ndarray | None = None) -> Iterator[tuple[slice, Array]]:
-    """The rows of X, or of sqrt(w) X, in dense pieces, each with its place among the rank's rows."""
-    first = block.origin.rows[0]
-    if weights is None:
-        pieces = lines(device, block)
-    else:  # each piece adds a whole Gram to the total, so it should have several times as many rows as columns
-        pieces = lines(device, block, weight=device.put(weights[first:][: block.rows]), least=4 * device.basis.size)
-    return ((slice(first + rows.start, first + rows.stop), piece) for rows, piece in pieces)
+def _places(block: Block) -> slice:
+    """Of its rows, among the rank's."""
+    return slice(block.origin.rows[0], block.origin.rows[0] + block.rows)
 
 
 # By rows: each rank has a run of rows, and neighbouring runs exchange only the band's edge.
@@ -159,20 +156,65 @@ class Run:
 
 def _by_rows(local: Local, beta: np.ndarray, gram: Gram) -> Run | None:
     weighting = _weigh_rank(local, beta)
-    bandwidth = len(weighting.table) - 1
 
-    def run_of(device: Device, block: Block) -> Run | None:
-        total = None
-        for rows, piece in _design_pieces(device, block, weighting.weights):
-            z = device.xp.concatenate([piece, device.put(weighting.residuals[rows])[:, None]], axis=1)
-            table, tail_start = weighting.table[:, rows], max(len(z) - bandwidth, 0)
-            product = z.T @ multiply(device.put(table), z if gram else z[:, -1:])
-            # Copies, since a view would keep the whole piece alive.
-            head, tail = on_host(z[:bandwidth]).copy(), on_host(z[tail_start:]).copy()
-            total = add(total, Run(on_host(product), head, tail, table[:, tail_start:]))
-        return total
+    def run_of(device: Device, block: Block) -> Run:
+        return _run_of(device, block, _Weighting(*(part[..., _places(block)] for part in weighting)), gram)
 
     return local.backend.each(run_of, add)
+
+
+def _run_of(device: Device, block: Block, weighting: _Weighting, gram: Gram) -> Run:
+    """The last column of Z'BZ takes one sweep, as X' (sqrt(w) B r)."""
+    residuals, weights, table = weighting
+    edge = min(len(table) - 1, block.rows)
+    coupled = multiply(table, residuals[:, None])[:, 0]
+    score = sums_of_terms(device, block, device.put(np.sqrt(weights) * coupled), None, Gram.NONE).score
+    product = np.append(score, residuals @ coupled)[:, None]
+    if gram:
+        product = np.hstack([np.vstack([_banded_gram(device, block, weighting), score]), product])
+
+    def rows_of_z(rows: slice) -> np.ndarray:
+        members = Combinations(members=device.put(np.arange(rows.start, rows.stop)))
+        pieces = [on_host(piece) for _, piece in lines(device, block, members, device.put(weights))] if edge else []
+        return np.column_stack([np.vstack([np.empty((0, len(score))), *pieces]), residuals[rows]])
+
+    head, tail = slice(0, edge), slice(block.rows - edge, block.rows)
+    return Run(product, rows_of_z(head), rows_of_z(tail), table[:, tail])
+
+
+def _banded_gram(device: Device, block: Block, weighting: _Weighting) -> np.ndarray:
+    """With B = LL', it is the Gram of the rows L' sqrt(w) X, which takes half the work of a general product.
+
+    A B that is only semidefinite has no such L. With its diagonal D and the rest U of its upper triangle, the result
+    is then X' sqrt(w) (D + 2U) sqrt(w) X, whose symmetric part is the Gram.
+    """
+    table, weights, size = weighting.table[: block.rows], device.put(weighting.weights), device.basis.size
+
+    def pieces(upper_band: np.ndarray) -> Iterator[Array]:
+        found = lines(device, block, _as_combinations(device, upper_band), weights, least=_ROWS_A_COLUMN * size)
+        return (piece for _, piece in found)
+
+    try:
+        lower = scipy.linalg.cholesky_banded(table, lower=True, check_finite=False)
+        pairs = ((piece, piece) for piece in pieces(lower))
+    except np.linalg.LinAlgError:
+        pairs = (
+            pair
+            for pair in zip(pieces(np.ones_like(table[:1])), pieces(np.vstack([table[:1], 2 * table[1:]])), strict=True)
+        )
+    total = device.xp.zeros((size, size))
+    for left, right in pairs:
+        total += left.T @ right
+    return on_host(total)
+
+
+def _as_combinations(device: Device, upper_band: np.ndarray) -> Combinations:
+    """The matrix whose entry [i, i + k] is upper_band[k, i], less any entries past its last column."""
+    width, rows = upper_band.shape
+    members = np.arange(rows)[:, None] + np.arange(width)
+    factors = np.where(members < rows, upper_band.T, 0.0)
+    bounds = np.arange(0, members.size + 1, width)
+    return Combinations(*map(device.put, (bounds, np.minimum(members, rows - 1).ravel(), factors.ravel())))
 
 
 # By columns: each rank has all of B and some whole columns, so its tiles of Z'BZ are final and are only gathered.
@@ -209,10 +251,10 @@ def _distribute_columns(local: Local) -> None:
         by_group = [np.empty((local.data.rows, len(group))) for group in tiling.groups]
 
         def fill(device: Device, block: Block) -> None:
-            for rows, piece in _design_pieces(device, block):
+            for rows, piece in lines(device, block):
                 host = on_host(piece)
                 for columns, group in zip(by_group, tiling.groups, strict=True):
-                    columns[rows] = host[:, group[0] : group[-1] + 1]
+                    columns[_places(block)][rows] = host[:, group[0] : group[-1] + 1]
 
         local.backend.each(fill, add)
         return {
@@ -236,31 +278,27 @@ def _by_columns(local: Local, beta: np.ndarray, gram: Gram) -> list[_Tile]:
     tiling, last = _Tiling(len(beta), comm.size), np.array([len(beta)])
 
     def tiles(device: Device) -> list[_Tile]:
-        found = []
-        if comm.leads:
-            squares = weighting.residuals @ multiply(weighting.table, weighting.residuals[:, None])
-            found.append(_Tile(last, last, squares))
+        coupled = multiply(weighting.table, weighting.residuals[:, None])
+        found = [_Tile(last, last, weighting.residuals @ coupled)] if comm.leads else []
         for left, right in tiling.pairs_of(comm.rank):
             places = tiling.groups[left]
             if gram:
                 values = _tile_values(device, weighting, columns[left], columns[right])
                 found.append(_Tile(places, tiling.groups[right], values))
             if left == right:  # a group's score goes with its tile on the diagonal
-                found.append(_Tile(places, last, _tile_values(device, weighting, columns[left], None)))
+                found.append(_Tile(places, last, columns[left].T @ (np.sqrt(weighting.weights)[:, None] * coupled)))
         return found
 
     return local.backend.alone(tiles)
 
 
-def _tile_values(device: Device, weighting: _Weighting, left: np.ndarray, right: np.ndarray | None) -> np.ndarray:
-    """left' sqrt(w) B sqrt(w) right, where None stands for the residuals."""
+def _tile_values(device: Device, weighting: _Weighting, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """left' sqrt(w) B sqrt(w) right"""
 
-    def weighted(columns: np.ndarray | None, rows: slice) -> Array:
-        if columns is None:
-            return device.put(weighting.residuals[rows, None])
+    def weighted(columns: np.ndarray, rows: slice) -> Array:
         return device.put(columns[rows] * np.sqrt(weighting.weights[rows, None]))
 
-    width, bandwidth = 1 if right is None else right.shape[1], len(weighting.table) - 1
+    width, bandwidth = right.shape[1], len(weighting.table) - 1
     step = max(_LEAST_ROWS, device.scratch_bytes // (np.dtype(float).itemsize * width))
     total = device.xp.zeros((left.shape[1], width))
     for start in range(0, len(left), step):

@@ -1,3 +1,5 @@
+import importlib
+
 import numpy as np
 import pytest
 import scipy.sparse
@@ -6,8 +8,10 @@ import statsmodels.api as sm
 import gpuirls
 from gpuirls.backends.cpu import CpuBackend
 from gpuirls.backends.cpu.device import Cpu
-from tests.support import close, ones, table
+from gpuirls.solvers.banded import BandedProblem
+from tests.support import close, ones, poisson_step, same_fit, table
 
+user_irls = importlib.import_module("gpuirls.models.irls")
 DATA = table(300)
 X, Y = DATA[["a", "b"]].to_numpy(), DATA.y.to_numpy()
 
@@ -71,6 +75,63 @@ def test_reweighting_under_a_banded_matrix(decomposition):
         gpuirls.irls(X, Y, whole_matrix, weights=gpuirls.Banded([1]), decomposition=decomposition).params,
         fit.params,
         1e-7,
+    )
+
+
+def bisquare(eta, y):
+    return y, np.maximum(1 - ((y - eta) / 4.685) ** 2, 0) ** 2
+
+
+@pytest.fixture
+def grams(monkeypatch):
+    """Whether each evaluation of a reweighted fit has formed a Gram."""
+    formed = []
+    for kind in (BandedProblem, user_irls._UserProblem):
+        monkeypatch.setattr(
+            kind,
+            "evaluate",
+            lambda self, beta, gram, own=kind.evaluate: formed.append(bool(gram)) or own(self, beta, gram),
+        )
+    return formed
+
+
+def wide_rows():
+    rng = np.random.default_rng(0)
+    x = rng.standard_normal((6000, 100))
+    eta = x @ rng.standard_normal(100) / 10
+    return x, eta + rng.standard_normal(6000) + 10 * (rng.random(6000) < 0.05), rng.poisson(np.exp(eta + 1))
+
+
+BAND = gpuirls.Banded([1.25, -0.3, 0.1])
+
+
+@pytest.mark.parametrize("options", [{}, {"weights": BAND}, {"weights": BAND, "decomposition": "columns"}])
+def test_a_wide_reweighted_fit_forms_two_grams(options, grams):
+    x, y, _ = wide_rows()
+    start = gpuirls.wls(x, y).params
+    fit = gpuirls.irls(x, y, bisquare, start=start, **options)
+    assert sum(grams) == 2 and grams[-1]
+    same_fit(fit, gpuirls.irls(x, y, bisquare, start=start, solver="cholesky", **options), 1e-7)
+    assert sum(grams) > 10
+
+
+@pytest.mark.parametrize("options", [{}, {"weights": BAND}])
+def test_from_afar_it_keeps_to_the_path_of_plain_irls(options, grams):
+    x, y, counts = wide_rows()
+    for response, reweight in ((counts, poisson_step), (y + 4, bisquare)):
+        grams.clear()
+        fit, reusing = gpuirls.irls(x, response, reweight, **options), sum(grams)
+        same_fit(fit, gpuirls.irls(x, response, reweight, solver="cholesky", **options), 1e-7)
+        assert reusing < sum(grams) - reusing
+
+
+def test_a_semidefinite_band_matches_dense_algebra():
+    differences = np.diff(np.eye(300), axis=0)
+    w = differences.T @ differences
+    w[:2], w[:, :2] = 0, 0
+    close(
+        gpuirls.wls(X, Y, weights=gpuirls.Banded.from_matrix(w), intercept=False).params,
+        np.linalg.solve(X.T @ w @ X, X.T @ w @ Y),
     )
 
 
