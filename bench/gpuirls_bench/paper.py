@@ -9,10 +9,13 @@ import numpy as np
 
 import gpuirls
 from gpuirls import resources
-from gpuirls.backends.cpu import CpuBackend
+from gpuirls.backends import Node, open_backend
 from gpuirls.backends.request import Gram, Request
 from gpuirls.backends.roofline import with_intercept
 from gpuirls.design.block import Block
+from gpuirls.design.local_rows import LocalRows
+from gpuirls.options import Options
+from gpuirls.ranks import Comm
 from gpuirls.solvers.factor import cholesky
 from gpuirls_bench import ranks, simulate
 from gpuirls_bench.measure import measured, median_seconds
@@ -42,13 +45,20 @@ BANDWIDTH = 1.25e9  # bytes a second
 _FEWER_ROWS = 40
 _FEWER_RANKS = 10
 _LEAST_ROWS_PER_COLUMN = 5
-_COPIES_BY_COLUMNS = 6  # of X, while the ranks exchange their columns. Table 6 runs as many rows as memory then allows.
+_FEWER_BY_COLUMNS = 10  # times fewer rows. Ranks hold several copies of X while they exchange their columns.
 _SWEEPS_BESIDE_ITERATIONS = 2  # of the default solver, in the cost model
 
 
 def _tree_seconds(workers: int, numbers: float) -> float:
     """A merge or a broadcast of so many float64s, in log2(workers) rounds over the modelled network."""
     return np.ceil(np.log2(workers)) * (LATENCY + 8 * numbers / BANDWIDTH)
+
+
+def _gpu_name() -> str:
+    from gpuirls.backends.cuda import runtime  # spares a run on the CPU its import
+
+    runtime.count()  # which says why there is none
+    return runtime.card(0).name
 
 
 class _Study:
@@ -59,6 +69,10 @@ class _Study:
         self.threads = resources.threads([resources.cores()])
         self._runs: dict[tuple[int, ...], dict[str, float]] = {}
         self.note = f"The paper used {PAPER_WORKERS} workers at 1.8 GHz. This machine has {self.threads} threads."
+        self.on_gpu = settings.device != "cpu"
+        self.device = "cuda:0" if self.on_gpu else "cpu"
+        if self.on_gpu:
+            self.note += f" The fits ran on its {_gpu_name()}, and their times include the upload."
         if self.divisor != 1:
             self.note += f" It ran 1/{self.divisor:g} of the paper's rows; --full runs them all."
 
@@ -77,9 +91,10 @@ class _Study:
         return self._runs[x.shape]
 
     def _run_both_solvers(self, x: np.ndarray, y: np.ndarray) -> dict[str, float]:
-        fit: Callable[..., gpuirls.Fit] = functools.partial(gpuirls.rlm, device="cpu", progress=False, **OPTIONS)
+        fit: Callable[..., gpuirls.Fit] = functools.partial(gpuirls.rlm, device=self.device, progress=False, **OPTIONS)
         few = _LEAST_ROWS_PER_COLUMN * x.shape[1]
-        fit(x[:few], y[:few])  # compiles
+        for solver in ("cholesky", "auto"):
+            fit(x[:few], y[:few], solver=solver)  # compiles
         plain, default = (measured(functools.partial(fit, x, y, solver=solver)) for solver in ("cholesky", "auto"))
         return {
             "rows run": len(x),
@@ -94,13 +109,16 @@ class _Study:
         """The seconds that each part of an iteration takes."""
         x, y = self.data(1_000_000, self.width)
         basis = with_intercept(self.width)
-        backend = CpuBackend([Block(x, y)], basis, self.threads)
+        rows, node = LocalRows([Block(x, y)], basis.layout, {}), Node(self.threads, resources.memory())
+        backend, _ = open_backend(rows, basis, Options(device=self.device), Comm(), node)
         parameters = robust.Scaled(10.0, *NORMS["bisquare"].tuning)  # a scale at which most rows count at zero
         without_gram = Request(robust.fit("bisquare"), np.zeros(basis.size), parameters)
         with_gram = replace(without_gram, gram=Gram.EXACT)
         with resources.serial_blas:
             sums = with_gram.unpack(backend.sweep(with_gram), basis)
-            factorize = functools.partial(cholesky, sums.known_gram, np.ones(basis.size, bool))
+            factorize = functools.partial(
+                cholesky, sums.known_gram, np.ones(basis.size, bool), 0.0, backend.inverse_root
+            )
             works: dict[str, Callable[[], object]] = {
                 "score": functools.partial(backend.sweep, without_gram),
                 "gram": functools.partial(backend.sweep, with_gram),
@@ -154,9 +172,9 @@ class _Study:
         return {"ranks run": workers, "difference": float(np.linalg.norm(spread - alone) / np.linalg.norm(alone))}
 
     def _modelled_seconds(self, workers: int, counts: dict[str, float]) -> dict[str, float]:
-        """For the paper's rows, if each worker were one of this machine's threads. `counts` is from `both_solvers`."""
+        """For the paper's rows, if each worker were one of these threads, or this GPU. `counts` is from `both_solvers`."""
         parts, size = self.parts, self.width + 1
-        work = self.threads * PAPER_ROWS / parts["rows"] / workers  # a worker's, against a thread's in `parts`
+        work = (1 if self.on_gpu else self.threads) * PAPER_ROWS / parts["rows"] / workers  # against one's in `parts`
         vector, triangle = _tree_seconds(workers, size), _tree_seconds(workers, size**2 / 2)
         without_gram = work * parts["score"] + 2 * vector + parts["solve"]
         with_gram = work * parts["gram"] + triangle + vector + parts["factor"]
@@ -178,8 +196,8 @@ class _Study:
             for workers, paper in SECONDS_BY_WORKERS.items()
         ]
         note = (
-            "Times are from a cost model for 1M rows: this machine's cores, on 10 Gbit Ethernet. The ranks ran at "
-            "p = 100, for correctness."
+            f"Times are from a cost model for 1M rows: this machine's {'GPU' if self.on_gpu else 'cores'}, on 10 Gbit "
+            "Ethernet. The ranks ran on the CPU at p = 100, for correctness."
         )
         draw = curves("workers", "paper s", "plain s (model)", "default s (model)", label="seconds")
         return Table("Table 4: workers", rows, note, draw)
@@ -189,36 +207,41 @@ class _Study:
             {"n": n, "paper": paper, "rows run": self.rows(n)} | self._agreement(PAPER_WORKERS, n)
             for n, paper in DIFFERENCE_BY_ROWS.items()
         ]
-        return Table("Table 5: distributed against serial, at p = 100", rows, "" if ranks.mpiexec() else ranks.MISSING)
+        return Table(
+            "Table 5: distributed against serial, on the CPU at p = 100", rows, "" if ranks.mpiexec() else ranks.MISSING
+        )
 
     def table_6(self) -> Table:
-        affordable = resources.memory() // (_COPIES_BY_COLUMNS * np.dtype(float).itemsize * self.width)
-        count = min(self.rows(PAPER_ROWS if self.settings.full else 400_000), affordable)
-        workers = min(self.threads, 3) if ranks.mpiexec() else 1
+        count, fewer = (max(self.rows(PAPER_ROWS // part), ranks.LEAST_ROWS) for part in (1, _FEWER_BY_COLUMNS))
+        workers = min(self.threads, 3) if ranks.mpiexec() and not self.on_gpu else 1
 
-        def fit(band: int, decomposition: str) -> ranks.Outcome:
+        def fit(rows: int, band: int, decomposition: str) -> ranks.Outcome:
             options = {"decomposition": decomposition, "tol": OPTIONS["tol"]}
-            job = ranks.Job(count, self.width, "irls", options, band=band)
-            return ranks.on_ranks(job, workers) if ranks.mpiexec() else ranks.fit(job)
+            job = ranks.Job(rows, self.width, "irls", options, band=band, device=self.device)
+            return ranks.on_ranks(job, workers) if workers > 1 else ranks.fit(job)
 
+        x = simulate.columns(fewer, self.width)
+        (gram_seconds,) = median_seconds(self.settings.repeats, lambda: x.T @ x)
         rows = []
         for band, paper in SECONDS_BY_BAND.items():
-            by_rows, by_columns = fit(band, "rows"), fit(band, "columns")
+            by_rows, by_columns = fit(fewer, band, "rows"), fit(fewer, band, "columns")
             rows.append(
                 {
                     "band": band,
                     "paper s": paper,
+                    "by rows s": fit(count, band, "rows").seconds,
+                    "smaller: by rows s": by_rows.seconds,
+                    "in Grams": by_rows.seconds / gram_seconds,
                     "by columns s": by_columns.seconds,
-                    "by rows s": by_rows.seconds,
                     "difference": float(np.abs(np.subtract(by_rows.params, by_columns.params)).max()),
                 }
             )
-        return Table(
-            f"Table 6: a banded weight matrix, {count:,} x {self.width} on {workers} ranks",
-            rows,
-            "The paper's is by columns, at 1M x 1000 on 40 workers.",
-            curves("band", "paper s", "by columns s", "by rows s", label="seconds"),
+        note = (
+            f"{self.note} The paper's is by columns, at 1M x 1000. The last four columns are for {fewer:,} rows, where "
+            f"a Gram is one X.T @ X on the CPU, of {gram_seconds:.3g} s."
         )
+        title = f"Table 6: a banded weight matrix, {count:,} x {self.width} on {workers} rank{'s' * (workers > 1)}"
+        return Table(title, rows, note, curves("band", "paper s", "by rows s", label="seconds"))
 
     def credit(self) -> Table:
         published = {"paper s, 41 threads": 20 * 60, "paper s, 1 thread": 17 * 3600}

@@ -8,11 +8,12 @@ import shutil
 import statistics
 import subprocess
 import sys
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 import gpuirls
+from gpuirls.arrays import Array
 from gpuirls_bench import simulate
 from gpuirls_bench.measure import timed
 
@@ -22,6 +23,8 @@ if TYPE_CHECKING:
 MISSING = 'Ranks need mpi4py and an mpiexec: pip install ".[mpi]" mpich.'
 
 _SHARDS = 240  # in which the data is made; the numbers of ranks that are run all divide it
+LEAST_ROWS = 4 * _SHARDS
+_WARMING_ROWS = 5  # for each column
 _BISQUARE_TUNING = 4.685  # 95% efficient for normal errors
 # Ranks may outnumber the cores, so neither MPICH's waits nor OpenBLAS's idle threads may spin.
 _NO_SPINNING = {"MPIR_CVAR_ENABLE_HEAVY_YIELD": "1", "OPENBLAS_NUM_THREADS": "1"}
@@ -36,6 +39,7 @@ class Job(NamedTuple):
     options: dict[str, object]
     repeats: int = 1  # if more than one, an untimed run comes first
     band: int = 0  # the width of a banded weight matrix, if there is one
+    device: str = "cpu"
 
 
 class Outcome(NamedTuple):
@@ -56,9 +60,13 @@ def on_ranks(job: Job, ranks: int, threads: int | None = None) -> Outcome:
     return Outcome(*json.loads(subprocess.run(command, env=environment, stdout=subprocess.PIPE, check=True).stdout))
 
 
+def bisquare_weights(residuals: Array) -> Array:
+    """(1 - (r / c)^2)^2 within c of zero, at a scale of 1."""
+    return (1 - (residuals / _BISQUARE_TUNING) ** 2).clip(0, None) ** 2
+
+
 def _bisquare(eta: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The working response and the weights (1 - (r / c)^2)^2, at a scale of 1."""
-    return y, (1 - np.minimum(abs(y - eta) / _BISQUARE_TUNING, 1) ** 2) ** 2
+    return y, bisquare_weights(y - eta)
 
 
 def own_rows(job: Job, rank: int, size: int) -> tuple[np.ndarray, np.ndarray]:
@@ -76,12 +84,14 @@ def own_rows(job: Job, rank: int, size: int) -> tuple[np.ndarray, np.ndarray]:
 
 def fit(job: Job, comm: "MPI.Comm | None" = None) -> Outcome:
     x, y = own_rows(job, comm.rank, comm.size) if comm else own_rows(job, 0, 1)
-    options = job.options | {"comm": comm, "device": "cpu", "progress": False}
+    options: dict[str, Any] = job.options | {"comm": comm, "device": job.device, "progress": False}
     if job.band:
         # As in the paper, the diagonals beside the main one are zero, and are multiplied all the same.
         weights = gpuirls.Banded([1.0] + [0.0] * (job.band // 2))
-        start = gpuirls.wls(x, y, comm=comm, device="cpu").params
+        start = gpuirls.wls(x, y, comm=comm, device=job.device, progress=False).params
         options |= {"reweight": _bisquare, "weights": weights, "start": start}
+        few = _WARMING_ROWS * job.columns
+        gpuirls.irls(x[:few], y[:few], **options)  # compiles
     runs = []
     for _ in range(job.repeats + 1 if job.repeats > 1 else 1):
         if comm:

@@ -46,6 +46,7 @@ class Settings:
     fremtpl: str | None = None
     seed: int = 0
     adelie: str | None = None  # a Python that has it
+    device: str = "cpu"
 
     def wants(self, name: str) -> bool:
         return not self.only or any(word.lower() in name.lower() for word in self.only)
@@ -83,7 +84,7 @@ class Table:
         ]
         if self.note:
             lines.append(self.note)
-        return "\n".join([self.title, *lines])
+        return "\n".join([self.title, *filter(None, lines)])
 
     def plain(self) -> dict[str, object]:
         """For JSON."""

@@ -32,6 +32,9 @@ SUITES = ("race", "panel", "many", "unkind", "scaling", "roofline", "paper", "gp
 @click.option(
     "--adelie", type=click.Path(exists=True, dir_okay=False), metavar="PYTHON", help="race: a Python that has adelie."
 )
+@click.option(
+    "--device", type=click.Choice(["cpu", "cuda"]), default="cpu", show_default=True, help="paper: where the fits run."
+)
 def command(
     suite: str,
     as_json: bool,
@@ -43,11 +46,14 @@ def command(
     fremtpl: str | None,
     seed: int,
     adelie: str | None,
+    device: str,
 ) -> int:
     """Run a benchmark SUITE. Run nothing else meanwhile."""
     from gpuirls_bench import report  # spares `gpuirls --help` its import
 
-    settings = report.Settings(full, only, repeats, shrink, fremtpl, seed, adelie)
+    if device != "cpu" and suite != "paper":
+        raise click.UsageError("--device goes with the paper suite. The gpu suite measures other fits on a GPU.")
+    settings = report.Settings(full, only, repeats, shrink, fremtpl, seed, adelie, device)
     machine = report.environment()
     if not as_json:
         click.echo(report.describe(machine, settings))

@@ -7,8 +7,9 @@ import numpy as np
 import pytest
 
 from gpuirls.cli import main
-from gpuirls_bench import fixest, race
+from gpuirls_bench import fixest, gpu, gpu_cases, gpu_peers, race
 from gpuirls_bench.contest import Contender, Contest, Outsider, Sample, hold, relative_error
+from gpuirls_bench.report import Settings
 
 
 @pytest.fixture
@@ -117,18 +118,40 @@ def test_the_roofline_and_the_sketch(bench):
     )
 
 
-def test_with_no_gpu_the_figures_are_labelled_a_projection(bench, emulate):
+def test_with_no_gpu_only_the_staging_is_measured(bench, emulate):
     emulate(0)
     staging, table = bench("gpu", "--shrink", 1000)
     assert len(staging["rows"]) == 6 and all(row["ratio"] > 0 for row in staging["rows"])
-    assert "PROJECTION" in table["title"] and all(row["H100 ms"] < row["T4 ms"] for row in table["rows"])
+    assert table["rows"] == [] and "No GPU can be used" in table["note"]
 
 
-def test_the_gpu_suite_runs(bench, cuda):
+def test_the_gpu_suite_runs(bench, cuda, monkeypatch):
     cuda(2)
-    _, kernels, fits, from_host = bench("gpu", "--shrink", 100_000)
-    assert len(kernels["rows"]) >= 10 and all(row["error"] < 1e-6 for row in fits["rows"])
-    assert all(row["1 GPU"] > 0 for row in from_host["rows"]) and "a table" in from_host["rows"][-1]["fit"]
+    monkeypatch.setattr(gpu, "SWEEP_WIDTHS", (5, 100))
+    monkeypatch.setattr(
+        gpu_peers, "_pytorch", lambda x, y, loss: np.array(gpu_peers.newton(np, x.get(), y.get(), loss))
+    )
+    names = ("sweeps", "logistic, 1M", "Poisson, 20M", "Chen", "clusters", "four factors")
+    sweeps, fits = bench("gpu", "--shrink", 100_000, *(word for name in names for word in ("--only", name)))
+    assert len(sweeps["rows"]) == 4 and all(row["Gram % of roofline"] > 0 for row in sweeps["rows"])
+    assert len(fits["rows"]) == 5 and all(row["difference"] < 1e-7 and row["% busy"] > 0 for row in fits["rows"])
+    assert [row.get("PyTorch's", 1) < 1e-6 for row in fits["rows"]] == [True, True, True, False, False]
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_every_case_of_the_gpu_suite_has_an_answer():
+    for case in gpu_cases.CASES:
+        work = gpu.work_of(case, Settings(shrink=10_000))
+        result = work.call(*work.data, **work.vectors, device="cpu")
+        assert np.isfinite(np.asarray(getattr(result, "params", result), float)).any(), case.name
+
+
+def test_the_papers_tables_on_a_gpu(bench, cuda, capfd):
+    cuda()
+    first, sixth = bench("paper", "--device", "cuda", "--shrink", 10_000, "--only", "table 1", "--only", "table 6")
+    assert len(first["rows"]) == 7 and "include the upload" in first["note"]
+    assert [row["band"] for row in sixth["rows"] if row["difference"] < 1e-6] == [1, 3, 5, 7, 9]
+    assert main(["bench", "race", "--device", "cuda"]) != 0 and "goes with the paper suite" in capfd.readouterr().err
 
 
 def test_many_fits_are_held_to_their_lone_answers(bench):
