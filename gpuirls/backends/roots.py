@@ -3,6 +3,8 @@
 import numpy as np
 from scipy.linalg import lapack
 
+LARGE_SYSTEM = 256  # columns. From here, p x p algebra repays its trip to a GPU, or waking the host's threads.
+
 
 class InverseRoot:
     """An upper triangular R for which R R' inverts a Gram. This one is in the host's memory."""

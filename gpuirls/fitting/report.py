@@ -173,7 +173,9 @@ def report(
         inverse_gram = _inverse_gram(hat, column_scales)
         known = estimated & solution.factor.keep[:size]
         if isinstance(cov, Sandwich | np.ndarray):
-            covariance = Covariance(given_covariance(cov, column_scales, hat.by_qr), 1.0, basis.shift, known)
+            covariance = Covariance(
+                given_covariance(problem.engine, cov, column_scales, hat.by_qr), 1.0, basis.shift, known
+            )
         else:
             covariance = Covariance(inverse_gram, cov, basis.shift, known)
 
@@ -201,12 +203,14 @@ def _inverse_gram(factor: Factor, column_scales: np.ndarray) -> Symmetric:
     return Symmetric(meat=_unscaled(factor.inverse, column_scales))
 
 
-def given_covariance(cov: Sandwich | np.ndarray, column_scales: np.ndarray, ill_conditioned: bool) -> Symmetric:
+def given_covariance(
+    engine: Engine, cov: Sandwich | np.ndarray, column_scales: np.ndarray, ill_conditioned: bool
+) -> Symmetric:
     if not isinstance(cov, Sandwich):
         return Symmetric(meat=_unscaled(cov, column_scales))
     if ill_conditioned:
         return Symmetric(_unscaled_root(cov.root, column_scales), cov.meat)
-    return Symmetric(meat=_unscaled(cov.root @ cov.meat @ cov.root.T, column_scales))
+    return Symmetric(meat=_unscaled(engine.congruence(cov.root.T, cov.meat), column_scales))
 
 
 def _unscaled(matrix: np.ndarray, column_scales: np.ndarray) -> np.ndarray:

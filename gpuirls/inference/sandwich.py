@@ -77,10 +77,11 @@ def sandwich(
     if kind == "cluster":
         meat, clusters = cluster_meat(engine, terms, Bread.of(engine, bread), one_factor=errors.small_sample)
     elif not errors.needs_leverages and isinstance(terms, RowTerms) and not bread.by_qr:
-        meat = root.T @ _meat_by_sweep(engine, terms) @ root
+        meat = engine.congruence(root, _meat_by_sweep(engine, terms))
     else:
         power, hat_root = _LEVERAGE_POWERS.get(kind, 0), (hat or bread).full_root
         meat, alone = engine.each(_row_meat, terms, root, bread.by_qr, power, hat_root)
+        meat = meat if bread.by_qr else engine.congruence(root, meat)
         if alone:
             engine.warn(UserWarning(f"{kind} is undefined, because {alone:,} rows have leverage 1. HC1 is not."))
             meat = meat * np.nan
@@ -111,7 +112,7 @@ def _row_meat(
     power: int,
     hat_root: np.ndarray,
 ) -> tuple[np.ndarray, int]:
-    """Also the number of rows of leverage one."""
+    """It is whitened only `by_qr`. It comes with the number of rows of leverage one."""
     score, curvature = terms(context, device, replace(block, freq=None))  # each repeat is a row of its own
     repeats = 1.0 if block.freq is None else block.freq
     weight, alone = repeats * score**2, 0
@@ -121,4 +122,4 @@ def _row_meat(
         weight /= device.xp.maximum(remainder, _NEARLY_ONE) ** power
     if by_qr:
         return gram_by_lines(device, block, weight, root), alone
-    return root.T @ sums_of_terms(device, block, None, weight, Gram.EXACT).known_gram @ root, alone
+    return sums_of_terms(device, block, None, weight, Gram.EXACT).known_gram, alone

@@ -2,6 +2,7 @@
 
 import functools
 import os
+import pickle
 import sys
 import threading
 
@@ -132,13 +133,16 @@ def test_the_wide_grams_method_is_measured_once(emulate, monkeypatch):
     assert tuning.wide_method(runtime.gpu(0), 140) in ("f8", "tensor", "syrk")
 
 
-def test_large_systems_are_factored_on_the_device(emulate, monkeypatch):
-    emulate()
-    calls, factor = [], backend.device_inverse_root
+@pytest.mark.parametrize("cov", ["model", "HC1", "HC3"])
+def test_large_systems_are_factored_and_solved_on_the_device(cov, cuda, monkeypatch):
+    device, roots, factor = cuda(), [], backend.device_inverse_root
     monkeypatch.setattr(backend, "LARGE_SYSTEM", 4)
-    monkeypatch.setattr(backend, "device_inverse_root", lambda *args: calls.append(1) or factor(*args))
-    same_fit(logistic(device="cuda"), logistic())
-    assert calls
+    monkeypatch.setattr("gpuirls.engine.engine.LARGE_SYSTEM", 4)
+    monkeypatch.setattr(backend, "device_inverse_root", lambda *args: roots.append(factor(*args)) or roots[-1])
+    same_fit(logistic(device=device, cov=cov), logistic(cov=cov))
+    downloaded = [root for root in roots if "matrix" in vars(root)]
+    assert roots and len(downloaded) == (cov != "model")  # a sandwich keeps its bread
+    close(pickle.loads(pickle.dumps(roots[0].divided_by(2))).matrix, roots[0].matrix / 2, 1e-15)
 
 
 def test_cuda_never_falls_back(emulate):

@@ -20,7 +20,7 @@ from gpuirls.backends.cuda.tuning import wide_method
 from gpuirls.backends.histogram import empty_histogram, merge_histograms
 from gpuirls.backends.protocol import Device, GramCosts, combined
 from gpuirls.backends.request import Request
-from gpuirls.backends.roots import InverseRoot, host_inverse_root
+from gpuirls.backends.roots import LARGE_SYSTEM, InverseRoot, host_inverse_root
 from gpuirls.backends.threads import parallel
 from gpuirls.comm import nccl
 from gpuirls.design.block import Block, Part
@@ -30,7 +30,6 @@ from gpuirls_kernels.histogram import Binning
 
 T = TypeVar("T")
 
-LARGE_SYSTEM = 256  # columns. From here, a factorization repays its trip to the device, or waking the host's threads.
 _SMALL_SAMPLE = 2**28  # bytes. One GPU sweeps fewer in the time that it takes to launch a second.
 
 

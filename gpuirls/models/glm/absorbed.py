@@ -46,7 +46,7 @@ def fit_absorbed(engine: Engine, family: Family, errors: Errors, drop_singletons
         counted = _effects_not_nested(panel, of_groups, found.limits) if errors.small_sample else rank.parameters
         cov = robust_covariance(found, errors, counted)
     centred = given_covariance(
-        Sandwich(cov.root[_SLOPES], cov.meat), basis.scale[_SLOPES], solution.projected.factor.by_qr
+        engine, Sandwich(cov.root[_SLOPES], cov.meat), basis.scale[_SLOPES], solution.projected.factor.by_qr
     )
     known = (allowed & solution.projected.factor.keep)[_SLOPES]
 

@@ -77,10 +77,15 @@ def _in_shared_space(builder: ir.IRBuilder, pointer: ir.Value) -> ir.Value:
     return builder.ptrtoint(builder.addrspacecast(pointer, _DOUBLE.as_pointer(_SHARED_SPACE)), _INT32)
 
 
+def _assembly(builder: ir.IRBuilder, kind: ir.FunctionType, text: str, constraints: str, operands: Numba) -> ir.Value:
+    """It is convergent, so the compiler will not copy it into branches that a warp's lanes may take apart."""
+    return builder.call(ir.InlineAsm(kind, text, constraints, side_effect=True), operands, attrs=("convergent",))
+
+
 def _instruction(builder: ir.IRBuilder, text: str, constraints: str = "", *operands: ir.Value) -> None:
     """One that has no result, and that no load or store may cross."""
     kind = ir.FunctionType(ir.VoidType(), [operand.type for operand in operands])
-    builder.asm(kind, text, ",".join(filter(None, [constraints, "~{memory}"])), operands, side_effect=True)
+    _assembly(builder, kind, text, ",".join(filter(None, [constraints, "~{memory}"])), operands)
 
 
 def _plain_instruction(text: str) -> Numba:
@@ -99,7 +104,7 @@ def _read_afresh(typing_context: Numba, pointer: Numba, index: Numba) -> Numba:
     def emit(context: Numba, builder: ir.IRBuilder, signature: Numba, args: Numba) -> ir.Value:
         address = _in_shared_space(builder, builder.gep(args[0], [args[1]]))
         kind = ir.FunctionType(_DOUBLE, [_INT32])
-        return builder.asm(kind, "ld.volatile.shared.f64 $0, [$1];", "=d,r,~{memory}", [address], side_effect=True)
+        return _assembly(builder, kind, "ld.volatile.shared.f64 $0, [$1];", "=d,r,~{memory}", [address])
 
     return types.float64(pointer, types.int64), emit
 
@@ -146,7 +151,7 @@ def _matrix_product(text: str, sum_count: int) -> tuple[Numba, Numba]:
 
     def emit(context: Numba, builder: ir.IRBuilder, signature: Numba, args: Numba) -> ir.Value:
         kind = ir.FunctionType(ir.LiteralStructType([_DOUBLE] * sum_count), [_DOUBLE] * operand_count)
-        sums = builder.asm(kind, text, ",".join(["=d"] * sum_count + ["d"] * operand_count), args, side_effect=True)
+        sums = _assembly(builder, kind, text, ",".join(["=d"] * sum_count + ["d"] * operand_count), args)
         return context.make_tuple(builder, result, [builder.extract_value(sums, at) for at in range(sum_count)])
 
     return result(*(types.float64,) * operand_count), emit
