@@ -106,6 +106,9 @@ class Backend(Protocol):
     def inverse_root(self, gram: np.ndarray) -> InverseRoot | None:
         """The inverse of the upper Cholesky factor, or None if there is none."""
 
+    def congruence(self, outer: np.ndarray, inner: np.ndarray) -> np.ndarray:
+        """outer' inner outer"""
+
     def costs(self, predictors: int = 1) -> GramCosts:
         """From the shape alone, and not from a clock, so that a repeated fit takes the same path."""
 

@@ -3,6 +3,8 @@
 import numpy as np
 from scipy.linalg import lapack
 
+from gpuirls.arrays import Array
+
 LARGE_SYSTEM = 256  # columns. From here, p x p algebra repays its trip to a GPU, or waking the host's threads.
 
 
@@ -40,6 +42,10 @@ class InverseRoot:
         inverse = upper + upper.T
         np.fill_diagonal(inverse, upper.diagonal())
         return inverse
+
+
+def congruence(outer: Array, inner: Array) -> Array:
+    return outer.T @ inner @ outer
 
 
 def host_inverse_root(gram: np.ndarray) -> InverseRoot | None:

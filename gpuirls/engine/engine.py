@@ -12,12 +12,10 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from gpuirls.arrays import on_host
 from gpuirls.backends.basis import Basis
 from gpuirls.backends.histogram import merge_histograms
 from gpuirls.backends.protocol import Backend, Device
 from gpuirls.backends.request import Request, Sums, prior_weights
-from gpuirls.backends.roots import LARGE_SYSTEM
 from gpuirls.design.block import Block, Part
 from gpuirls.design.checks import Rule, enforce, enforce_finite
 from gpuirls.design.dependence import Dependence
@@ -155,17 +153,6 @@ class Engine:
         if self.backend.spans_ranks:
             return self.call(_sweep_already_merged, request, self.row_set)
         return self.call(_sweep, request, self.row_set, combine=None)
-
-    def congruence(self, outer: np.ndarray, inner: np.ndarray) -> np.ndarray:
-        """outer' inner outer, on one of this rank's devices if it is large."""
-        if len(inner) < LARGE_SYSTEM:
-            return outer.T @ inner @ outer
-
-        def on_device(device: Device) -> np.ndarray:
-            held = device.put(outer)
-            return on_host(held.T @ device.put(inner) @ held)
-
-        return self.backend.alone(on_device)
 
     def count_observations(self, columns: bool = True) -> float:
         """Rows of weight zero do not count, and frequencies do. It takes a sweep, which checks the `columns` too."""

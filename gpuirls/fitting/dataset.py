@@ -116,7 +116,7 @@ class Dataset(Resident):
                 from gpuirls.backends.cuda.runtime import gpu  # spares fits on the CPU its import
 
                 for index in holding.keeper.on_gpus:
-                    gpu(index).free_bytes()  # which also hands CuPy's spare memory back to the driver
+                    gpu(index).empty_pool()
 
     def __enter__(self) -> Self:
         return self

@@ -210,7 +210,7 @@ def given_covariance(
         return Symmetric(meat=_unscaled(cov, column_scales))
     if ill_conditioned:
         return Symmetric(_unscaled_root(cov.root, column_scales), cov.meat)
-    return Symmetric(meat=_unscaled(engine.congruence(cov.root.T, cov.meat), column_scales))
+    return Symmetric(meat=_unscaled(engine.backend.congruence(cov.root.T, cov.meat), column_scales))
 
 
 def _unscaled(matrix: np.ndarray, column_scales: np.ndarray) -> np.ndarray:

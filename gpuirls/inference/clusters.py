@@ -99,7 +99,9 @@ def _one_way(engine: Engine, terms: TermsFunction, bread: Bread, key: str) -> Me
     whitener = root if bread.whitens_rows else None
     meat, split = engine.each(_block_meat, terms, whitener, key, places, int(is_split.sum()), divide=False)
     meat += split.scores.T @ split.scores
-    return Meat(meat if bread.whitens_rows else engine.congruence(root, meat), int(np.count_nonzero(blocks_of_cluster)))
+    return Meat(
+        meat if bread.whitens_rows else engine.backend.congruence(root, meat), int(np.count_nonzero(blocks_of_cluster))
+    )
 
 
 class _Clusters(NamedTuple):

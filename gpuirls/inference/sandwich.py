@@ -77,11 +77,11 @@ def sandwich(
     if kind == "cluster":
         meat, clusters = cluster_meat(engine, terms, Bread.of(engine, bread), one_factor=errors.small_sample)
     elif not errors.needs_leverages and isinstance(terms, RowTerms) and not bread.by_qr:
-        meat = engine.congruence(root, _meat_by_sweep(engine, terms))
+        meat = engine.backend.congruence(root, _meat_by_sweep(engine, terms))
     else:
         power, hat_root = _LEVERAGE_POWERS.get(kind, 0), (hat or bread).full_root
         meat, alone = engine.each(_row_meat, terms, root, bread.by_qr, power, hat_root)
-        meat = meat if bread.by_qr else engine.congruence(root, meat)
+        meat = meat if bread.by_qr else engine.backend.congruence(root, meat)
         if alone:
             engine.warn(UserWarning(f"{kind} is undefined, because {alone:,} rows have leverage 1. HC1 is not."))
             meat = meat * np.nan

@@ -13,11 +13,13 @@ from scipy.special import expit
 import gpuirls
 from gpuirls.backends.basis import Basis
 from gpuirls.backends.cpu.device import Cpu
-from gpuirls.backends.cuda import runtime, verification
+from gpuirls.backends.cuda import CudaBackend, Setup, runtime, verification
 from gpuirls.backends.cuda.sweeps import Sweeper
 from gpuirls.backends.request import Gram, Request
+from gpuirls.backends.roots import LARGE_SYSTEM
 from gpuirls.design.block import Block
 from gpuirls.design.layout import Layout
+from gpuirls.ranks import Comm
 from gpuirls_kernels import cache
 from gpuirls_kernels.cuda import GramMethod, catalog
 from gpuirls_kernels.cuda.catalog import LOGIT
@@ -300,6 +302,32 @@ def test_a_kernel_that_cannot_be_launched_is_not_used(emulate, new_card, monkeyp
     monkeypatch.setitem(stand_ins.MOST_SHARED_KIB, AMPERE, 48)
     with pytest.warns(RuntimeWarning, match="pipelined"):
         same_fit(logistic(columns=70, device="cuda"), logistic(columns=70, device="cpu"))
+
+
+def test_a_trial_that_lacked_memory_leaves_no_verdict(emulate, new_card, monkeypatch):
+    emulate()
+    agrees, (runtime_error, _) = verification._Trial.sweep, runtime.cuda_errors()
+
+    def on_a_full_card(trial, request, permit):
+        if permit:
+            raise runtime_error(2)
+        return agrees(trial, request, permit)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(verification._Trial, "sweep", on_a_full_card)
+        same_fit(logistic(columns=5, device="cuda"), logistic(columns=5, device="cpu"))
+    logistic(columns=5, device="cuda")
+    assert runtime.gpu(0).verdicts and all(runtime.gpu(0).verdicts.values())
+
+
+def test_a_large_sandwich_is_formed_on_the_host_if_the_gpu_has_no_room(emulate):
+    emulate()
+    backend = CudaBackend([], Setup([runtime.gpu(0)], Basis.plain(2), Comm(), None, 1, 10.0, 1))
+
+    def without_room(gpu):
+        return gpu.xp.empty(2 * gpu.free_bytes(), np.uint8)
+
+    assert backend._algebra(LARGE_SYSTEM, without_room, lambda: "on the host") == "on the host"
 
 
 def test_each_kernel_is_tried_once_for_each_card_and_layout(emulate, new_card, monkeypatch):

@@ -12,6 +12,7 @@ class OutOfMemoryError(MemoryError):
 
 class CUDARuntimeError(RuntimeError):
     def __init__(self, status):
+        self.status = status
         super().__init__({700: "cudaErrorIllegalAddress: an illegal memory access"}.get(status, status))
 
 

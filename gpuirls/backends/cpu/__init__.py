@@ -17,7 +17,7 @@ from gpuirls.backends.cpu.single import BLAS_FROM, SingleSweep
 from gpuirls.backends.histogram import empty_histogram, merge_histograms
 from gpuirls.backends.protocol import Device, GramCosts, combined
 from gpuirls.backends.request import Request
-from gpuirls.backends.roots import InverseRoot, host_inverse_root
+from gpuirls.backends.roots import InverseRoot, congruence, host_inverse_root
 from gpuirls.backends.threads import parallel, useful_threads
 from gpuirls.columns import Columns
 from gpuirls.design.block import Block, Part
@@ -135,6 +135,11 @@ class CpuBackend:
         if len(gram) < _THREADED_SYSTEM:
             return host_inverse_root(gram)
         return self.alone(lambda _: host_inverse_root(gram))
+
+    def congruence(self, outer: np.ndarray, inner: np.ndarray) -> np.ndarray:
+        if len(inner) < _THREADED_SYSTEM:
+            return congruence(outer, inner)
+        return self.alone(lambda _: congruence(outer, inner))
 
     def costs(self, predictors: int = 1) -> GramCosts:
         dense, size, rows = self.basis.dense, self.basis.size, sum(part.rows for part in self.parts)

@@ -20,7 +20,7 @@ from gpuirls.backends.cuda.tuning import wide_method
 from gpuirls.backends.histogram import empty_histogram, merge_histograms
 from gpuirls.backends.protocol import Device, GramCosts, combined
 from gpuirls.backends.request import Request
-from gpuirls.backends.roots import LARGE_SYSTEM, InverseRoot, host_inverse_root
+from gpuirls.backends.roots import LARGE_SYSTEM, InverseRoot, congruence, host_inverse_root
 from gpuirls.backends.threads import parallel
 from gpuirls.comm import nccl
 from gpuirls.design.block import Block, Part
@@ -167,14 +167,23 @@ class CudaBackend:
         return parallel(on_gpu, places, len(self.shards))
 
     def inverse_root(self, gram: np.ndarray) -> InverseRoot | None:
-        if len(gram) < LARGE_SYSTEM:
-            return host_inverse_root(gram)
+        return self._algebra(len(gram), lambda gpu: device_inverse_root(gpu, gram), lambda: host_inverse_root(gram))
+
+    def congruence(self, outer: np.ndarray, inner: np.ndarray) -> np.ndarray:
+        return self._algebra(
+            len(inner), lambda gpu: congruence(gpu.put(outer), gpu.put(inner)).get(), lambda: congruence(outer, inner)
+        )
+
+    def _algebra(self, columns: int, on_gpu: Callable[[runtime.Gpu], T], on_host: Callable[[], T]) -> T:
+        """Work on p x p matrices goes to a GPU if it is large, and the GPU has the FP64 units, room and libraries."""
+        if columns < LARGE_SYSTEM:
+            return on_host()
         gpu = self.setup.gpus[0]
         if not gpu.weak_fp64:
             with runtime.faults_reported(self.name), gpu, contextlib.suppress(runtime.out_of_memory(), ImportError):
-                return device_inverse_root(gpu, gram)
+                return on_gpu(gpu)
         with resources.serial_blas.lifted(self.setup.threads):
-            return host_inverse_root(gram)
+            return on_host()
 
     def costs(self, predictors: int = 1) -> GramCosts:
         return gram_costs(self.setup.gpus[0], self.setup.basis, predictors)

@@ -20,7 +20,9 @@ from gpuirls_kernels.code import Code, Kernel
 from gpuirls_kernels.cuda import Capability, catalog
 
 _FULL_FP64 = ((6, 0), (7, 0), (8, 0), (9, 0), (10, 0))  # the datacentre chips. Others have only a few FP64 units.
+RESERVE = 0.1  # of the free memory: for CUDA's libraries, and for what the pool loses to rounding
 _UUID_BYTES = 16
+_NO_MEMORY = 2  # cudaErrorMemoryAllocation, and CUDA_ERROR_OUT_OF_MEMORY
 _NOT_READY = 600  # cudaErrorNotReady
 _loading = threading.Lock()  # or one GPU's thread could rewrite a file while another's reads it
 
@@ -72,6 +74,11 @@ def _has_compiler() -> bool:
 def cuda_errors() -> tuple[type[Exception], ...]:
     cupy_cuda = load_cupy().cuda
     return cupy_cuda.runtime.CUDARuntimeError, cupy_cuda.driver.CUDADriverError
+
+
+def lacked_memory(error: Exception) -> bool:
+    """Whether one of `cuda_errors` says only that an allocation outside the pool failed."""
+    return getattr(error, "status", None) == _NO_MEMORY
 
 
 def out_of_memory() -> type[Exception]:
@@ -152,15 +159,22 @@ class Gpu:
         return not status
 
     def free_bytes(self) -> int:
-        """With what the pool holds unused, which it gives back to CUDA by itself when it must.
-
-        It also waits for the caller's own streams, which may still be writing the input.
-        """
+        """With what the pool holds unused. It also waits for the caller's streams, which may be writing the input."""
         with self:
-            device = self.xp.cuda.Device(self.index)
+            device, pool = self.xp.cuda.Device(self.index), self.xp.get_default_memory_pool()
             device.synchronize()
-            free = device.mem_info[0] + self.xp.get_default_memory_pool().free_bytes()
+            outside_pool = device.mem_info[0]
+            # CUDA's libraries allocate outside the pool, which gives nothing back for their sake.
+            if outside_pool < RESERVE * (outside_pool + pool.free_bytes()):
+                self.empty_pool()
+                outside_pool = device.mem_info[0]
+            free = outside_pool + pool.free_bytes()
         return free if self.memory_cap is None else min(free, self.memory_cap)
+
+    def empty_pool(self) -> None:
+        """Hands CuPy's spare memory back to the driver. It takes milliseconds, and so does getting it again."""
+        with self:
+            self.xp.get_default_memory_pool().free_all_blocks()
 
     def put(self, array: Array) -> Array:
         """For small arrays. A rank's rows go by `staging`."""

@@ -10,7 +10,7 @@ import numpy as np
 from gpuirls.arrays import Array, is_on_gpu
 from gpuirls.backends.basis import Basis
 from gpuirls.backends.cuda.residents import Residents
-from gpuirls.backends.cuda.runtime import Gpu
+from gpuirls.backends.cuda.runtime import RESERVE, Gpu
 from gpuirls.backends.cuda.shares import Share, indexed, joinable_runs, joined, sent_sparse
 from gpuirls.backends.cuda.staging import Stack, Uploader
 from gpuirls.backends.cuda.sweeps import Sweeper
@@ -22,7 +22,6 @@ from gpuirls.design.sparse import Sparse
 from gpuirls.errors import DeviceError
 from gpuirls_kernels.cuda import GramMethod
 
-_USABLE = 0.9  # of the free memory. The rest is for CUDA's libraries, and for what the pool loses to rounding.
 _LARGEST_STREAMED = 2**28  # bytes; enough to hide a launch
 _PIECES_A_BUDGET = 16  # at least
 _PIECES_SET_ASIDE = 6  # for the two slots and the work space
@@ -95,7 +94,7 @@ class Shard:
         self._plan(budget, most_joined=budget)
 
     def _free_budget(self) -> int:
-        return int(_USABLE * self.gpu.free_bytes()) // self._tenants
+        return int((1 - RESERVE) * self.gpu.free_bytes()) // self._tenants
 
     def _budget_beside_residents(self) -> int | None:
         """Columns that this fit does not use make room for it. If that is not enough, this GPU keeps none."""

@@ -2,10 +2,11 @@
 
 The trial is on made-up rows, of the layout and type that the kernel is about to meet. They are small multiples of powers
 of two, as are the coefficients, so every predictor is exact and both sides give a row function the same numbers. A
-verdict is kept in the disk cache, for that card and driver.
+verdict is kept in the disk cache, for that card, driver and machine code.
 """
 
 import functools
+import hashlib
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
@@ -24,10 +25,11 @@ from gpuirls.backends.cuda.workspace import Permit, Workspace
 from gpuirls.backends.request import Request
 from gpuirls.design.block import Block
 from gpuirls.design.layout import Layout
+from gpuirls.design.sparse import Sparse
 from gpuirls_kernels import cache
 from gpuirls_kernels.arguments import Matrix, triangle
 from gpuirls_kernels.code import Code, Kernel
-from gpuirls_kernels.cuda import GramMethod, catalog
+from gpuirls_kernels.cuda import GramMethod, build, catalog
 from gpuirls_kernels.cuda.tuned import in_registers, products
 from gpuirls_kernels.rows import generic
 
@@ -40,6 +42,7 @@ _LARGEST_SLOPE_SUM = 0.25
 _OFFSETS = (0.5, -0.5)  # the first keeps eta within the domain of most links, and the second within that of the rest
 _FREE_COLUMNS = 37  # for a kernel that takes any number: more than one panel of them, and not a whole number
 _PREDICTORS, _GRAMS = 19, 4  # likewise
+_LEVELS = 5  # of a factor beside X, for the kernels that add sparse columns to a predictor
 
 
 class Use(NamedTuple):
@@ -50,6 +53,10 @@ class Use(NamedTuple):
     with_gram: bool
 
 
+class _Undecided(Exception):
+    """The trial showed nothing either way, so no verdict is kept, and the plain kernels serve for now."""
+
+
 def if_verified(gpu: Gpu) -> Permit:
     """The permit that fits use. It expects the GPU to be current."""
 
@@ -58,7 +65,7 @@ def if_verified(gpu: Gpu) -> Permit:
         if use not in gpu.verdicts:
             try:
                 gpu.verdicts[use] = _verdict(gpu, use, matrix, request)
-            except runtime.out_of_memory():
+            except (runtime.out_of_memory(), _Undecided):
                 return False
         return gpu.verdicts[use]
 
@@ -66,7 +73,8 @@ def if_verified(gpu: Gpu) -> Permit:
 
 
 def _verdict(gpu: Gpu, use: Use, matrix: Matrix, request: Request[Any] | None) -> bool:
-    key = "verdict", gpu.uuid, gpu.capability, gpu.xp.cuda.runtime.driverGetVersion(), use
+    machine_code = hashlib.sha256(build(use.kernel, gpu.capability).cubin).hexdigest()
+    key = "verdict", gpu.uuid, gpu.xp.cuda.runtime.driverGetVersion(), machine_code, use
     if cache.fetch(key, lambda: bytes([_agrees(gpu, use, matrix, request)]))[0]:
         return True
     text = (
@@ -87,15 +95,20 @@ def _agrees(gpu: Gpu, use: Use, matrix: Matrix, request: Request[Any] | None) ->
         return kernel == use.kernel
 
     for offset in _OFFSETS:
-        trial = _Trial(gpu, _columns_for(use.kernel, matrix), matrix, offset)
+        levels = _LEVELS if use.kernel.factory in (in_registers.predict, products.predict) else 0
+        trial = _Trial(gpu, _columns_for(use.kernel, matrix), levels, matrix, offset)
         work = functools.partial(trial.sweep, request) if request else trial.work_for(use.kernel)
         expected = work(None)
         if all(np.isfinite(part).all() for part in expected):
             break
+    else:
+        raise _Undecided
     try:
         found = work(only_this)
-    except runtime.cuda_errors():  # the plain kernels have just run, so the fault is this one's
-        return False
+    except runtime.cuda_errors() as error:
+        if runtime.lacked_memory(error):
+            raise _Undecided from error
+        return False  # the plain kernels have just run, so the fault is this one's
     return was_used and all(map(_is_close, found, expected))
 
 
@@ -118,10 +131,13 @@ Work = Callable[[Permit | None], list[np.ndarray]]
 class _Trial:
     """Each of its kinds of work gives some results on the host, with or without a permit for tuned kernels."""
 
-    def __init__(self, gpu: Gpu, columns: int, like: Matrix, offset: float) -> None:
+    def __init__(self, gpu: Gpu, columns: int, levels: int, like: Matrix, offset: float) -> None:
         self._gpu, self._random = gpu, np.random.default_rng(0)
         rows = max(_LEAST_ROWS, CELLS_A_PROCESSOR * gpu.processors // (columns + _LARGEST_RAW)) | 1
-        layout = Layout.plain(("",) * columns, intercept=like.dense > like.columns)
+        dense = Layout.plain(("",) * columns, intercept=like.dense > like.columns)
+        size = len(dense.names)
+        position = np.append(dense.position, np.arange(size, size + levels, dtype=np.int32))
+        layout = replace(dense, names=("",) * (size + levels), position=position)
         self._basis = Basis.centred_at(layout)
         self._basis.shift[layout.position[:columns]] = _SHIFT
         self._basis.scale[layout.position[:columns]] = 1 / _LARGEST_RAW
@@ -129,13 +145,18 @@ class _Trial:
         centred = self._whole_numbers(rows, columns)
         self._beta = self._whole_numbers(self._basis.size) / _LARGEST_RAW
         self._beta *= _LARGEST_SLOPE_SUM / (1 << self._basis.size.bit_length())
-        eta = offset + np.column_stack([np.ones((rows, int(layout.intercept))), centred / _LARGEST_RAW]) @ self._beta
+        eta = (
+            offset
+            + np.column_stack([np.ones((rows, int(layout.intercept))), centred / _LARGEST_RAW]) @ self._beta[:size]
+        )
         x = np.asarray(centred + _SHIFT, precision(like.x), order="C" if like.column_stride == 1 else "F")
         # Half of the rows lie on the fit, so that a robust norm gives some weight at any scale.
         y = np.where(np.arange(rows) % 2, np.abs(eta), self._random.uniform(0.1, 0.9, rows))
         weights, freq = self._random.uniform(0.5, 2, rows), self._random.integers(0, 3, rows).astype(float)
         extra = np.maximum(y, self._random.random(rows)).round(1).clip(y)  # an upper bound, an event or a draw
-        self._block = Block(x, y, weights, freq, np.full(rows, offset), extra).convert(gpu.put)
+        cells = self._random.integers(0, levels + 1, rows, np.int32)  # the last is the base level's empty slot
+        factor = Sparse(levels, cells, self._whole_numbers(rows), slots=1) if levels else None
+        self._block = Block(x, y, weights, freq, np.full(rows, offset), extra, sparse=factor).convert(gpu.put)
 
     def _whole_numbers(self, *shape: int) -> np.ndarray:
         return self._random.integers(-_LARGEST_RAW, _LARGEST_RAW + 1, shape).astype(float)
