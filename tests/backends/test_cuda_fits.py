@@ -66,7 +66,7 @@ def test_bad_values_on_the_device_are_located(cuda):
 
 def test_a_cupy_input_is_used_in_place(emulate):
     machine, rng = emulate(2), np.random.default_rng(0)
-    x, y = np.asfortranarray(rng.standard_normal((6000, 20))), rng.standard_normal(6000)
+    x, y = np.asfortranarray(rng.standard_normal((12000, 20))), rng.standard_normal(12000)
     cupy = sys.modules["cupy"]
     with cupy.cuda.Device(1):
         on_device = cupy.asarray(x), cupy.asarray(y)
@@ -75,7 +75,7 @@ def test_a_cupy_input_is_used_in_place(emulate):
     fit = gpuirls.glm(*on_device)
     assert fit.device == "cuda:1"
     assert sum(machine.moved.values()) < x.nbytes / 10
-    assert not any(y.nbytes < size < 2**26 for size in machine.allocations)  # a larger one probes for free memory
+    assert not [size for size in machine.allocations if y.nbytes < size < 2**26]  # a larger one probes for free memory
     with cupy.cuda.Device(1):
         assert (on_device[0].get() == x).all()
     same_fit(fit, gpuirls.glm(x, y))

@@ -118,11 +118,12 @@ def test_a_wide_reweighted_fit_forms_two_grams(options, grams):
 @pytest.mark.parametrize("options", [{}, {"weights": BAND}])
 def test_from_afar_it_keeps_to_the_path_of_plain_irls(options, grams):
     x, y, counts = wide_rows()
-    for response, reweight in ((counts, poisson_step), (y + 4, bisquare)):
+    # Newton's steps for counts are too few to spare a Gram, and the bisquare's are many.
+    for response, reweight, least_spared in ((counts, poisson_step, 0), (y + 4, bisquare, 5)):
         grams.clear()
         fit, reusing = gpuirls.irls(x, response, reweight, **options), sum(grams)
         same_fit(fit, gpuirls.irls(x, response, reweight, solver="cholesky", **options), 1e-7)
-        assert reusing < sum(grams) - reusing
+        assert reusing + least_spared <= sum(grams) - reusing
 
 
 def test_a_semidefinite_band_matches_dense_algebra():

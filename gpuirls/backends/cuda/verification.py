@@ -188,7 +188,7 @@ class _Trial:
         if kernel.factory is products.squared_lengths:
             return lambda permit: [on_host(self._sweeper(permit).squared_lengths(self._block, root))]
         if kernel.factory is products.predict:
-            return functools.partial(self._predictors, lines)
+            return functools.partial(self._predictors, np.pad(lines, ((0, 0), (0, 1))))  # an empty slot takes the zero
         counts = (
             (_PREDICTORS, 0)
             if kernel.factory is products.scores
