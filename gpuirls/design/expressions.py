@@ -13,10 +13,12 @@ import pandas as pd
 from gpuirls.design import syntax
 from gpuirls.design.arithmetic import OPERATORS, Arithmetic, NotLogical, Operand, as_floats_if_unbounded
 from gpuirls.design.functions import FUNCTIONS, KNOWN_ATTRIBUTES, R_FUNCTIONS, STATEFUL, Labels, continued_spline
+from gpuirls.design.operands import Use, as_number_if_unbounded, as_operand, comparable, uses_in
 from gpuirls.errors import QUOTED_LENGTH, DataError, Warn
-from gpuirls.sources.chunk import EXACT_IN_FLOATS, Chunk
+from gpuirls.sources.chunk import Chunk
+from gpuirls.sources.columns import EXACT_IN_FLOATS
 from gpuirls.sources.labels import categorical
-from gpuirls.sources.shelf import Column, Keep
+from gpuirls.sources.shelf import Keep
 from gpuirls.sources.source import require_columns
 
 State = dict[str, Any]  # what a call such as scale(x) learnt from the rows; its keys and values are formulaic's
@@ -28,6 +30,7 @@ _HARMLESS_NODES = (
 )
 # The names by which a rewritten tree reaches what it needs.
 _COLUMNS, _STATES, _ARITHMETIC, _OPERATORS = (f"_gpuirls_{name}" for name in ("columns", "states", "math", "operators"))
+_COMPARABLE = "_gpuirls_comparable"
 _LONGEST_CONSTANT = 1000  # values in a list, such as knots, that is saved with a fit
 # Two short runs of rows, of unlike lengths, are evaluated again alone, to see that no row depends on another.
 _FIRST_RUN_ROWS = 7
@@ -43,6 +46,12 @@ def _name(name: str) -> ast.expr:
 
 def _look_up(table: str, key: str) -> ast.expr:
     return ast.Subscript(_name(table), ast.Constant(key), ast.Load())
+
+
+def _beside(column: ast.expr, other: ast.expr) -> ast.expr:
+    """The `other` side of a comparison, in the terms of the `column` if that is one."""
+    is_column = isinstance(column, ast.Subscript) and ast.unparse(column.value) == _COLUMNS
+    return ast.Call(_name(_COMPARABLE), [other, column], []) if is_column else other
 
 
 def _arithmetic(method: str, *args: ast.expr) -> ast.Call:
@@ -61,16 +70,22 @@ class _Rewrite(ast.NodeTransformer):
 
     def __init__(self, known: Collection[str], scope: Mapping[str, object], numpy_arithmetic: bool) -> None:
         self.known, self.scope, self.numpy_arithmetic = known, scope, numpy_arithmetic
-        self.columns: list[str] = []
+        self.operands: dict[str, tuple[str, Use]] = {}  # by their keys in the tree
+        self._uses: dict[ast.AST, Use] = {}
         self.variables: dict[str, Operand] = {}
         self.stateful_calls: dict[str, ast.Call] = {}
         self.foreign: list[str] = []
         self.has_remainder = False
 
-    def _column(self, name: str) -> ast.expr:
+    def rewritten(self, tree: ast.expr) -> ast.expr:
+        self._uses = uses_in(tree, lambda name: None if name in self.known else self.scope.get(name))
+        return self.visit(tree)
+
+    def _column(self, name: str, node: ast.AST) -> ast.expr:
         require_columns(list(self.known), [name])
-        self.columns.append(name)
-        return _look_up(_COLUMNS, name)
+        use = self._uses.get(node, Use.ANY)
+        self.operands[f"{use} {name}"] = name, use
+        return _look_up(_COLUMNS, f"{use} {name}")
 
     def _function_or_variable(self, node: ast.Name) -> ast.expr:
         if node.id in KNOWN_ATTRIBUTES:  # the bare module, through which anything could be reached
@@ -95,12 +110,12 @@ class _Rewrite(ast.NodeTransformer):
 
     def visit_Name(self, node: ast.Name) -> ast.expr:
         if node.id in self.known or (node.id not in FUNCTIONS and node.id not in self.scope):
-            return self._column(node.id)
+            return self._column(node.id, node)
         return self._function_or_variable(node)
 
     def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
         if ast.unparse(node) in self.known:  # R's Sepal.Length
-            return self._column(ast.unparse(node))
+            return self._column(ast.unparse(node), node)
         if isinstance(node.value, ast.Name) and node.attr in KNOWN_ATTRIBUTES.get(node.value.id, ()):
             return node
         return self.generic_visit(node)
@@ -108,10 +123,14 @@ class _Rewrite(ast.NodeTransformer):
     def visit_Call(self, node: ast.Call) -> ast.AST:
         text, name = ast.unparse(node), ast.unparse(node.func)
         if name == "Q" and len(node.args) == 1 and isinstance(node.args[0], ast.Constant):
-            return self._column(str(node.args[0].value))
+            return self._column(str(node.args[0].value), node)
         node.func = self._callee(node.func)
         node.args = [self.visit(arg) for arg in node.args]
         node.keywords = [self.visit(keyword) for keyword in node.keywords]
+        if name == "np.isin" and len(node.args) > 1:
+            node.args[1] = _beside(node.args[0], node.args[1])
+        elif isinstance(node.func, ast.Attribute) and node.func.attr == "isin" and node.args:
+            node.args[0] = _beside(node.func.value, node.args[0])
         if name in STATEFUL:
             node.keywords.append(ast.keyword("_state", _look_up(_STATES, text)))
             self.stateful_calls[text] = node
@@ -119,6 +138,12 @@ class _Rewrite(ast.NodeTransformer):
         if isinstance(function, np.ufunc) and not self.numpy_arithmetic:
             self.has_remainder |= function in (np.mod, np.floor_divide)
             return ast.Call(_arithmetic("apply").func, [node.func, *node.args], node.keywords)
+        return node
+
+    def visit_Compare(self, node: ast.Compare) -> ast.AST:
+        self.generic_visit(node)
+        left, right = node.left, node.comparators[0]
+        node.left, node.comparators[0] = _beside(right, left), _beside(left, right)
         return node
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
@@ -195,6 +220,7 @@ class Expression:
     # In `p & q ^ r` on booleans, `^` has Python's precedence. This tree is tried first, and fails on anything else.
     logical_tree: ast.expr | None = None
     numpy_arithmetic: bool = False
+    operands: dict[str, tuple[str, Use]] = field(default_factory=dict)  # the columns that its trees look up, and how
 
     @classmethod
     def parse(
@@ -215,16 +241,16 @@ class Expression:
                 require_columns(list(columns), [text])
             assert parsed is not None
             rewrite = _Rewrite(columns, scope, numpy_arithmetic)
-            tree = rewrite.visit(parsed)
+            tree = rewrite.rewritten(parsed)
         except RecursionError:
             raise DataError(f"{text[:QUOTED_LENGTH]}... is nested too deeply. Compute it as a column first.") from None
-        logical = None
+        logical, logical_rewrite = None, _Rewrite(columns, scope, numpy_arithmetic=False)
         if "^" in text and "&" in text and not (numpy_arithmetic or rewrite.stateful_calls):
             as_python = syntax.parse(text, caret_is_power=False)
-            logical = as_python and _Rewrite(columns, scope, numpy_arithmetic=False).visit(as_python)
+            logical = as_python and logical_rewrite.rewritten(as_python)
         return cls(
             text,
-            columns=tuple(dict.fromkeys(rewrite.columns)),
+            columns=tuple(dict.fromkeys(name for name, _ in rewrite.operands.values())),
             tree=tree,
             variables=rewrite.variables,
             stateful_calls=rewrite.stateful_calls,
@@ -233,7 +259,13 @@ class Expression:
             has_remainder=rewrite.has_remainder,
             logical_tree=logical,
             numpy_arithmetic=numpy_arithmetic,
+            operands=rewrite.operands | logical_rewrite.operands,
         )
+
+    @property
+    def label_columns(self) -> set[str]:
+        """Those of its columns whose value labels it would use, if they have any."""
+        return {name for name, use in self.operands.values() if use != Use.NUMBERS} if self.tree else {self.text}
 
     @property
     def key_column(self) -> str | None:
@@ -253,12 +285,18 @@ class Expression:
 
     def run(self, tree: ast.expr, chunk: Chunk, states: States, **functions: Callable[..., Operand]) -> Operand:
         """The raw result of this expression's tree, or of a part of it. `functions` take the place of the usual ones."""
+
+        def in_terms_of(constant: Operand, column: pd.Series) -> Operand:
+            codebook = chunk.codebooks.get(column.name)
+            return comparable(constant, column, codebook.labels if codebook else {})
+
         scope = {
             **FUNCTIONS,
             **{f"_gpuirls_{name}": function for name, function in R_FUNCTIONS.items()},
             **self.variables,
             **functions,
-            _COLUMNS: {name: _as_operand(chunk.columns[name], self.is_key) for name in self.columns},
+            _COLUMNS: {key: as_operand(chunk, name, use, self.is_key) for key, (name, use) in self.operands.items()},
+            _COMPARABLE: in_terms_of,
             _STATES: states,
             _ARITHMETIC: Arithmetic(exact=self.is_key or self.has_remainder),
             _OPERATORS: {node.__name__: operation for node, operation in OPERATORS.items()},
@@ -282,7 +320,8 @@ class Expression:
 
     def evaluate(self, chunk: Chunk, states: States, warn: Warn) -> Value:
         if self.tree is None:
-            return Value(chunk.columns[self.text])
+            column = chunk.columns[self.text]
+            return Value(column if self.is_key else as_number_if_unbounded(column))
         if self.variables or self.foreign:  # these may mean something else in the next fit
             return self._checked_value(chunk, states, warn)
 
@@ -343,16 +382,3 @@ class Expression:
 
 def _makes_factor(tree: ast.expr) -> bool:
     return isinstance(tree, ast.Call) and ast.unparse(tree.func) in ("C", "_gpuirls_factor", syntax.AS_FACTOR)
-
-
-def _as_operand(column: Column, is_key: bool) -> pd.Series:
-    """A read-only series. Narrow types are widened, but for a key's floats, whose levels would change their names."""
-    if isinstance(column, np.ndarray):
-        if column.itemsize < 8 and column.dtype.kind in "iu":
-            column = column.astype(np.int64)
-        elif column.itemsize < 8 and column.dtype.kind == "f" and not is_key:
-            column = column.astype(np.float64)
-        else:
-            column = column.view()
-        column.flags.writeable = False
-    return pd.Series(column, copy=False)

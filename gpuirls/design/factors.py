@@ -7,13 +7,30 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from formulaic.transforms.contrasts import Contrasts, CustomContrasts, TreatmentContrasts
+from formulaic.transforms.contrasts import (
+    Contrasts,
+    CustomContrasts,
+    DiffContrasts,
+    HelmertContrasts,
+    PolyContrasts,
+    TreatmentContrasts,
+)
 
 from gpuirls.design.coding import Coding, Meaning
 from gpuirls.design.expressions import Value
-from gpuirls.design.levels import as_truths, in_order, lookalikes, mixed_kinds, plain_levels, require_order, union
-from gpuirls.errors import DataError, listing
+from gpuirls.design.levels import (
+    as_truths,
+    in_one_spelling,
+    in_order,
+    lookalikes,
+    mixed_kinds,
+    plain_levels,
+    require_order,
+    union,
+)
+from gpuirls.errors import DataError, Warn, listing
 from gpuirls.sources.chunk import Chunk
+from gpuirls.sources.labels import is_ranked
 from gpuirls.sources.origin import Origin
 from gpuirls.sources.text import cells
 
@@ -25,6 +42,7 @@ _FEW_CODES = 10
 _SHARE_IF_FEW = 0.95
 _SHARE_IF_MANY = 0.5
 _LEVELS_TO_JUDGE = 200
+_ORDERED_CONTRASTS = (DiffContrasts, HelmertContrasts, PolyContrasts)
 _NUMBER_TYPES = (int, float, np.number, np.bool_)
 _TIME_TYPES = (datetime.date, datetime.time, datetime.timedelta, pd.Period, np.datetime64)
 
@@ -62,6 +80,7 @@ class Survey:
     declared: list[list] = field(default_factory=list)  # orders of the levels, from categorical types
     asked: bool = False  # the user has said that it is a factor
     first_word: Word | None = None  # the first label that is not a number
+    is_ranked: bool = False  # someone chose the declared order
 
     @classmethod
     def of(cls, text: str, value: Value, chunk: Chunk, asked: bool, is_column: bool) -> "Survey":
@@ -73,7 +92,8 @@ class Survey:
         counts, first_word = chunk.shelf.once(
             (_counted, seeks_word), [values], lambda keep: _counted(values, chunk.origin, seeks_word)
         )
-        return cls(text, example, counts, [values.categories.tolist()] if values.ordered else [], asked, first_word)
+        declared = [values.categories.tolist()] if values.ordered else []
+        return cls(text, example, counts, declared, asked, first_word, is_ranked(values))
 
     def __add__(self, other: "Survey") -> "Survey":
         if self.counts is None and other.counts is None:
@@ -81,10 +101,15 @@ class Survey:
         if self.counts is None or other.counts is None:
             raise mixed_kinds(self.text)
         levels = union([self.counts.index, other.counts.index])
-        counts = self.counts.reindex(levels, fill_value=0) + other.counts.reindex(levels, fill_value=0)
+        first, second = (own.set_axis(own.index.astype(levels.dtype)) for own in (self.counts, other.counts))
+        counts = first.reindex(levels, fill_value=0) + second.reindex(levels, fill_value=0)
         declared = self.declared + [order for order in other.declared if order not in self.declared]
         return replace(
-            self, counts=counts, declared=declared[:_MOST_DECLARATIONS], first_word=self.first_word or other.first_word
+            self,
+            counts=counts,
+            declared=declared[:_MOST_DECLARATIONS],
+            first_word=self.first_word or other.first_word,
+            is_ranked=self.is_ranked or other.is_ranked,
         )
 
     def limited(self, is_response: bool, advice: Callable[[], str]) -> "Survey":
@@ -122,11 +147,20 @@ class Survey:
 
         yield from lookalikes(text, levels, "levels")
 
+        is_stated = self.is_ranked or (self.example.labels and self.example.labels.levels is not None)
+        has_words = levels.inferred_type == "string" and len(levels) > 2
+        if has_words and not is_stated and isinstance(self._contrasts(), _ORDERED_CONTRASTS):
+            yield UserWarning(
+                f"The contrasts of {text} depend on the order of its levels, which is the alphabet's: "
+                f"{listing(map(repr, self.levels))}. If that is not their order, give it to C() as levels=[...]."
+            )
+
     @property
     def levels(self) -> list:
         assert self.counts is not None
         stated = self.example.labels and self.example.labels.levels
-        return plain_levels(in_order(self.counts.index, self.declared) if stated is None else pd.Index(stated).tolist())
+        found = in_one_spelling(self.counts.index)
+        return plain_levels(in_order(found, self.declared) if stated is None else pd.Index(stated).tolist())
 
     @property
     def spans_intercept(self) -> bool:
@@ -163,10 +197,10 @@ class Survey:
         except (TypeError, ValueError) as error:
             raise DataError(f"{text} could not be coded: {error} The levels are {listing(levels)}.") from None
 
-    def as_classes(self, needs_order: bool) -> Meaning:
+    def as_classes(self, needs_order: bool, warn: Warn) -> Meaning:
         assert self.counts is not None
         if needs_order and not (self.example.labels and self.example.labels.levels is not None):
-            require_order(self.text, self.counts.index, self.declared)
+            require_order(self.text, self.counts.index, self.declared, self.is_ranked, warn)
         return Meaning(self.levels, list(range(len(self.levels))))
 
     def as_numbers(self, any_two_levels: bool) -> Meaning:

@@ -3,21 +3,22 @@
 A key's levels only tell rows apart. They never become columns, so there may be any number of them.
 """
 
+import contextlib
 import itertools
 import re
 from collections.abc import Iterator, Mapping, Sequence, Sized
 from typing import NamedTuple
 
-from gpuirls.errors import DataError
+from gpuirls.design.syntax import mentioned
+from gpuirls.errors import DataError, Warn
 from gpuirls.options import PerRow, TableLike
 from gpuirls.sources.lazy import is_lazy, known_columns
 from gpuirls.sources.paths import as_paths
 
 FIRST_KEY = "groups"  # the name of a block's first key. The others are "key 2", "key 3" and so on.
 MOST_WAYS = 6  # of clustering. The covariance takes a pass for each of their 2^ways - 1 intersections.
-_QUOTED_OR_ONE_CHARACTER = re.compile(r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|`[^`]*`|.""", re.DOTALL)
-_OPENING, _CLOSING = "([{", ")]}"
-_OTHER_OPERATORS = "*/-%[~"
+_VARYING_SLOPE = re.compile(r"[^(]*\[.*")  # as in fixest's a[x]
+_OTHER_OPERATORS = "*/-%~"
 
 
 def is_key(vector: str) -> bool:
@@ -61,14 +62,31 @@ def intersections(ways: Sequence[KeyTerm]) -> Iterator[tuple[int, KeyTerm]]:
 
 def _split(text: str, separators: str) -> list[str]:
     """At each separator that is outside brackets and quotes."""
-    parts, depth = [""], 0
-    for token in _QUOTED_OR_ONE_CHARACTER.findall(text):
-        if not depth and token in separators:
-            parts.append("")
-        else:
-            parts[-1] += token
-        depth += (token in _OPENING) - (token in _CLOSING)
-    return [part.strip() for part in parts]
+    if not any(separator in text for separator in separators):
+        return [text.strip()]
+    from formulaic.errors import FormulaSyntaxError  # slow to load, and most fits on arrays never come here
+    from formulaic.parser.algos.tokenize import tokenize
+
+    cuts, depth = [-1], 0
+    with contextlib.suppress(FormulaSyntaxError):  # whatever parses the parts will name the fault
+        for token in tokenize(text.replace("%", "/")):  # to formulaic, a % opens a name such as %in%
+            if token.kind is token.Kind.CONTEXT:
+                depth += 1 if token.token in "([" else -1
+            elif token.kind is token.Kind.OPERATOR and not depth:
+                cuts += [at for at in range(token.source_start, token.source_end + 1) if text[at] in separators]
+    return [text[start + 1 : stop].strip() for start, stop in itertools.pairwise([*cuts, len(text)])]
+
+
+def warn_of_summed_keys(text: str, columns: Sequence[str], warn: Warn) -> None:
+    """After a bar, "firm + year" is two factors. As `groups` it is one expression, in which firm 2 in 2001 is firm 1 in 2002."""
+    parts = [part.strip("`") for part in _split(text, "+*^")]
+    if len(parts) > 1 and set(parts) <= set(columns):
+        warn(
+            UserWarning(
+                f"groups={text!r} is computed as arithmetic, and its results are the clusters. To cluster by each of "
+                f"them, write groups={parts}, and by their combinations, groups={[':'.join(parts)]}."
+            )
+        )
 
 
 def split_formula(formula: str) -> tuple[str, str | None]:
@@ -148,7 +166,12 @@ class KeyReader:
             return len(items) == rows and all(isinstance(item, list | tuple) and len(item) == 1 for item in items)
         if rows is None:  # of files, or of a lazy table
             return len(set(items)) < len(items)
-        return len(items) == rows and not set(items) <= set(_column_names(self._data))
+        if len(items) != rows:
+            return False
+        names = set(_column_names(self._data))
+        if len(items) <= MOST_WAYS:  # a rank may have as few rows as there are terms
+            return not all(item in names or names.intersection(mentioned(str(item))) for item in items)
+        return not names.issuperset(items)
 
     def _written(self, option: str, text: str) -> Iterator[KeyTerm]:
         if text in _column_names(self._data):
@@ -170,7 +193,7 @@ class KeyReader:
 def _unquoted(factor: str, whole: str) -> str:
     if re.fullmatch("`[^`]+`", factor):
         return factor[1:-1]
-    if not factor or len(_split(factor, _OTHER_OPERATORS)) > 1:
+    if not factor or len(_split(factor, _OTHER_OPERATORS)) > 1 or _VARYING_SLOPE.fullmatch(factor):
         raise DataError(
             f"{whole!r} must be factors that are joined by + and crossed by : or ^. Slopes that vary by level, as in "
             "a[x], cannot be absorbed. Put a column's name in backticks if it holds an operator."

@@ -12,16 +12,16 @@ import pandas as pd
 
 from gpuirls.design.block import Block
 from gpuirls.design.key_terms import KeyTerm
-from gpuirls.design.levels import present, recode, union, unseen_level
+from gpuirls.design.levels import in_one_spelling, present, recode, union, unseen_level
 from gpuirls.design.local_rows import LocalRows
 from gpuirls.ranks import Comm
+from gpuirls.sources.columns import BEYOND_INT64
 from gpuirls.sources.labels import categorical
 from gpuirls.sources.origin import Origin
 
 KeyValues: TypeAlias = np.ndarray | pd.Categorical
 
 _PLACES_A_VALUE = 16  # in a table by value. Integers that are further apart are hashed.
-_BEYOND_INT64 = 2**63
 
 
 class _Span(NamedTuple):
@@ -38,9 +38,7 @@ def _dense_span(values: np.ndarray) -> _Span | None:
         return None
     least, most = int(values.min()), int(values.max())
     return (
-        _Span(least, most - least + 1)
-        if most - least < _PLACES_A_VALUE * len(values) and most < _BEYOND_INT64
-        else None
+        _Span(least, most - least + 1) if most - least < _PLACES_A_VALUE * len(values) and most < BEYOND_INT64 else None
     )
 
 
@@ -85,7 +83,8 @@ class Labels:
     def agreed(self, comm: Comm) -> pd.Index:
         """Those of all ranks, by code."""
         own = [*self._found, self._categories[self._seen]]
-        return comm.share(lambda: _union(own), "the keys' labels", lambda first, second: _union([first, second]))
+        labels = comm.share(lambda: _union(own), "the keys' labels", lambda first, second: _union([first, second]))
+        return in_one_spelling(labels)
 
 
 class Coder:

@@ -1,14 +1,18 @@
 """Labels, as codes that mean the same on every rank and in every chunk."""
 
-import unicodedata
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
-from gpuirls.errors import UNSEEN_ADVICE, DataError, listing, suggestion
+from gpuirls.errors import UNSEEN_ADVICE, DataError, Warn, listing, suggestion
+from gpuirls.sources.columns import EXACT_IN_FLOATS
+from gpuirls.sources.labels import spelt
 from gpuirls.sources.origin import Origin
 
+TIME_TYPES = ("date", "datetime", "datetime64")  # as pandas infers an index's type
 _LEVELS_TO_SUGGEST_FROM = 5000
 _LEVELS_IN_AN_EXAMPLE = 3
 _NO, _YES = ("no", "n", "false", "f", "0"), ("yes", "y", "true", "t", "1")
@@ -21,17 +25,58 @@ def present(values: pd.Categorical) -> pd.Index:
     return values.categories[counts[1:] > 0]
 
 
+def _has_long_integers(index: pd.Index) -> bool:
+    return index.dtype.kind in "iu" and len(index) > 0 and max(-int(index.min()), int(index.max())) >= EXACT_IN_FLOATS
+
+
+def alike(indexes: Sequence[pd.Index]) -> list[pd.Index]:
+    """In types that can be joined without loss. Beside floats, long integers would be rounded."""
+    if any(own.dtype.kind == "f" for own in indexes) and any(map(_has_long_integers, indexes)):
+        return [own.astype(object) for own in indexes]
+    return list(indexes)
+
+
 def union(indexes: Sequence[pd.Index]) -> pd.Index:
-    filled = [index for index in indexes if len(index)]
-    return filled[0].append(filled[1:]).unique() if filled else pd.Index([])
+    filled = alike([index for index in indexes if len(index)])
+    return filled[0].append(filled[1:]).unique().rename(None) if filled else pd.Index([])
+
+
+def in_one_spelling(labels: pd.Index) -> pd.Index:
+    """Without any number that is there as text too. Joined tables often have 2 in some rows and "2" in others."""
+    if not labels.inferred_type.startswith("mixed"):
+        return labels
+    texts = {label for label in labels if isinstance(label, str)}
+    return labels[[isinstance(label, str) or texts.isdisjoint((str(label), spelt(label))) for label in labels]]
+
+
+def _instants(labels: pd.Index) -> pd.Index:
+    """Dates and times in any of their types, or saved as text. Anything else stays as it is."""
+    parsed = pd.to_datetime(labels.map(str), format="ISO8601", utc=True, errors="coerce")
+    return labels if parsed.hasnans or parsed.has_duplicates else parsed
+
+
+def _places(own: pd.Index, levels: pd.Index) -> np.ndarray:
+    """A label that is not among the levels may be there in another type, as sources and saved fits differ in those."""
+    own, levels = alike([own, levels])
+    places = levels.get_indexer(own)
+    if places.min(initial=0) >= 0 or own.inferred_type == levels.inferred_type == "string":
+        return places
+    kinds = {own.inferred_type, levels.inferred_type}
+    others = []
+    if any(kind == "string" or kind.startswith("mixed") for kind in kinds):
+        others += [(pd.Index([spell(label) for label in own.tolist()], object), levels) for spell in (str, spelt)]
+    if kinds & set(TIME_TYPES):
+        others.append((_instants(own), _instants(levels)))
+    if "boolean" in kinds and kinds <= {"boolean", "integer", "floating"}:
+        others.append((own.astype(float), levels.astype(float)))
+    for labels, among in others:
+        places = np.where(places < 0, among.get_indexer(labels), places)
+    return places
 
 
 def recode(values: pd.Categorical, levels: "pd.Index | list", numbers: np.ndarray | None = None) -> np.ndarray:
     """Each value's place among `levels`, or the one of `numbers` in that place; -1 if it has none."""
-    own, levels = values.categories, pd.Index(levels)
-    if levels.inferred_type == "string" and own.inferred_type != "string":  # see `plain_levels`
-        own = pd.Index([str(level) for level in own.tolist()])
-    places = np.append(levels.get_indexer(own), -1)
+    places = np.append(_places(values.categories, pd.Index(levels)), -1)
     return (places if numbers is None else np.append(numbers, -1)[places]).astype(np.int32).take(values.codes)
 
 
@@ -46,12 +91,16 @@ def unseen_level(text: str, values: pd.Categorical, row: int, origin: Origin, le
 
 def lookalikes(text: str, labels: pd.Index, fitted_as: str) -> Iterator[Warning]:
     """Labels that differ only in case, width or a closing mark are often one label typed in two ways."""
-    seen: dict[str, str] = {}
-    for label in (label for label in labels.tolist() if isinstance(label, str)):
-        other = seen.setdefault(unicodedata.normalize("NFKC", label).casefold().strip(" .,;"), label)
-        if other != label:
-            yield UserWarning(f"{text} has both {other!r} and {label!r}, which are fitted as two {fitted_as}.")
-            return
+    if labels.inferred_type != "string":
+        labels = labels[[isinstance(label, str) for label in labels]] if labels.dtype == object else labels[:0]
+    if not len(labels):
+        return
+    words = pa.array(labels.astype(object), pa.large_string())
+    plain = pc.utf8_trim(pc.utf8_lower(pc.utf8_upper(pc.utf8_normalize(words, "NFKC"))), " .,;").dictionary_encode()
+    codes = plain.indices.to_numpy()
+    if len(plain.dictionary) < len(labels):
+        first, second = labels[codes == codes[pd.Index(codes).duplicated().argmax()]][:2]
+        yield UserWarning(f"{text} has both {first!r} and {second!r}, which are fitted as two {fitted_as}.")
 
 
 def plain_levels(levels: list) -> list:
@@ -80,13 +129,18 @@ def mixed_kinds(text: str) -> DataError:
     return DataError(f"{text} holds numbers in some files or ranks and text in others.")
 
 
-def require_order(text: str, levels: pd.Index, declared: list[list]) -> None:
+def require_order(text: str, levels: pd.Index, declared: list[list], is_ranked: bool, warn: Warn) -> None:
     """Of an ordinal response. Words would be taken in the order of the alphabet, which is seldom theirs."""
     found = levels.tolist()
-    if any(set(found) <= set(order) for order in declared) or all(isinstance(level, int | float) for level in found):
+    is_declared = any(set(found) <= set(order) for order in declared)
+    if (is_declared and is_ranked) or all(isinstance(level, int | float) for level in found):
         return
-    example = sorted(map(str, found))[:_LEVELS_IN_AN_EXAMPLE]
-    raise DataError(
-        f"{text} holds {listing(map(repr, sorted(map(str, found))))}, which have no order. List them from lowest to highest "
-        f"in the formula, as in C({text}, levels={example}) ~ ..., or in pd.Categorical({text}, categories, ordered=True)."
+    words = sorted(map(str, found))
+    holds = f"{text} holds {listing(map(repr, words))}, which have no order"
+    advice = (
+        f"List them from lowest to highest in the formula, as in C({text}, levels={words[:_LEVELS_IN_AN_EXAMPLE]}) ~ ..., "
+        f"or in pd.Categorical({text}, categories, ordered=True)."
     )
+    if not is_declared:
+        raise DataError(f"{holds}. {advice}")
+    warn(UserWarning(f"{holds} in their categorical type, and are ranked by the alphabet. {advice}"))

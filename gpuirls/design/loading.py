@@ -48,8 +48,10 @@ def load(
 
     limit = memory_limit_of(options, memory)
     if given.formula is None:
-        data = replace(load_arrays(given, comm), store=Store.within(limit))
+        data = replace(load_arrays(given, comm, warn), store=Store.within(limit))
         check_columns(len(data.layout.names))
+        if given.reading.na_values:
+            warn(UserWarning("na_values= applies to a formula's table, and not to X and y. Put NaN in their gaps."))
     else:
         from gpuirls.design.tables import load_table  # spares fits on arrays the import of pandas and formulaic
 
@@ -59,8 +61,14 @@ def load(
         data = replace(data, keeper=holding.keeper)
     if not (given.clusters or given.absorbed or given.by):
         return data
-    from gpuirls.design.keys import with_crossings  # spares fits on numbers the import of pandas
+    # These spare fits on numbers the import of pandas.
+    from gpuirls.design.keys import with_crossings
+    from gpuirls.design.levels import lookalikes
 
+    for terms, fitted_as in ((given.absorbed, "levels"), (given.clusters, "clusters")) if comm.leads else ():
+        for key in dict.fromkeys(key for term in terms for key in term.columns):
+            for warning in lookalikes(data.labels[key], data.keys[key], fitted_as):
+                warn(warning)
     crossed = [*given.absorbed, *(term for _, term in intersections(given.clusters)), *filter(None, [given.groups])]
     data = with_crossings(data, crossed, comm)
     return replace(data, clusters=given.clusters, absorbed=given.absorbed)

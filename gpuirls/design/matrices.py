@@ -20,7 +20,7 @@ from gpuirls.design.resident import as_given, holding_of
 from gpuirls.design.second_predictor import PREFIX, SecondPredictor
 from gpuirls.design.sparse import Sparse
 from gpuirls.design.trials import as_proportions, refuse_columns
-from gpuirls.errors import DataError
+from gpuirls.errors import DataError, Warn
 from gpuirls.options import PerRow, TableLike
 from gpuirls.pieces import Pieces, count_rows, cut_rows, joined_rows
 from gpuirls.ranks import Comm, add
@@ -282,27 +282,29 @@ def _agreed_columns(ranks: list[tuple[_Columns, int]]) -> _Columns:
     return first
 
 
-def _classes_in_order(given: Input, levels: "pd.Index", comm: Comm) -> list:
+def _classes_in_order(given: Input, levels: "pd.Index", comm: Comm, warn: Warn) -> list:
     """A multinomial's are sorted. An ordinal model's follow their categorical type."""
     # These spare fits on numbers the import of pandas.
     from gpuirls.design.levels import in_order, require_order
-    from gpuirls.sources.chunk import from_pandas
+    from gpuirls.sources.columns import from_pandas
     from gpuirls.sources.frames import as_series
+    from gpuirls.sources.labels import is_ranked
 
     if given.response != Response.ORDERED:
         return in_order(levels, [])
 
-    def own_order() -> list[list]:
+    def own_order() -> list[tuple[list, bool]]:
         y = given.vectors["y"].value
         first = from_pandas(as_series(cut_rows(y, slice(0, min(1, count_rows(y)))), "y"))
-        return [first.categories.tolist()] if getattr(first, "ordered", False) else []
+        return [(first.categories.tolist(), is_ranked(first))] if getattr(first, "ordered", False) else []
 
-    declared = comm.share(own_order, "the classes' order")
-    require_order("y", levels, declared)
+    orders = comm.share(own_order, "the classes' order")
+    declared = [order for order, _ in orders]
+    require_order("y", levels, declared, any(ranked for _, ranked in orders), warn)
     return in_order(levels, declared)
 
 
-def load_arrays(given: Input, comm: Comm) -> LocalRows:
+def load_arrays(given: Input, comm: Comm, warn: Warn) -> LocalRows:
     labels = {name: vector.option for name, vector in given.vectors.items()}
     place = f" on rank {comm.rank}" if comm.size > 1 else ""
     reads = comm.together(lambda: _read_all(given, labels, place), "the arrays to be checked")
@@ -326,7 +328,7 @@ def load_arrays(given: Input, comm: Comm) -> LocalRows:
             coder = Coder(keys[name])
             blocks = [replace(block, keys=block.keys | {name: coder(values)}) for block, values in pairs]
         else:
-            classes = plain_levels(_classes_in_order(given, found.agreed(comm), comm))
+            classes = plain_levels(_classes_in_order(given, found.agreed(comm), comm, warn))
             blocks = [replace(block, y=recode(categorical(values), classes).astype(float)) for block, values in pairs]
     layout = Layout.plain(columns.names, given.intercept or bool(given.second), columns.sparse)
     return LocalRows(

@@ -14,6 +14,7 @@ from gpuirls.design.keys import KeyCoder
 from gpuirls.design.table import Table
 from gpuirls.design.tables import evaluated, narrow_enough
 from gpuirls.design.transforms import width_of_states
+from gpuirls.design.views import View
 from gpuirls.errors import Warn
 from gpuirls.ranks import Comm
 from gpuirls.sources.chunk import Chunk
@@ -60,8 +61,8 @@ class NewRows:
     def __init__(self, design: Design, given: Input, coders: Mapping[str, KeyCoder], warn: Warn, comm: Comm) -> None:
         self.design, self._given, self._coders, self._warn = design, given, coders, warn
         named = [text for text in given.texts().values() if text]
-        reading = replace(given.reading, na_values=given.reading.na_values or design.na_values)
-        self._table = Table(replace(given, reading=reading), design.columns + named, comm, warn)
+        self._reading = replace(given.reading, na_values=given.reading.na_values or design.na_values)
+        self._table = Table(replace(given, reading=self._reading), design.columns + named, comm, warn)
         self.texts = self._table.texts
         self.expressions = _expressions(design, self._table, named)
         self._columns = list(dict.fromkeys(name for expression in self.expressions for name in expression.columns))
@@ -79,7 +80,6 @@ class NewRows:
             self._given.chunk_rows or rows_in(_CHUNK_BYTES, len(self._columns)),
             labels=frozenset(texts[name] for name in self._coders),
             texts=frozenset(design.text_columns),
-            numbers=frozenset(design.columns) - frozenset(design.text_columns),
             levels={own.key_column or own.text: levels[own.text] for own in self.expressions if own.text in levels},
         )
 
@@ -89,7 +89,9 @@ class NewRows:
         With `unseen_is_missing`, a row is also incomplete if a factor has a level that the fit has not seen.
         """
         design, width = self.design, self.design.entries_in_a_row + width_of_states(self.design.states)
-        for raw in narrow_enough(self._table.chunks(self._wanted()), _CHUNK_BYTES, width):
+        wanted = self._wanted()
+        view = View(self._reading, self._warn, set(design.columns) - wanted.texts, wanted.texts, wanted.levels)
+        for raw in narrow_enough(self._table.chunks(wanted, view), _CHUNK_BYTES, width):
             raw = replace(raw, shelf=NO_SHELF)  # a `Dataset` keeps only what fits need
             chunk, keep = raw.complete(refuse=False)[0], np.zeros(raw.rows, bool)
             if chunk.rows and design.numpy_arithmetic:
@@ -100,7 +102,12 @@ class NewRows:
                     chunk = chunk.take(np.flatnonzero(design.has_fitted_levels(chunk)))
                 keep[np.asarray(chunk.origin.rows, np.int64) - raw.origin.rows[0]] = True
             yield raw, chunk, keep
+        if any(name.startswith("column ") for name in self._given.stamps):
+            self._table.require_rows()
         warn_of_changes(self._given.stamps, self._table.stamps(), self._warn)
+
+    def warn_if_unordered(self) -> None:
+        self._table.warn_if_unordered(self._warn)
 
     def block(self, values: Chunk) -> Block:
         keys = {name: coder(values.columns[self.texts[name]], values.origin) for name, coder in self._coders.items()}

@@ -14,11 +14,14 @@ from gpuirls.errors import DataError
 from gpuirls.options import Common, Reading, TableLike
 from gpuirls.pieces import library_of
 from gpuirls.ranks import Comm
+from gpuirls.sources.lazy import gives_rows_once
 from gpuirls.sources.paths import as_paths
 
 
 class HeldTable(Protocol):
-    held: list[str]  # the columns that it has read
+    @property
+    def held(self) -> list[str]:
+        """The columns that it has read."""
 
 
 @dataclass
@@ -61,9 +64,7 @@ def own_handle(data: TableLike) -> TableLike:
         return data.copy(deep=False)
     if isinstance(data, Mapping):
         return dict(data)
-    if hasattr(
-        type(data), "read_next_batch"
-    ):  # an Arrow reader gives its rows once, and later fits may want any column
+    if gives_rows_once(data):  # later fits may want any column
         import pyarrow as pa
 
         return pa.table(data)

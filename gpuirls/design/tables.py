@@ -16,7 +16,7 @@ from gpuirls.design.expressions import Expression, States, Value
 from gpuirls.design.factors import Survey
 from gpuirls.design.formula import Formula, full_rank
 from gpuirls.design.inputs import Input
-from gpuirls.design.key_terms import is_key, one_of_many, split_formula, split_responses
+from gpuirls.design.key_terms import is_key, one_of_many, split_formula, split_responses, warn_of_summed_keys
 from gpuirls.design.keys import Coder, Labels
 from gpuirls.design.local_rows import Dropped, LocalRows, Response
 from gpuirls.design.second_predictor import PredictorColumns
@@ -26,6 +26,7 @@ from gpuirls.design.syntax import mentioned
 from gpuirls.design.table import Table
 from gpuirls.design.transforms import learn, width_of_states
 from gpuirls.design.trials import refuse_columns
+from gpuirls.design.views import View
 from gpuirls.errors import DataError, Warn
 from gpuirls.ranks import Comm, add
 from gpuirls.sources.chunk import Chunk
@@ -104,6 +105,9 @@ class _Loader:
         self.expressions = {text: Expression.parse(text, self.table.names, scope, text in keys) for text in texts}
         for expression in () if self.given.trusted else self.expressions.values():
             expression.require_known_functions()
+        for name, text in self.keys.items():
+            if self.given.vectors[name].option == "groups" and text not in self.table.names:
+                warn_of_summed_keys(text, self.table.names, self.warn)
         self.columns = list(dict.fromkeys(name for own in self.expressions.values() for name in own.columns))
         self.lenient_texts, self.lenient_columns = self._lenient()
         self.chunk_rows = rows_in(self.chunk_bytes, len(self.columns))
@@ -127,13 +131,12 @@ class _Loader:
             self.dropped += Dropped(chunk.rows - kept.rows, by_label, may_be_levels)
         return kept
 
-    def _columns_of_numbers(self) -> frozenset[str]:
-        """Those that are a vector by themselves, such as the weights. Some responses may be labels."""
+    def _columns_of_numbers(self) -> set[str]:
+        """Those that only enter arithmetic, or are a vector by themselves, such as the weights. Some responses may be labels."""
         may_be_labels = self.given.response == Response.BINARY or self.given.response.has_classes
         texts = (text for name, text in self.numbers.items() if not (may_be_labels and self._is_response(name)))
-        return frozenset(
-            name for text in texts if not self.expressions[text].tree for name in self.expressions[text].columns
-        )
+        as_labels = {name for own in self.expressions.values() for name in own.label_columns}
+        return set(self.columns) - as_labels | {text for text in texts if not self.expressions[text].tree}
 
     def _is_response(self, vector: str) -> bool:
         return vector == "y" or vector in self.responses
@@ -150,10 +153,10 @@ class _Loader:
             advance=advance,
             labels=frozenset(labels),
             texts=frozenset(self.given.reading.text_columns),
-            numbers=self._columns_of_numbers(),
             spellings=self.spellings,
         )
-        for raw in self.table.chunks(wanted):
+        view = View(self.given.reading, self.warn, self._columns_of_numbers(), wanted.texts)
+        for raw in self.table.chunks(wanted, view):
             chunk = self._complete(raw, self.lenient_columns, self.table.is_text and self.given.reading.keep_default_na)
             if chunk.rows:
                 self.text_columns |= {name for name, column in chunk.columns.items() if _holds_text(column)}
@@ -205,7 +208,7 @@ class _Loader:
 
     def _meaning(self, name: str, survey: Survey) -> Meaning:
         if name == "y" and self.classes:
-            return survey.as_classes(needs_order=self.given.response == Response.ORDERED)
+            return survey.as_classes(self.given.response == Response.ORDERED, self.warn)
         if name == "extra" and self.status:
             return survey.as_status()
         return survey.as_numbers(any_two_levels=self._is_response(name) and self.given.response == Response.BINARY)

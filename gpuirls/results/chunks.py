@@ -45,6 +45,7 @@ def chunks(fit: FitValues, source: Input, is_new: bool, warn: Warn, unseen_is_mi
         from gpuirls.design.new_rows import NewRows  # it loads pandas, which a fit from arrays never needs
 
         table = NewRows(inner.design, source, coders, warn, Comm())
+        table.warn_if_unordered()
         read = table.chunks(unseen_is_missing)
         return ((table.block(values) if values.rows else None, keep) for _, values, keep in read)
     assert inner.layout is not None

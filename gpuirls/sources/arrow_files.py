@@ -9,11 +9,13 @@ import numpy as np
 import pyarrow as pa
 from pyarrow import ipc
 
-from gpuirls.sources.chunk import Chunk, declared_columns, from_batch
+from gpuirls.sources.chunk import Chunk, from_batch
+from gpuirls.sources.columns import listed_columns
 from gpuirls.sources.source import Wanted, ignore_progress
 from gpuirls.sources.storage import Location
 
 _READ_BUFFER = 2**18  # bytes for each column; without one, Arrow holds a whole row group
+_TEXT_TYPES = (pa.string(), pa.large_string(), pa.string_view())
 
 
 def _native(location: Location) -> "BinaryIO | pa.NativeFile":
@@ -34,8 +36,9 @@ class ParquetFile:
         self.names: list[str] = self.schema.names
 
     def chunks(self, wanted: Wanted) -> Iterator[Chunk]:
-        texts = [name for name in wanted.columns if "string" in str(self.schema.field(name).type)]
-        declared, is_remote = declared_columns(self.schema), self.location.storage.is_remote
+        # A column that is a dictionary already would come back as a new one, which has lost its order.
+        texts = [name for name in wanted.columns if self.schema.field(name).type in _TEXT_TYPES]
+        listed, is_remote = listed_columns(self.schema), self.location.storage.is_remote
         # Over a network, a row group's columns are fetched together, in a few large requests.
         buffering = {"pre_buffer": True} if is_remote else {"pre_buffer": False, "buffer_size": _READ_BUFFER}
         with _native(self.location) as raw:
@@ -48,7 +51,7 @@ class ParquetFile:
             for run in runs:
                 first_row = first_rows[run[0]]
                 for batch in file.iter_batches(wanted.chunk_rows, run, list(wanted.columns)):
-                    yield from_batch(batch, wanted.columns, declared, f" of {self.location}", first_row)
+                    yield from_batch(batch, wanted.columns, listed, f" of {self.location}", first_row)
                     first_row += batch.num_rows
                     wanted.advance(batch.num_rows * wanted.size / first_rows[-1])
 
@@ -68,11 +71,11 @@ class IpcFile:
         return (ipc.open_stream if self.stream else ipc.open_file)(file, options=options)
 
     def chunks(self, wanted: Wanted) -> Iterator[Chunk]:
-        declared, place = declared_columns(self.schema), f" of {self.location}"
+        listed, place = listed_columns(self.schema), f" of {self.location}"
         with _native(self.location) as file:
             reader, first_row = self._reader(file, wanted.columns), 0
             for batch in reader if self.stream else map(reader.get_batch, range(reader.num_record_batches)):
                 for rows in replace(wanted, advance=ignore_progress).ranges(batch.num_rows):
-                    yield from_batch(batch[rows], wanted.columns, declared, place, first_row + rows.start)
+                    yield from_batch(batch[rows], wanted.columns, listed, place, first_row + rows.start)
                 first_row += batch.num_rows
         wanted.advance(1.0)

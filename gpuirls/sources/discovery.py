@@ -7,17 +7,9 @@ from typing import NamedTuple
 from urllib.parse import unquote
 
 from gpuirls.errors import DataError, Warn
+from gpuirls.sources.folders import data_files, is_binary
 from gpuirls.sources.paths import Uri, without_secrets
 from gpuirls.sources.storage import Disk, Location, Storage, errors_reported
-
-PARQUET_SUFFIXES = {".parquet", ".pq"}
-PACKAGE_SUFFIXES = {".dta", ".sas7bdat", ".xpt", ".sav", ".zsav", ".por"}  # of Stata, SAS and SPSS
-WORKBOOK_SUFFIXES = {".xlsx", ".xlsm", ".xlsb", ".xls", ".ods"}
-
-_BINARY_SUFFIXES = PARQUET_SUFFIXES | {".arrow", ".feather"}
-_TEXT_SUFFIXES = {".csv", ".tsv", ".txt"}
-_USUAL_SUFFIXES = _BINARY_SUFFIXES | _TEXT_SUFFIXES | {".ipc", ".arrows", ".npy", ".gz", ".zip"}
-_COMPRESSED_TEXT_SUFFIXES = {".zst", ".bz2", ".lz4", ".xz"}  # after a text file's own, or backup.tar.bz2 would be data
 
 
 class DataFile(NamedTuple):
@@ -92,41 +84,18 @@ def _logged_table(files: Iterable[Location]) -> str | None:
     return None
 
 
-def _is_usual(file: Location) -> bool:
-    inner, outer = ["", *file.suffixes][-2:]
-    return outer in _USUAL_SUFFIXES or (outer in _COMPRESSED_TEXT_SUFFIXES and inner in _TEXT_SUFFIXES)
-
-
-def _files_under(location: Location) -> list[Location]:
-    if not location.is_folder:
-        return [location]
-    visible = [
-        file
-        for file in location.storage.walk(location.path)
-        if not any(
-            part.startswith(("_", ".", "~$")) for part in PurePosixPath(file.path).relative_to(location.path).parts
-        )
-    ]
-    # Beside other data, a workbook or a statistics package's file is most likely a codebook or an export.
-    return (
-        [file for file in visible if _is_usual(file)]
-        or [file for file in visible if file.suffix in PACKAGE_SUFFIXES]
-        or [file for file in visible if file.suffix in WORKBOOK_SUFFIXES]
-    )
-
-
-def _expand(found: Match) -> list[Location]:
-    given = found.storage.given
-    with errors_reported(without_secrets(given), given):
-        files = [file for location in found.locations for file in _files_under(location)]
+def _expand(found: Match, warn: Warn) -> tuple[list[Location], list[Location]]:
+    """Its data files, and those of them that a table's log might speak of."""
+    given = without_secrets(found.storage.given)
+    with errors_reported(given, found.storage.given):
+        files = data_files(found.locations, warn)
+        binary = list(filter(is_binary, files))
     if not files:
-        raise DataError(f"{without_secrets(given)} holds no data file.")
-    binary = [file for file in files if file.suffix in _BINARY_SUFFIXES]
-    is_one_named_file = files == found.locations[:1] and not glob.has_magic(without_secrets(given))
+        raise DataError(f"{given} holds no data file.")
+    is_one_named_file = files == found.locations[:1] and not glob.has_magic(given)
     if binary and not is_one_named_file and (table := _logged_table(binary)):
         raise DataError(table)
-    # A folder of Parquet often has a README.txt or a log beside the data.
-    return binary if binary and any(location.is_folder for location in found.locations) else files
+    return files, binary
 
 
 def _partition_of(file: Location) -> dict[str, str]:
@@ -137,9 +106,10 @@ def _partition_of(file: Location) -> dict[str, str]:
 
 def find_files(matches: list[Match], warn: Warn = lambda warning: None) -> list[DataFile]:
     """Each file once, in the order of the user's paths."""
-    files = [file for found in matches for file in _expand(found)]
+    expanded = [_expand(found, warn) for found in matches]
+    files = [file for own, _ in expanded for file in own]
     # Files that are named one by one may be the table's live ones, or a shell's expansion of a glob.
-    binary = [file for file in files if file.suffix in _BINARY_SUFFIXES]
+    binary = [file for _, own in expanded for file in own]
     if len(binary) > 1 and (table := _logged_table(binary)):
         warn(UserWarning(f"These files are read as they are, but {table}"))
     return list({file.storage.identity(file.path): DataFile(file, _partition_of(file)) for file in files}.values())

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import dataclass
+from typing import Any, TypeVar
 
 import narwhals as nw
 import numpy as np
@@ -11,11 +12,16 @@ import pyarrow as pa
 from gpuirls.arrays import from_any_memory
 from gpuirls.errors import DataError, listing
 from gpuirls.options import PerRow, TableLike
-from gpuirls.sources.chunk import Chunk, declared_columns, from_arrow, from_pandas
+from gpuirls.sources.chunk import Chunk
+from gpuirls.sources.columns import from_arrow, from_pandas, listed_columns
 from gpuirls.sources.lazy import is_dask
 from gpuirls.sources.origin import Origin
 from gpuirls.sources.shelf import Column
 from gpuirls.sources.source import Wanted
+
+AnyFrame = TypeVar("AnyFrame", nw.DataFrame[Any], nw.LazyFrame[Any])
+
+_DECIMAL_DIGITS = 38  # the most that 128 bits hold
 
 
 @dataclass(frozen=True)
@@ -64,17 +70,23 @@ def _of_mapping(data: Mapping[Hashable, PerRow], place: str) -> Frame:
 
 
 def _of_arrow(table: pa.Table, place: str) -> Frame:
-    declared = declared_columns(table.schema)
+    listed = listed_columns(table.schema)
 
     def read(name: str, rows: slice) -> Column:
-        return from_arrow(table[name][rows], name, name in declared)
+        return from_arrow(table[name][rows], name, name in listed)
 
     return Frame(table.column_names, table.num_rows, read, place)
 
 
+def in_arrows_types(frame: AnyFrame) -> AnyFrame:
+    """Arrow has no integers of 128 bits, which Polars has."""
+    wide = [name for name, dtype in frame.collect_schema().items() if dtype in (nw.Int128, nw.UInt128)]
+    return frame.with_columns(nw.col(wide).cast(nw.Decimal(_DECIMAL_DIGITS, 0))) if wide else frame
+
+
 def _of_narwhals(frame: nw.DataFrame[TableLike], place: str) -> Frame:
     def read(name: str, rows: slice) -> Column:
-        return from_arrow(frame.get_column(name)[rows].to_arrow(), name)
+        return from_arrow(in_arrows_types(frame.select(name)[rows]).get_column(name).to_arrow(), name)
 
     return Frame(frame.columns, len(frame), read, place)
 

@@ -1,16 +1,21 @@
-"""Columns of labels, held as pandas categoricals. `ordered` means here that the user declared the levels' order."""
+"""Columns of labels, held as pandas categoricals. `ordered` means here that the column's type lists its levels."""
 
 from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
+# The name of levels that a type has merely sorted, as astype("category") does. A name survives slicing and pickling.
+_MERELY_SORTED = "sorted"
+_MOST_RANKED = 1000  # levels. More are no scale, so nothing asks whether their order is meant.
+
 
 def categorical(values: "np.ndarray | pd.Series | pd.Categorical") -> pd.Categorical:
     if isinstance(getattr(values, "dtype", None), pd.CategoricalDtype):
         return values.array if isinstance(values, pd.Series) else values
     codes, labels = pd.factorize(values)
-    return pd.Categorical.from_codes(codes, pd.Index(np.asarray(labels)), validate=False)
+    is_zoned = isinstance(labels.dtype, pd.DatetimeTZDtype)
+    return pd.Categorical.from_codes(codes, pd.Index(labels if is_zoned else np.asarray(labels)), validate=False)
 
 
 def relabelled(codes: np.ndarray, labels: Sequence[object], ordered: bool = False) -> pd.Categorical:
@@ -18,3 +23,21 @@ def relabelled(codes: np.ndarray, labels: Sequence[object], ordered: bool = Fals
     merged, unique = pd.factorize(pd.Index(labels))
     merged_codes = np.append(merged, -1).astype(np.int32).take(codes)
     return pd.Categorical.from_codes(merged_codes, unique, ordered, validate=False)
+
+
+def as_listed(values: pd.Categorical) -> pd.Categorical:
+    """A column of the user's categorical type, whose levels keep their order whether or not it calls them ordered."""
+    levels = values.categories
+    if not values.ordered and len(levels) <= _MOST_RANKED and levels.is_monotonic_increasing:
+        return pd.Categorical.from_codes(values.codes, levels.rename(_MERELY_SORTED), ordered=True, validate=False)
+    return values.as_ordered()
+
+
+def is_ranked(values: pd.Categorical) -> bool:
+    """Whether someone chose the order of its levels."""
+    return bool(values.ordered) and values.categories.name != _MERELY_SORTED
+
+
+def spelt(label: object) -> str:
+    """A whole number has no decimal point, whichever type holds it."""
+    return str(int(label)) if isinstance(label, float) and label.is_integer() else str(label)

@@ -24,6 +24,12 @@ def is_lazy(data: TableLike) -> bool:
     )
 
 
+def gives_rows_once(data: TableLike) -> bool:
+    """Whether it is an Arrow stream that is plainly a reader, and not a table that could start again."""
+    kind = type(data)
+    return hasattr(kind, "read_next_batch") or (hasattr(kind, "__next__") and hasattr(kind, "__arrow_c_stream__"))
+
+
 def known_columns(data: TableLike) -> Sequence[object] | None:
     """The names of a table's columns, if they are known without reading."""
     if library_of(data) == "polars" and is_lazy(data):

@@ -17,7 +17,7 @@ from gpuirls.sources.partitions import Partitions
 from gpuirls.sources.paths import as_paths
 from gpuirls.sources.source import Source
 from gpuirls.sources.stamps import Stamps
-from gpuirls.sources.streams import open_stream
+from gpuirls.sources.streams import Stream, open_stream
 
 LARGEST_CHUNK = 2**26  # bytes
 _ONE_CHUNK = 1 / 32  # of the memory limit
@@ -36,6 +36,11 @@ class Opened(NamedTuple):
     def version(self) -> int | None:
         """Of a Delta table that ranks share, to which a writer may commit as they open it."""
         return self.source.version if isinstance(self.source, Delta) and self.size > 1 else None
+
+    @property
+    def has_fixed_order(self) -> bool:
+        """A query may give its rows in another order each time."""
+        return self.source.has_fixed_order if isinstance(self.source, Delta) else not isinstance(self.source, Stream)
 
     def stamps(self, anew: bool = False) -> Stamps:
         """Of its files, as they were when it was opened or, if `anew`, as they are now. Other tables have none."""

@@ -1,10 +1,11 @@
-"""The files of Stata, SAS and SPSS, as sources. Their value labels become levels, in the order of their codes."""
+"""The files of Stata, SAS and SPSS, as sources."""
 
+import codecs
 import io
+import itertools
 import re
 import shutil
 import tempfile
-from collections import Counter
 from collections.abc import Iterator, Mapping
 from pathlib import PurePosixPath
 from types import ModuleType
@@ -13,11 +14,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gpuirls.errors import Warn, listing, optional_library
-from gpuirls.sources.chunk import Chunk, from_pandas
-from gpuirls.sources.labels import relabelled
+from gpuirls.errors import optional_library
+from gpuirls.sources.chunk import Chunk
+from gpuirls.sources.codebooks import Code, distinct
+from gpuirls.sources.columns import from_pandas
 from gpuirls.sources.origin import Origin
-from gpuirls.sources.shelf import Column
 from gpuirls.sources.source import Wanted
 from gpuirls.sources.storage import Location
 
@@ -31,10 +32,11 @@ _FORMATS = {
     ".por": ("read_por", rb"(?s).*SPSS"),
 }
 _SIGNATURE_BYTES = 512
+_SEEKABLE = ".dta"  # its rows are of one length, and the reader goes straight to any of them
+_WINDOWS_A_DOUBLING = 4  # about, for each rank. A window then holds at most a fifth of a rank's rows.
+_ICONV_NAMES = {"mac-roman": "macintosh", "utf-8-sig": "utf-8", "shift-jis": "shift_jis"}  # where Python's are not
 _DOWNLOAD_BYTES = 2**24  # in each request
 _CATALOG_SUFFIX, _USUAL_CATALOG = ".sas7bcat", "formats"  # SAS keeps value labels in a file of their own
-
-Code = float | str
 
 
 def is_package_file(location: Location) -> bool:
@@ -44,31 +46,22 @@ def is_package_file(location: Location) -> bool:
         return re.match(_FORMATS[location.suffix][1], file.read(_SIGNATURE_BYTES)) is not None
 
 
-def _spelt(code: Code) -> str:
-    return code if isinstance(code, str) else f"{code:.15g}"
-
-
-def _distinct(labels: Mapping[Code, str]) -> dict[Code, str]:
-    """In the order of the codes. Codes that share a label stay apart, and labelled gaps such as Stata's .a go."""
-    numbers = [code for code in labels if not isinstance(code, str) and not np.isnan(code)]
-    kept: dict[Code, str] = {code: labels[code] for code in numbers or labels}
-    uses = Counter(kept.values())
-    return {code: kept[code] + (f" ({_spelt(code)})" if uses[kept[code]] > 1 else "") for code in sorted(kept)}
-
-
-def _as_levels(values: pd.Series, labels: Mapping[Code, str]) -> pd.Categorical:
-    """A code without a label stands for itself."""
-    codes = pd.Index([*labels, *(code for code in values.dropna().unique() if code not in labels)])
-    return relabelled(codes.get_indexer(values), [labels.get(code) or _spelt(code) for code in codes], ordered=True)
+def _iconv_name(encoding: str) -> str:
+    """pyreadstat takes iconv's names. One that Python does not know may be one of those already."""
+    try:
+        name = codecs.lookup(encoding).name.replace("_", "-")
+    except LookupError:
+        return encoding
+    return _ICONV_NAMES.get(name, name.replace("iso8859", "iso-8859"))
 
 
 class PackageFile:
     """Ranks take its chunks in turn."""
 
-    def __init__(self, location: Location, encoding: str | None, warn: Warn) -> None:
-        self.location, self._warn = location, warn
+    def __init__(self, location: Location, encoding: str | None) -> None:
+        self.location = location
         self._library: ModuleType = optional_library("pyreadstat", "formats", str(location))
-        self._options = {"encoding": encoding} if encoding and location.suffix != ".por" else {}
+        self._options = {"encoding": _iconv_name(encoding)} if encoding and location.suffix != ".por" else {}
         self._path = location.path
         if location.storage.is_remote:  # the reader asks for one cell at a time, and goes over the file many times
             self._copy = tempfile.NamedTemporaryFile(prefix="gpuirls-")  # noqa: SIM115
@@ -80,7 +73,7 @@ class PackageFile:
         self.names: list[str] = metadata.column_names
         self._rows: int | None = metadata.number_rows  # not every format says
         labels = metadata.variable_value_labels or self._labels_in_catalog(metadata.variable_to_label)
-        self._labels = {name: _distinct(own) for name, own in labels.items() if own}
+        self.labels = {name: distinct(own) for name, own in labels.items() if own}
 
     def _read(self, **options: object) -> tuple[pd.DataFrame, Any]:
         read = getattr(self._library, _FORMATS[self.location.suffix][0])
@@ -96,38 +89,28 @@ class PackageFile:
                 return {column: sets.get(own, {}) for column, own in formats.items()}
         return {}
 
-    def _frames(self, columns: list[str], chunk_rows: int, rank: int = 0, size: int = 1) -> Iterator[pd.DataFrame]:
-        """Each is indexed by its rows' numbers in the file."""
-        first_row, rows = rank * chunk_rows, chunk_rows
-        while rows == chunk_rows and (self._rows is None or first_row < self._rows):
-            frame, _ = self._read(usecols=columns or self.names[:1], row_offset=first_row, row_limit=chunk_rows)
-            rows = len(frame)
-            # These packages know no empty text but the missing one.
-            yield frame.replace("", np.nan).set_axis(range(first_row, first_row + rows))
-            first_row += size * chunk_rows
+    def _windows(self, wanted: Wanted) -> Iterator[tuple[int, int]]:
+        """This rank's turns: the first row and the number of rows of each.
 
-    def _factors(self, wanted: Wanted) -> set[str]:
-        """The columns in which every value has a label. A number such as an age may have labels for a few codes only."""
-        labelled = [name for name in wanted.columns if name in self._labels and name not in wanted.numbers]
-        doubtful = [name for name in labelled if name not in wanted.texts]
-        has_others: set[str] = set()
-        for frame in self._frames(doubtful, wanted.chunk_rows) if doubtful else ():
-            has_others |= {name for name in doubtful if not frame[name].dropna().isin(self._labels[name]).all()}
-        for name in sorted(has_others):
-            labels = listing((f"{_spelt(code)} is {label!r}" for code, label in self._labels[name].items()), 3)
-            text = (
-                f"Column {name!r} of {self.location} is read without its labels ({labels}), as some values have none."
-            )
-            self._warn(UserWarning(f"{text} To make it a factor, name it in text_columns= (--text-columns)."))
-        return set(labelled) - has_others
+        In most formats the reader goes over every row before a window. Windows that grow keep that work linear.
+        """
+        first_row = 0
+        for turn in itertools.count():
+            growing = 0 if self.location.suffix == _SEEKABLE else first_row // (_WINDOWS_A_DOUBLING * wanted.size)
+            rows = max(wanted.chunk_rows, growing)
+            if self._rows is not None and first_row >= self._rows:
+                return
+            if turn % wanted.size == wanted.rank:
+                yield first_row, rows
+            first_row += rows
 
     def chunks(self, wanted: Wanted) -> Iterator[Chunk]:
-        factors = self._factors(wanted)
-
-        def column(values: pd.Series) -> Column:
-            return _as_levels(values, self._labels[values.name]) if values.name in factors else from_pandas(values)
-
-        for frame in self._frames(list(wanted.columns), wanted.chunk_rows, wanted.rank, wanted.size):
-            origin = Origin(f" of {self.location}", range(frame.index.start, frame.index.stop))
-            yield Chunk({name: column(frame[name]) for name in wanted.columns}, len(frame), origin)
+        for first_row, rows in self._windows(wanted):
+            frame, _ = self._read(usecols=list(wanted.columns) or self.names[:1], row_offset=first_row, row_limit=rows)
+            frame = frame.replace("", np.nan)  # these packages know no empty text but the missing one
+            origin = Origin(f" of {self.location}", range(first_row, first_row + len(frame)))
+            columns = {name: from_pandas(frame[name]) for name in wanted.columns}
+            yield from Chunk(columns, len(frame), origin).pieces(wanted.chunk_rows)
             wanted.advance(len(frame) * wanted.size / self._rows if self._rows else 0.0)
+            if len(frame) < rows:
+                return

@@ -1,12 +1,14 @@
 """Storage behind a URI: Arrow's own file systems for object stores and HDFS, and fsspec's for any other scheme."""
 
-import fnmatch
 import glob
 import itertools
-from collections.abc import Sequence
+import re
+from collections.abc import Hashable
 from pathlib import PurePosixPath
 from typing import BinaryIO
 
+from fsspec.core import url_to_fs
+from fsspec.utils import glob_translate
 from pyarrow import fs
 
 from gpuirls.errors import DataError
@@ -17,33 +19,25 @@ from gpuirls.sources.storage import Location, Status
 ARROW_SCHEMES = {"s3a": "s3", "s3n": "s3"} | {
     scheme: scheme for scheme in ("s3", "gs", "gcs", "abfs", "abfss", "hdfs", "viewfs")
 }
+_AZURE_SCHEMES = ("abfs", "abfss")  # their paths start with the container, also where the host names none
+_GOOGLE_SCHEMES = ("gs", "gcs")
+_RETRY_LIMIT, _RETRY_SECONDS = "retry_limit_seconds", 60  # Arrow would retry for 15 minutes, which looks like a hang
 _ANY_FOLDERS = "**"
 _NANOSECONDS = 10**9  # S3 lists a time to the millisecond, and tells one file's to the second
 
 
 def _connect(given: str, uri: Uri) -> tuple[fs.FileSystem, str]:
-    if uri.scheme in ARROW_SCHEMES:
-        # The path stays out of Arrow's parser, which refuses a space or a bracket, and would decode year=a%2Fb.
-        bucket, _, below = uri.place.partition("/")
-        filesystem, root = fs.FileSystem.from_uri(uri._replace(scheme=ARROW_SCHEMES[uri.scheme]).at(bucket))
-        return filesystem, f"{root}/{below}".rstrip("/")
-    try:
-        from fsspec.core import url_to_fs
-    except ImportError:
-        raise DataError(f"Paths that start with {uri.scheme}:// need fsspec: pip install fsspec.") from None
-    filesystem, path = url_to_fs(given)
-    return fs.PyFileSystem(fs.FSSpecHandler(filesystem)), path.rstrip("/")
-
-
-def _is_match(parts: Sequence[str], pattern: Sequence[str]) -> bool:
-    """As a shell has it: * stays within one name, ** spans folders, and neither finds a name that starts with a dot."""
-    if not pattern or not parts:
-        return not pattern and not parts
-    if parts[0].startswith(".") and not pattern[0].startswith("."):
-        return False
-    if pattern[0] == _ANY_FOLDERS:
-        return _is_match(parts, pattern[1:]) or _is_match(parts[1:], pattern) or len(pattern) == 1
-    return fnmatch.fnmatchcase(parts[0], pattern[0]) and _is_match(parts[1:], pattern[1:])
+    if uri.scheme not in ARROW_SCHEMES:
+        filesystem, path = url_to_fs(given)
+        return fs.PyFileSystem(fs.FSSpecHandler(filesystem)), path.rstrip("/")
+    uri = uri._replace(scheme=ARROW_SCHEMES[uri.scheme])
+    if uri.scheme in _GOOGLE_SCHEMES and _RETRY_LIMIT not in uri.settings:
+        uri = uri._replace(query="&".join(filter(None, [uri.query, f"{_RETRY_LIMIT}={_RETRY_SECONDS}"])))
+    # The path stays out of Arrow's parser, which refuses a space or a bracket, and would decode year=a%2Fb.
+    bucket, _, below = uri.place.partition("/")
+    filesystem, root = fs.FileSystem.from_uri(uri.at(bucket))
+    path = f"{root}/{below}".rstrip("/")
+    return filesystem, path.lstrip("/") if uri.scheme in _AZURE_SCHEMES else path
 
 
 class Remote:
@@ -74,7 +68,8 @@ class Remote:
 
     def _glob(self, folder: str, pattern: list[str]) -> list[fs.FileInfo]:
         below = self._below(folder, recursive=len(pattern) > 1 or _ANY_FOLDERS in pattern)
-        return [info for info in below if _is_match(info.path[len(folder) :].strip("/").split("/"), pattern)]
+        matcher = re.compile(glob_translate("/".join(pattern)))
+        return [info for info in below if matcher.match(info.path[len(folder) :].strip("/"))]
 
     def matches(self) -> list[Location]:
         found = [info for info in [self._info(self._pattern)] if info.type != fs.FileType.NotFound]
@@ -104,9 +99,18 @@ class Remote:
             return []
         return [str(folder) for folder in PurePosixPath(path).parents if folder.name]
 
-    def identity(self, path: str) -> str:
+    def identity(self, path: str) -> Hashable:
+        """fsspec's paths may lack the host, and Azure's the account. Where a query is no setting, it picks the file."""
+        is_arrows = self.uri.scheme in ARROW_SCHEMES
+        query = self.uri.settings.get("endpoint_override") if is_arrows else self.uri.query
+        user = None if is_arrows else self.uri.user
         return (
-            f"{self.shown(path)} at {self.uri.settings.get('endpoint_override')}, for {self.given.partition('::')[2]}"
+            self.filesystem.type_name,
+            user,
+            self.uri.place.partition("/")[0],
+            path,
+            query,
+            self.given.partition("::")[2],
         )
 
     def shown(self, path: str) -> str:

@@ -32,10 +32,9 @@ class Wanted:
     size: int = 1  # the number of ranks that share the source
     advance: Callable[[float], None] = ignore_progress  # is told the share of the whole that has just been read
 
-    # The rest matters only where values are spelt out as text, or have labels.
+    # The rest matters only where values are spelt out as text.
     labels: frozenset[str] = frozenset()  # columns that may mix words and numbers
     texts: frozenset[str] = frozenset()  # columns that must be read as text
-    numbers: frozenset[str] = frozenset()  # columns whose codes are meant, though their file gives them value labels
     levels: Mapping[str, Collection[object]] = field(default_factory=dict)  # a fit's; none is a gap, not even "NA"
     spellings: Spellings = field(default_factory=Spellings)
 

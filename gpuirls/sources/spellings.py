@@ -1,6 +1,6 @@
 """Codes such as 250.1 and 250.10, or 07 and 007, are one number. As levels or groups they may be meant as two."""
 
-from collections.abc import Collection
+from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 class Spellings:
     """The words that were read as numbers in some columns, over every chunk and, when added up, every rank."""
 
-    def __init__(self, watched: Collection[str] = ()) -> None:
+    def __init__(self, watched: Iterable[str] = ()) -> None:
         self._seen: dict[str, list[pa.Table]] = {name: [] for name in watched}
 
     def watches(self, column: str) -> bool:
@@ -21,6 +21,11 @@ class Spellings:
         if self.watches(column):
             table = pa.table({"word": pa.array(words, pa.string()), "number": pa.array(numbers, from_pandas=True)})
             self._seen[column].append(table.drop_null())
+
+    def adopt(self, column: str, earlier: "Spellings") -> None:
+        """Takes over what an earlier reading saw of a column."""
+        if self.watches(column):
+            self._seen[column] = earlier._seen.get(column, [])
 
     def __add__(self, other: "Spellings") -> "Spellings":
         both = Spellings()

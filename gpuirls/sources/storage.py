@@ -3,7 +3,7 @@
 import contextlib
 import glob
 import os
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 from typing import BinaryIO, NamedTuple, Protocol
@@ -32,8 +32,8 @@ class Storage(Protocol):
 
     def folders_above(self, path: str) -> list[str]: ...
 
-    def identity(self, path: str) -> str:
-        """The same for every way of naming one file."""
+    def identity(self, path: str) -> Hashable:
+        """The same for every way of naming one file. It may hold secrets."""
 
     def shown(self, path: str) -> str: ...
 
@@ -88,7 +88,7 @@ def errors_reported(name: str, given: str) -> Iterator[None]:
 
 
 class Disk:
-    """Arrow's local file system is not used: it follows links to folders, and fails on names that are not UTF-8."""
+    """Arrow's local file system is not used: it follows links in circles, and fails on names that are not UTF-8."""
 
     is_remote = False
 
@@ -105,7 +105,16 @@ class Disk:
         return [Location(self, str(path), path.is_dir()) for path in paths]
 
     def walk(self, folder: str) -> list[Location]:
-        return [Location(self, str(path)) for path in sorted(Path(folder).rglob("*")) if path.is_file()]
+        files: list[Path] = []
+        walked: list[Path] = []  # a link into any of these leads only to files that are listed already
+        waiting = [Path(folder)]
+        for top in waiting:
+            if not any(top.resolve().is_relative_to(other) or other.is_relative_to(top.resolve()) for other in walked):
+                walked.append(top.resolve())
+                below = sorted(top.rglob("*"))
+                files += [path for path in below if path.is_file()]
+                waiting += [path for path in below if path.is_symlink() and path.is_dir()]
+        return [Location(self, str(path)) for path in sorted(files)]
 
     def holds(self, folder: str, pattern: str) -> bool:
         return any(Path(folder).glob(pattern))

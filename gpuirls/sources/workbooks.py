@@ -3,20 +3,26 @@
 import csv
 import datetime
 import io
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import BinaryIO
 
 from gpuirls.errors import DataError, Warn, listing, optional_library
 from gpuirls.options import Reading
-from gpuirls.sources.discovery import WORKBOOK_SUFFIXES
+from gpuirls.sources.chunk import Chunk
+from gpuirls.sources.columns import EXACT_IN_FLOATS
+from gpuirls.sources.folders import WORKBOOK_SUFFIXES
+from gpuirls.sources.source import Wanted
 from gpuirls.sources.storage import Location
+from gpuirls.sources.text import cells
+from gpuirls.sources.text.cells import Kind
+from gpuirls.sources.text.reader import TextFile
 
 _SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")  # a zip, or Excel 97's container. Some programs name text .xls.
-_WHOLE_BELOW = 2**53
 
 
 @dataclass(frozen=True, repr=False)
-class _Sheet(Location):
+class _InMemory(Location):
     text: bytes = b""
 
     @property
@@ -31,31 +37,53 @@ def is_workbook(location: Location, magic: bytes) -> bool:
     return location.suffix in WORKBOOK_SUFFIXES and magic.startswith(_SIGNATURES)
 
 
-def sheet_reading(reading: Reading) -> Reading:
-    """What `as_text` has settled."""
-    return replace(reading, encoding="utf-8", delimiter=",", decimal=".")
-
-
-def _spelt(cell: object) -> object:
+def _spelt(cell: object, decimal: str) -> object:
     """A sheet holds every number as a float, and a code such as a week's should not become 7.0."""
-    if isinstance(cell, float) and cell.is_integer() and abs(cell) < _WHOLE_BELOW:
-        return int(cell)
+    if isinstance(cell, float):
+        return int(cell) if cell.is_integer() and abs(cell) < EXACT_IN_FLOATS else repr(cell).replace(".", decimal)
     return cell.isoformat() if isinstance(cell, datetime.date | datetime.time) else cell
 
 
-def as_text(location: Location, warn: Warn) -> Location:
+def _rows(location: Location, warn: Warn) -> list[list[object]]:
     """The first visible sheet that holds anything."""
     calamine = optional_library("python_calamine", "formats", str(location))
     with location.open() as file:
         workbook = calamine.CalamineWorkbook.from_filelike(io.BytesIO(file.read()))
     visible = [own.name for own in workbook.sheets_metadata if own.visible == calamine.SheetVisibleEnum.Visible]
-    sheets = [sheet for sheet in map(workbook.get_sheet_by_name, visible) if sheet.height]
+    sheets = [sheet for name in visible if (sheet := workbook.get_sheet_by_name(name, load_merged_cells=False)).height]
     if not sheets:
         raise DataError(f"The workbook {location} is empty.")
     if len(sheets) > 1:
         others = listing(repr(sheet.name) for sheet in sheets[1:])
         text = f"Only the sheet {sheets[0].name!r} of {location} was read, and not {others}."
         warn(UserWarning(f"{text} For another, pass pandas.read_excel(path, sheet_name=...) as the data."))
-    lines = io.StringIO()
-    csv.writer(lines, lineterminator="\n").writerows(map(_spelt, row) for row in sheets[0].to_python())
-    return _Sheet(location.storage, location.path, text=lines.getvalue().encode())
+    return sheets[0].to_python()
+
+
+class Sheet(TextFile):
+    """A cell may hold a number, or text that spells one. Only the text has a decimal mark to be told."""
+
+    def __init__(
+        self, location: Location, reading: Reading, hints: Sequence[str], kinds: dict[str, Kind], warn: Warn
+    ) -> None:
+        rows, decimal = _rows(location, warn), reading.decimal or "."
+        lines = io.StringIO()
+        csv.writer(lines).writerows([_spelt(cell, decimal) for cell in row] for row in rows)
+        text = _InMemory(location.storage, location.path, text=lines.getvalue().encode())
+        super().__init__(text, replace(reading, encoding="utf-8", delimiter=",", decimal=decimal), hints, kinds, warn)
+        # For each column, the text cells with a comma, unless the user has said what a comma is.
+        self._with_commas = {
+            name: [cell.strip() for cell in column if isinstance(cell, str) and "," in cell]
+            for name, column in zip(self.names, zip(*rows, strict=True), strict=False)
+            if not reading.decimal
+        }
+
+    def chunks(self, wanted: Wanted) -> Iterator[Chunk]:
+        yield from super().chunks(wanted)
+        for name in (name for name in wanted.columns if self.kinds.get(name) in (Kind.INTEGER, Kind.NUMBER)):
+            texts = self._with_commas.get(name, ())
+            if texts and all(cells.number(cell, ",") is not None for cell in texts):
+                text = (
+                    f"Column {name!r} of {self.location} has {texts[0]!r}, whose comma is taken to separate thousands."
+                )
+                self.warn(UserWarning(f"{text} If it is a decimal mark, set decimal=',' (--decimal)."))

@@ -11,13 +11,14 @@ import hashlib
 import os
 import tempfile
 import threading
-import time
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from pathlib import Path
 
+import platformdirs
+
 _DIGEST = hashlib.sha256().digest_size
-_PATIENCE, _POLL = 60.0, 0.02  # seconds. No kernel takes nearly that long to compile.
+_PATIENCE = 60.0  # seconds. No kernel takes nearly that long to compile.
 _compiling = threading.RLock()
 before_compiling: ContextVar[Callable[[], None]] = ContextVar("before_compiling", default=lambda: None)
 
@@ -31,8 +32,7 @@ def _sources() -> bytes:
 @functools.cache
 def folder() -> Path | None:
     """The first cache folder that this user can write to."""
-    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    for name in (os.environ.get("GPUIRLS_CACHE"), os.path.join(home, "gpuirls")):
+    for name in (os.environ.get("GPUIRLS_CACHE"), platformdirs.user_cache_dir("gpuirls")):
         if name and _writable(Path(name)):
             return Path(name)
     with contextlib.suppress(OSError):
@@ -105,19 +105,13 @@ def _write(path: Path, content: bytes) -> None:
 @contextlib.contextmanager
 def _alone(path: Path) -> Iterator[None]:
     """Ranks that need the same entry wait for the first to make it. Where locks fail or linger, each makes its own."""
-    lock, deadline = path.with_suffix(".lock"), time.monotonic() + _PATIENCE
-    with contextlib.ExitStack() as stack:
-        with contextlib.suppress(OSError, ImportError):
-            import fcntl  # Windows has none
+    from filelock import FileLock  # slow to load, and a warm cache never needs it
 
-            file = stack.enter_context(lock.open("wb"))
+    lock = path.with_suffix(".lock")
+    with contextlib.ExitStack() as stack:
+        with contextlib.suppress(OSError, NotImplementedError):  # its Timeout is an OSError too
+            stack.enter_context(FileLock(lock, timeout=_PATIENCE))
             stack.callback(_remove, lock)
-            while time.monotonic() < deadline:
-                try:
-                    fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                    break
-                except BlockingIOError:
-                    time.sleep(_POLL)
         yield
 
 

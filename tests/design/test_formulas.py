@@ -138,10 +138,10 @@ def test_a_factor_is_never_expanded_and_an_id_is_refused():
 def test_data_beyond_the_limit_streams_from_a_scratch_file_that_leaves_no_trace(tmp_path, monkeypatch):
     (scratch := tmp_path / "scratch").mkdir()
     monkeypatch.setattr("tempfile.tempdir", str(scratch))
-    data, parsed, parse = table(100_000), [], TextFile._parse
+    data, parsed, parse = table(100_000), [], TextFile._chunk
     data[["hit", "a", "b", "w", "shop"]].to_csv(tmp_path / "data.csv", index=False)
     monkeypatch.setattr(
-        TextFile, "_parse", lambda self, text, *args: parsed.append(len(text)) or parse(self, text, *args)
+        TextFile, "_chunk", lambda self, text, *args: parsed.append(len(text)) or parse(self, text, *args)
     )
     expected = gpuirls.glm("hit ~ a + scale(b) + shop", data, weights="w", family="binomial")
     stored, keep = [], Store.keep

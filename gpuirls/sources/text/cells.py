@@ -5,6 +5,7 @@ import re
 from collections.abc import Collection, Iterable
 
 from gpuirls.errors import DataError
+from gpuirls.sources.columns import BEYOND_INT64
 
 GAPS = ("", "NA", "N/A", "n/a", "NaN", "nan", "NULL", "null", "#N/A", "<NA>", "\\N")
 # Among numbers these can only be gaps. Among words, "None" or "-" may well be a level.
@@ -13,9 +14,8 @@ NUMBER_GAPS = (
     *("na", "Na", "n.a.", "N.A.", "NAN", "None", "none", "Null", "nil", "missing", "#NA"),
     *(".", "-", "--", "?", "—", "–"),
 )
-TRUTHS = {"true": 1.0, "false": 0.0}
+TRUTHS = {"true": True, "false": False}
 INT64 = re.compile(r"[+-]?\d{1,18}", re.ASCII)  # any 18 digits fit
-_BEYOND_INT64 = 2**63
 
 
 class Kind(enum.Enum):
@@ -52,7 +52,8 @@ _DAY = "|".join(
     ]
 )
 _TIME = r"\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)? ?(?:[ap]m)? ?(?:Z|UTC|[+-]\d\d:?\d\d)?"
-_DATE = re.compile(rf"(?:{_DAY})(?:,?[T ]{_TIME})?|{_TIME}", re.IGNORECASE | re.ASCII)
+_DURATION = r"(?:-?\d+ days?,? \+?)?\d+:\d\d(?::\d\d(?:\.\d+)?)?|-?\d+ days?"  # 1 day, 6:00:00 or 30:00:00
+_DATE = re.compile(rf"(?:{_DAY})(?:,?[T ]{_TIME})?|{_TIME}|{_DURATION}", re.IGNORECASE | re.ASCII)
 
 
 def number(cell: str, decimal: str) -> float | None:
@@ -84,7 +85,7 @@ def kind_of(cells: Iterable[str], gaps: Collection[str], is_label: bool) -> Kind
         return Kind.TEXT
     if not all(cell.lstrip("+-").isdigit() for cell in numeric):
         return Kind.NUMBER
-    too_long = is_label and any(not INT64.fullmatch(cell) and abs(float(cell)) >= _BEYOND_INT64 for cell in numeric)
+    too_long = is_label and any(not INT64.fullmatch(cell) and abs(float(cell)) >= BEYOND_INT64 for cell in numeric)
     return Kind.TEXT if too_long else Kind.INTEGER
 
 

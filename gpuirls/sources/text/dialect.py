@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from gpuirls.errors import DataError
+from gpuirls.sources.text.encodings import decode
 
 HEAD_BYTES = 2**18
 PADDING = " \t\xa0\u2007\u202f\ufeff\u200b\r\x1a"
@@ -17,19 +18,6 @@ _DELIMITERS = "\t;,| "
 _PREAMBLE = 40  # the most lines above a header
 _LINE = re.compile(rb"[^\r\n]*(?:\r+\n|\r|\n)|[^\r\n]+")
 _EXCEL_HINT = re.compile(rb'"?sep=(.)"?\s*$')
-
-
-def _as_western(error: UnicodeError) -> tuple[str, int]:
-    assert isinstance(error, UnicodeDecodeError)
-    return error.object[error.start : error.end].decode("cp1252", "backslashreplace"), error.end
-
-
-codecs.register_error("gpuirls-western", _as_western)
-
-
-def decode(raw: bytes) -> str:
-    """UTF-8, with any other bytes read in Windows' Western code page."""
-    return raw.decode(errors="gpuirls-western")
 
 
 def tidy(cell: str) -> str:

@@ -22,6 +22,7 @@ _QUOTED_CELL_BYTES = 40  # that a message repeats
 class Run(NamedTuple):
     text: bytes
     origin: Origin
+    starts_file: bool
     ends_file: bool
 
 
@@ -96,7 +97,7 @@ class Lines:
                         text, self._origin(offset), "Ranks cannot share a file with line breaks in cells."
                     )
                 if text and (by_range or turn % wanted.size == wanted.rank):
-                    yield Run(text, self._origin(offset), ends_file=last and stop in (None, size))
+                    yield Run(text, self._origin(offset), offset == self.dialect.start, last and stop in (None, size))
                 wanted.advance((raw.tell() - reported) / size * (wanted.size if by_range else 1))
                 reported = raw.tell()
 

@@ -12,6 +12,7 @@ import pyarrow as pa
 
 from gpuirls.errors import DataError, listing
 from gpuirls.sources.storage import Location
+from gpuirls.sources.text.encodings import wide_encoding
 
 # The first bytes of compressed files.
 _ZIP, _XZ = "zip", "xz"  # Python's own library opens these two, and Arrow's streams the others
@@ -29,14 +30,6 @@ _WORKBOOK_MEMBERS = ("[Content_Types].xml", "mimetype")  # Excel's and OpenDocum
 _ENCODING_SAMPLE = 512  # bytes that show whether a file is UTF-16, or is not text at all
 _COUNTING_BYTES = 2**24  # read at a time
 
-# UTF-32's come first, as its little-endian mark starts with UTF-16's.
-_BYTE_ORDER_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-
 
 def _table_member(archive: zipfile.ZipFile, path: Location) -> str:
     """The name of the one table in a zip. Folders and hidden files do not count."""
@@ -47,18 +40,6 @@ def _table_member(archive: zipfile.ZipFile, path: Location) -> str:
     if len(tables) != 1:
         raise DataError(f"{path} must hold one table, but it holds {listing(tables) or 'nothing'}. Unzip it first.")
     return tables[0]
-
-
-def _wide_encoding(start: bytes) -> str | None:
-    """UTF-16 or UTF-32, if the first bytes show it."""
-    for mark, encoding in _BYTE_ORDER_MARKS:
-        if start.startswith(mark):
-            return encoding
-    # With no mark, UTF-16 still shows: the high byte of each ASCII character is zero.
-    for encoding, high_bytes in (("utf-16-le", start[1::2]), ("utf-16-be", start[::2])):
-        if high_bytes.count(0) > len(high_bytes) / 2:
-            return encoding
-    return None
 
 
 def _codec_name(encoding: str | None) -> str | None:
@@ -87,14 +68,14 @@ class Stream:
         self.encoding = None
         with self.open() as opened:
             start = opened.text.read(_ENCODING_SAMPLE)
-        given = _codec_name(encoding)
-        known = _wide_encoding(start) or given
+        known = _codec_name(encoding)
+        if b"\0" in start and known in (None, "utf-16"):  # that name leaves the order of the bytes open
+            known = wide_encoding(start) or known
         self.declared = known is not None
         self.encoding = None if known in ("utf-8", "utf-8-sig") else known
         if b"\0" in start and not self.encoding:
-            raise DataError(
-                f"{location} holds NUL bytes, so it is damaged or is not a CSV, Parquet, Arrow or .npy file."
-            )
+            cause = f"is not in encoding={encoding!r}" if encoding else "is not a CSV, Parquet, Arrow or .npy file"
+            raise DataError(f"{location} holds NUL bytes, so it is damaged or {cause}.")
         self.seekable = not (self.encoding or self._compression)
 
     @contextlib.contextmanager
