@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from gpuirls.errors import UNSEEN_ADVICE, DataError, Warn, listing, suggestion
-from gpuirls.sources.columns import EXACT_IN_FLOATS
+from gpuirls.sources.columns import BEYOND_INT64, EXACT_IN_FLOATS
 from gpuirls.sources.labels import spelt
 from gpuirls.sources.origin import Origin
 
@@ -26,13 +26,21 @@ def present(values: pd.Categorical) -> pd.Index:
 
 
 def _has_long_integers(index: pd.Index) -> bool:
-    return index.dtype.kind in "iu" and len(index) > 0 and max(-int(index.min()), int(index.max())) >= EXACT_IN_FLOATS
+    return (
+        index.inferred_type == "integer"
+        and len(index) > 0
+        and max(-int(index.min()), int(index.max())) >= EXACT_IN_FLOATS
+    )
+
+
+def _is_whole(index: pd.Index) -> bool:
+    return index.dtype.kind == "f" and bool(((index % 1 == 0) & (np.abs(index) < BEYOND_INT64)).all())
 
 
 def alike(indexes: Sequence[pd.Index]) -> list[pd.Index]:
     """In types that can be joined without loss. Beside floats, long integers would be rounded."""
     if any(own.dtype.kind == "f" for own in indexes) and any(map(_has_long_integers, indexes)):
-        return [own.astype(object) for own in indexes]
+        return [own.astype(np.int64) if _is_whole(own) else own for own in indexes]
     return list(indexes)
 
 

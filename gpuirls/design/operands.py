@@ -14,6 +14,7 @@ from gpuirls.design.levels import TIME_TYPES
 from gpuirls.design.syntax import AS_FACTOR
 from gpuirls.errors import DataError
 from gpuirls.sources.chunk import Chunk
+from gpuirls.sources.labels import own_type
 from gpuirls.sources.shelf import Column
 from gpuirls.sources.text import cells
 
@@ -58,14 +59,9 @@ def uses_in(tree: ast.expr, variable: Callable[[str], object]) -> dict[ast.AST, 
     return uses
 
 
-def _own_type(column: Column) -> str:
-    """That of the labels of a categorical which a source made of dates or long integers, and the user did not."""
-    return column.categories.inferred_type if isinstance(column, pd.Categorical) and not column.ordered else ""
-
-
 def as_number_if_unbounded(column: Column) -> Column:
     """Integers beyond 64 bits are held as labels, which only a key needs."""
-    if _own_type(column) in _UNBOUNDED and column.categories.dtype == object:
+    if own_type(column) in _UNBOUNDED and column.categories.dtype == object:
         return np.append(column.categories.to_numpy(float), np.nan).take(column.codes)
     return column
 
@@ -75,11 +71,11 @@ def as_operand(chunk: Chunk, name: str, use: Use, is_key: bool) -> pd.Series:
     column = chunk.columns[name]
     if use == Use.NUMBERS and name in chunk.codebooks and isinstance(column, pd.Categorical):
         column = chunk.codebooks[name].as_codes(column)
-    elif use != Use.LEVELS and _own_type(column) in TIME_TYPES:
+    elif use != Use.LEVELS and own_type(column) in TIME_TYPES:
         column = pd.DatetimeIndex(column.categories).array.take(column.codes, allow_fill=True)
     elif not is_key:
         column = as_number_if_unbounded(column)
-    elif use != Use.LEVELS and _own_type(column) in _UNBOUNDED:
+    elif use != Use.LEVELS and own_type(column) in _UNBOUNDED:
         column = np.asarray(column)
     if isinstance(column, np.ndarray):
         if column.itemsize < 8 and column.dtype.kind in "iu":

@@ -7,7 +7,7 @@ import pandas as pd
 
 from gpuirls.design.levels import alike, in_order, mixed_kinds, recode, union
 from gpuirls.sources.chunk import Chunk
-from gpuirls.sources.labels import as_listed, categorical, is_ranked
+from gpuirls.sources.labels import as_listed, categorical, is_ranked, own_type
 from gpuirls.sources.origin import joined_origin
 from gpuirls.sources.shelf import Column
 
@@ -35,17 +35,22 @@ def _joined(pieces: Sequence[Chunk]) -> Chunk:
     return Chunk(columns, sum(piece.rows for piece in pieces), origin, codebooks=pieces[0].codebooks)
 
 
-def _would_round(pieces: Sequence[Column]) -> bool:
-    """Whether floats stand beside integers that are too long for them."""
+def _in_one_type(pieces: Sequence[Column]) -> Sequence[Column]:
+    """Numbers come as floats, as integers or, if they are very long, as labels, by what each piece holds."""
+    if any(own_type(piece) in ("integer", "mixed-integer") for piece in pieces):
+        return [categorical(piece) for piece in pieces]
     kinds = {piece.dtype.kind for piece in pieces}
-    return "f" in kinds and len(kinds) > 1 and alike([pd.Index(piece).dropna() for piece in pieces])[0].dtype == object
+    if "f" not in kinds or len(kinds) == 1 or not kinds <= set("fiub"):
+        return pieces
+    # Floats give way if they are all gaps, or if they are whole and would round the others.
+    filled = {own.dtype.kind for own in alike([pd.Index(piece).dropna() for piece in pieces]) if len(own)}
+    exact_type = "boolean" if filled == {"b"} else "Int64" if filled == {"i"} else None
+    return [pd.array(piece, exact_type) for piece in pieces] if exact_type else pieces
 
 
 def joined_column(name: str, pieces: Sequence[Column]) -> Column:
+    pieces = _in_one_type(pieces)
     labelled = [piece for piece in pieces if isinstance(piece, pd.Categorical)]
-    holds_numbers = any(piece.categories.inferred_type in ("integer", "mixed-integer") for piece in labelled)
-    if holds_numbers or (not labelled and _would_round(pieces)):
-        pieces = labelled = [categorical(piece) for piece in pieces]
     if not labelled:
         if all(isinstance(piece, np.ndarray) for piece in pieces):
             return np.concatenate(pieces)
@@ -71,12 +76,9 @@ def row_hashes(chunk: Chunk, names: Sequence[str]) -> np.ndarray:
     """Equal for rows that are equal in these columns, whichever chunk they fall in."""
 
     def in_one_type(column: Column) -> Column:
-        """A chunk with a gap may hold its integers as another type than one without."""
-        return (
-            column
-            if isinstance(column, pd.Categorical) or column.dtype.kind not in "biu"
-            else pd.array(column, "Int64")
-        )
+        """The type that holds a chunk's numbers depends on its other rows."""
+        is_number = column.dtype.kind in "biuf" or own_type(column) in ("integer", "mixed-integer-float")
+        return pd.Series(column).astype(float) + 0.0 if is_number else column
 
     columns = {name: in_one_type(chunk.columns[name]) for name in names}
     return pd.util.hash_pandas_object(pd.DataFrame(columns), index=False).to_numpy()

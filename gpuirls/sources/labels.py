@@ -5,6 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from gpuirls.sources.shelf import Column
+
 # The name of levels that a type has merely sorted, as astype("category") does. A name survives slicing and pickling.
 _MERELY_SORTED = "sorted"
 _MOST_RANKED = 1000  # levels. More are no scale, so nothing asks whether their order is meant.
@@ -36,6 +38,11 @@ def as_listed(values: pd.Categorical) -> pd.Categorical:
 def is_ranked(values: pd.Categorical) -> bool:
     """Whether someone chose the order of its levels."""
     return bool(values.ordered) and values.categories.name != _MERELY_SORTED
+
+
+def own_type(column: Column) -> str:
+    """The type of the labels, as pandas names it, if a source made the column a categorical and the user did not."""
+    return column.categories.inferred_type if isinstance(column, pd.Categorical) and not column.ordered else ""
 
 
 def spelt(label: object) -> str:

@@ -1,6 +1,7 @@
 """Compressed text, workbooks, and the files of Stata, SAS and SPSS give the answer of the same rows in pandas."""
 
 import bz2
+import datetime
 import gzip
 import lzma
 import sys
@@ -108,6 +109,27 @@ def test_a_workbook_is_read_as_untidy_text_is(tmp_path):
     book.save(path)
     with pytest.raises(gpuirls.DataError, match="row of totals"):
         gpuirls.glm("a ~ hit", path)
+
+
+def workbook(path, rows):
+    book = openpyxl.Workbook()
+    for row in rows:
+        book.active.append(row)
+    book.save(path)
+    return path
+
+
+def test_a_decimal_mark_holds_for_a_sheets_text_and_leaves_its_numbers(tmp_path):
+    path = workbook(tmp_path / "data.xlsx", [["y", "note"], ["1,125", "a\rb"], [2.375, ""], ["4,000", ""]])
+    close(gpuirls.glm("y ~ 1", path, decimal=",").params, [2.5])
+    with pytest.warns(UserWarning, match="'1,125', whose comma is taken to separate thousands"):
+        gpuirls.glm("y ~ 1", path)
+
+
+def test_long_durations_are_known_for_times(tmp_path):
+    rows = [[y, datetime.timedelta(hours=30 * (1 + at % 3))] for at, y in enumerate(DATA.y[:30].tolist())]
+    with pytest.warns(UserWarning, match="wait holds dates or times"):
+        gpuirls.glm("y ~ wait", workbook(tmp_path / "data.xlsx", [["y", "wait"], *rows]))
 
 
 @pytest.mark.parametrize("suffix", ["xls", "dta", "sav"])

@@ -3,6 +3,7 @@
 import pytest
 
 import gpuirls
+from gpuirls.sources.text import parsing
 from tests.support import close, same_fit, table
 
 DATA = (
@@ -110,3 +111,48 @@ def test_codes_that_turn_to_words_far_down_the_file(tmp_path):
 def test_one_level_typed_in_two_ways_gets_a_warning(spelling, tmp_path):
     with pytest.warns(UserWarning, match="fitted as two levels"):
         fit(tmp_path, CSV.replace("south", spelling, 3))
+
+
+def test_cells_are_decoded_one_by_one(tmp_path):
+    """Files are pasted together, and programs cut a note short in the middle of a letter."""
+    with pytest.warns(UserWarning, match="--encoding"):
+        same_fit(fit(tmp_path, CSV.encode().replace("ö".encode(), "ö".encode("cp1252"), 20)), EXPECTED)
+    noted = DATA.assign(note="cut").to_csv().encode().replace(b"cut", b"\xe2\x81")
+    same_fit(fit(tmp_path, noted), EXPECTED)
+    with pytest.warns(UserWarning, match="--encoding"):
+        same_fit(fit(tmp_path, noted + "# Größe\n".encode("cp1252")), EXPECTED)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-32"])
+@pytest.mark.parametrize("words", [("é", "ü"), ("東京", "大阪"), ("€5", "±°²")])
+def test_short_words_are_not_taken_for_another_encodings(words, encoding, tmp_path):
+    data = DATA[["y"]].assign(shop=[words[hit] for hit in DATA.hit])
+    same_fit(fit(tmp_path, data.to_csv().encode(encoding), "y ~ shop"), gpuirls.glm("y ~ shop", data))
+
+
+def test_a_given_encoding_wins(tmp_path):
+    assert "shop[T.nÃ¶rth]" in fit(tmp_path, CSV, encoding="cp1252").names
+    same_fit(fit(tmp_path, CSV.encode("utf-16-be"), encoding="utf-16"), EXPECTED)
+    for saved in ("utf-16", "cp1252"):
+        with pytest.raises(gpuirls.DataError, match="encoding="):
+            fit(tmp_path, CSV.encode(saved), encoding="utf-8")
+
+
+@pytest.mark.parametrize("content", [changed(250, 1, "pending"), changed(250, 1, "1,5")], ids=["word", "ragged"])
+def test_arrows_threads_are_given_no_python_object(content, tmp_path, monkeypatch):
+    """One that they let go of while the interpreter shuts down aborts the process."""
+    calls, read_csv = [], parsing.csv.read_csv
+    monkeypatch.setattr(parsing.csv, "read_csv", lambda *given: calls.append(given) or read_csv(*given))
+    with pytest.raises(gpuirls.DataError):
+        fit(tmp_path, content)
+    assert calls and all(buffer.is_mutable for buffer, *_ in calls)  # a view of Python's bytes is not
+    assert not any(read.use_threads and parse.invalid_row_handler for _, read, parse, _ in calls)
+
+
+def test_a_dataset_tells_codes_apart_or_warns_whichever_fit_came_first(tmp_path):
+    DATA.assign(code=["7", "07", "8"] * 100).to_csv(tmp_path / "data.csv")
+    kept = gpuirls.Dataset(tmp_path / "data.csv")
+    gpuirls.glm("y ~ code", kept)
+    for _ in range(2):
+        with pytest.warns(UserWarning, match="both '7' and '07'"):
+            gpuirls.glm("y ~ C(code)", kept)

@@ -1,5 +1,6 @@
 """Bytes become text by charset-normalizer, which is held to the encodings that the manual lists."""
 
+import functools
 import math
 import re
 from collections.abc import Sequence
@@ -8,9 +9,14 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from charset_normalizer import CharsetMatches
 
-UTF8 = "utf_8"
-_NARROW = (UTF8, "cp1252", "latin_1")  # in order of preference. The last serves for the five bytes that cp1252 lacks.
+_NARROW = (
+    "utf_8",
+    "cp1252",
+    "latin_1",
+)  # in order of preference. The last serves for the five bytes that cp1252 lacks.
 _WIDE = ("utf_16", "utf_16_le", "utf_16_be", "utf_32")
+_BEYOND_ASCII = re.compile(rb"[\x80-\xff]+")
+_REMEMBERED = 2**16  # runs of such bytes
 _BETWEEN_CELLS = re.compile(r"[\r\n\t,;|]")
 
 
@@ -26,12 +32,16 @@ def wide_encoding(start: bytes) -> str | None:
     return next((own.encoding for own in _readings(start, _WIDE) if _BETWEEN_CELLS.search(str(own))), None)
 
 
-def narrow_encoding(cell: bytes) -> str:
-    """Each cell is judged alone, as files are pasted together, and a column that is not in use may hold anything."""
-    if cell.isascii():
-        return UTF8
-    return min((own.encoding for own in _readings(cell, _NARROW)), key=_NARROW.index)
+@functools.lru_cache(_REMEMBERED)
+def _as_utf8(letters: bytes) -> bytes:
+    encoding = min((own.encoding for own in _readings(letters, _NARROW)), key=_NARROW.index)
+    return letters.decode(encoding).encode()
 
 
-def decode(cell: bytes) -> str:
-    return cell.decode(narrow_encoding(cell))
+def as_utf8(text: bytes) -> bytes:
+    """Each run of bytes beyond ASCII is judged alone, as files are pasted together, and a note may be cut short."""
+    return text if text.isascii() else _BEYOND_ASCII.sub(lambda found: _as_utf8(found[0]), text)
+
+
+def decode(text: bytes) -> str:
+    return as_utf8(text).decode()

@@ -5,14 +5,13 @@ interpreter, and if that is shutting down they abort the process. So no thread o
 """
 
 import contextlib
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import NamedTuple
 
 import pyarrow as pa
 from pyarrow import csv
 
 from gpuirls.sources.text.dialect import PADDING, Dialect
-from gpuirls.sources.text.encodings import decode
 
 WORDS = pa.dictionary(pa.int32(), pa.binary())  # a column that Arrow leaves as it is spelt
 
@@ -34,7 +33,12 @@ def _in_arrows_memory(text: bytes) -> pa.Buffer:
 
 
 def parse(
-    text: bytes, dialect: Dialect, types: Mapping[int, pa.DataType], gaps: Collection[str], decimal: str
+    text: bytes,
+    dialect: Dialect,
+    types: Mapping[int, pa.DataType],
+    gaps: Collection[str],
+    decimal: str,
+    as_utf8: Callable[[bytes], bytes],
 ) -> Parsed:
     """`types` has the columns by their places, as the header's names may repeat.
 
@@ -71,7 +75,7 @@ def parse(
         with contextlib.suppress(pa.ArrowInvalid):
             return read(text, attempt, block_bytes)
     # Some line is ragged, or is longer than a block. Arrow hands the ragged ones over as UTF-8.
-    text = text if text.isascii() else "".join(map(decode, text.splitlines(keepends=True))).encode()
+    text = as_utf8(text)
     with contextlib.suppress(pa.ArrowInvalid):
         return read(text, types, block_bytes, skips_ragged=True)
     ragged.clear()

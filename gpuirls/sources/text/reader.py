@@ -103,7 +103,7 @@ class TextFile:
         if not text.strip():
             return Chunk({name: np.zeros(0) for name in wanted.columns}, 0, origin)
         types = {self.names.index(name): self._arrow_type(name, wanted) for name in wanted.columns}
-        parsed = parse(text, self.dialect, types, self.number_gaps, self.decimal)
+        parsed = parse(text, self.dialect, types, self.number_gaps, self.decimal, self._as_utf8)
         self._refuse_lost_lines(text, parsed, origin)
         named = zip(wanted.columns, parsed.columns, strict=True)
         columns = {name: self._column(name, column, origin, wanted) for name, column in named}
@@ -135,16 +135,16 @@ class TextFile:
                 "with delimiter= (--delimiter)."
             )
 
-    def _decoded(self, cell: bytes) -> str:
-        encoding = encodings.narrow_encoding(cell)
-        if encoding != encodings.UTF8:
+    def _as_utf8(self, text: bytes) -> bytes:
+        converted = encodings.as_utf8(text)
+        if converted != text:
             advice = "name its encoding with encoding= (--encoding)."
             if self.stream.declared:
                 raise DataError(f"{self.location} is not UTF-8, so {advice}")
             self.warn(
                 UserWarning(f"{self.location} is not UTF-8, and was read as Windows-1252. If it is not, {advice}")
             )
-        return cell.decode(encoding)
+        return converted
 
     def _column(self, name: str, column: pa.ChunkedArray, origin: Origin, wanted: Wanted) -> Column:
         if column.type != WORDS:
@@ -153,7 +153,7 @@ class TextFile:
         if (keys := self._plain_integer_keys(name, array, wanted)) is not None:
             return keys
         codes = array.indices.to_numpy()
-        words = [tidy(self._decoded(word)) for word in array.dictionary.to_pylist()]
+        words = [tidy(self._as_utf8(word).decode()) for word in array.dictionary.to_pylist()]
         self._settle_kind(name, [] if name in self.kinds else [words[code] for code in codes], wanted)
         kind = self.kinds.get(name, Kind.NUMBER)
         if kind == Kind.TEXT:
@@ -198,7 +198,9 @@ class TextFile:
         mask = np.zeros(rows, bool)
         if totals.has_label(text):
             first_columns = range(min(len(self.names), totals.LABELLED_COLUMNS))
-            for column in parse(text, self.dialect, dict.fromkeys(first_columns, WORDS), (), self.decimal).columns:
+            for column in parse(
+                text, self.dialect, dict.fromkeys(first_columns, WORDS), (), self.decimal, encodings.as_utf8
+            ).columns:
                 array = column.combine_chunks()
                 is_label = pa.compute.match_substring_regex(array.dictionary, totals.LABEL)
                 mask |= is_label.to_numpy(zero_copy_only=False).take(array.indices.to_numpy())
