@@ -159,6 +159,18 @@ def test_a_firm_may_be_called_total(sheet):
     same_fit(gpuirls.glm("y ~ a", sheet(named.values.tolist())), gpuirls.glm("y ~ a", SALES))
 
 
+@pytest.mark.parametrize("rows", [30, 300, 30_000])
+def test_a_level_called_total_or_mean_is_not_taken_for_totals_by_chance(rows, tmp_path):
+    for seed in range(10):
+        rng = np.random.default_rng(seed)
+        data = pd.DataFrame({"count": rng.poisson(1, rows), "a": rng.normal(size=rows).round(1)})
+        data = data.assign(
+            year=rng.integers(2001, 2004, rows), brand=rng.choice(["Total", "mean", "Aral", "Esso"], rows)
+        )
+        data.to_csv(tmp_path / "d.csv", index=False)
+        assert gpuirls.glm("count ~ a + year", tmp_path / "d.csv").nobs == rows
+
+
 def test_totals_that_only_some_fits_would_use_are_refused_by_those(sheet):
     kept = gpuirls.Dataset(sheet([*ROWS[:5], ["Subtotal", EARLY.y.sum(), None], *ROWS[5:]]))
     with pytest.warns(UserWarning, match="1 incomplete row"):

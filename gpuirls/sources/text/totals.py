@@ -3,6 +3,7 @@
 "Total" may also be a firm or a brand, so a row counts only if its numbers do add up.
 """
 
+import itertools
 import re
 from collections.abc import Sequence
 
@@ -15,9 +16,11 @@ LABEL = (
 _LAST_LINE = re.compile(rb'(?i)[\s",;]*(grand |sub)?(totals?|sum|average|mean)\W*?[,;\t|]')
 LABELLED_COLUMNS = 12  # from the left, among which a label stands
 _SEARCHED_BYTES = 2**18  # at each end of a run, for a label
-_ROUNDING = 2e-3  # of the largest sum that the rows could have. A sheet saves its cells as it shows them.
-_LEAST_SUMMANDS = 2  # that are not zero
-_LEAST_UNLABELLED_SUMMANDS = 5
+_ROUNDING = 2e-3  # of a total. A sheet saves its cells as it shows them.
+_FEW_SUMMANDS, _MANY_SUMMANDS = 2, 5  # that are not zero
+_SMALL_COUNT = 20
+_ROWS_JUDGED = 100
+_SHARE_OF_SUMS = 1 / 3  # of the labelled rows. The others may be averages, or the totals of single rows.
 
 
 def has_label(text: bytes) -> bool:
@@ -35,24 +38,22 @@ def last_line_of_totals(text: bytes, newline: bytes, is_complete: np.ndarray) ->
     return None
 
 
-def _adds_up(total: float, parts: np.ndarray) -> bool:
-    """Whether it is their sum or their mean."""
-    allowed = _ROUNDING * np.abs(parts).sum()
-    return len(parts) > 0 and min(abs(total - parts.sum()), abs(total * len(parts) - parts.sum())) <= allowed
+def _is_sum(total: float, parts: np.ndarray) -> bool:
+    """Beyond chance, which often makes one small count the sum of a few others."""
+    is_small_count = total == round(total) and abs(total) < _SMALL_COUNT
+    enough = np.count_nonzero(parts) >= (_MANY_SUMMANDS if is_small_count else _FEW_SUMMANDS)
+    return bool(enough and total and abs(total - parts.sum()) <= _ROUNDING * abs(total))
 
 
 def _are_totals(values: np.ndarray, labelled: np.ndarray) -> bool:
-    """Each of the `labelled` rows sums the run above it, the run below it, or all the others."""
+    """Whether enough of the `labelled` rows sum the run above them, the run below them, or all the other rows."""
     plain = np.delete(values, labelled)
-    edges = [0, *(labelled - np.arange(len(labelled))), len(plain)]
-    most_summands = 0
-    for place, row in enumerate(labelled):
-        runs = plain[edges[place] : edges[place + 1]], plain[edges[place + 1] : edges[place + 2]], plain
-        fitting = [run for run in runs if _adds_up(values[row], run)]
-        if not fitting:
-            return False
-        most_summands = max([most_summands, *(int(np.count_nonzero(run != values[row])) for run in fitting)])
-    return most_summands >= _LEAST_SUMMANDS and bool(values[labelled].any())
+    edges = [0, *(labelled[: _ROWS_JUDGED + 1] - np.arange(len(labelled[: _ROWS_JUDGED + 1]))), len(plain)]
+    judged = values[labelled[:_ROWS_JUDGED]]
+    runs = [plain[start:stop] for start, stop in itertools.pairwise(edges)]
+    whole = [plain] if len(labelled) <= _ROWS_JUDGED else []
+    sums = [any(_is_sum(total, run) for run in (*runs[at : at + 2], *whole)) for at, total in enumerate(judged)]
+    return sum(sums) >= _SHARE_OF_SUMS * len(sums)
 
 
 def labelled_total(columns: Sequence[np.ndarray], is_labelled: np.ndarray, is_complete: np.ndarray) -> int | None:
@@ -67,7 +68,7 @@ def unlabelled_total(columns: Sequence[np.ndarray], is_complete: np.ndarray) -> 
     for last in np.flatnonzero(is_complete)[-1:]:
         for values in columns:
             above, total = values[:last], values[last]
-            is_outsized = np.count_nonzero(above) >= _LEAST_UNLABELLED_SUMMANDS and abs(total) > 2 * np.abs(above).max()
-            if is_outsized and abs(total - above.sum()) <= _ROUNDING * abs(total):
+            is_outsized = np.count_nonzero(above) >= _MANY_SUMMANDS and abs(total) > 2 * np.abs(above).max()
+            if is_outsized and _is_sum(total, above):
                 return int(last)
     return None
