@@ -1,5 +1,6 @@
 """scikit-learn estimators. Each keeps its whole `gpuirls.Fit`, with standard errors, as `fit_`."""
 
+import numbers
 from collections.abc import Callable, Sequence
 from typing import Self
 
@@ -15,11 +16,13 @@ from gpuirls.arrays import from_any_memory, from_gpu_memory, is_on_gpu
 from gpuirls.errors import warn
 from gpuirls.options import TableLike
 from gpuirls.sources.pairing import warn_of_other_orders
+from gpuirls_kernels.rows.links import LINKS
 
 __all__ = ["GLMClassifier", "GLMRegressor", "RobustRegressor"]
 
 # The forms of X that a fit uses in place. scikit-learn converts any other to the first that is listed.
 _FORMS_OF_X = {"accept_sparse": "csr", "dtype": [np.float64, np.float32]}
+_MULTINOMIAL_LINKS = ("logit", None)  # None is the family's usual link
 
 
 class _Linear(BaseEstimator):
@@ -53,7 +56,9 @@ class _Linear(BaseEstimator):
         """Sets `fit_` and `n_iter_`. Returns a row of slopes, and an intercept, for each linear predictor."""
         options = self.get_params() | more_options
         intercept = options.pop("fit_intercept")
-        # scikit-learn's sample weights mean repeated rows.
+        # scikit-learn's sample weights mean repeated rows, and one number stands for every row's.
+        if isinstance(sample_weight, numbers.Real) or getattr(sample_weight, "ndim", None) == 0:
+            sample_weight = np.full(len(y), from_any_memory(sample_weight))
         self.fit_ = model(X, y, intercept=intercept, freq_weights=sample_weight, **options)
         self.n_iter_ = self.fit_.n_iter
         # An aliased column's NaN becomes 0, so that X @ coef_ is still the prediction.
@@ -188,7 +193,7 @@ class GLMRegressor(_Regressor):
             The predictors, without a column of ones.
         y : array_like of shape (n_samples,)
             The response.
-        sample_weight : array_like of shape (n_samples,), optional
+        sample_weight : float or array_like of shape (n_samples,), optional
             How often each row is repeated.
 
         Returns
@@ -203,6 +208,11 @@ class GLMRegressor(_Regressor):
         >>> model.coef_.round(3).tolist(), model.fit_.nobs
         ([5.0], 6)
         """
+        if self.family in ("multinomial", "ordinal"):
+            instead = "GLMClassifier" if self.family == "multinomial" else "gpuirls.glm"
+            raise gpuirls.DataError(
+                f"family={self.family!r} predicts classes, which a regressor cannot. Use {instead}."
+            )
         return self._regress(gpuirls.glm, X, y, sample_weight)
 
 
@@ -274,7 +284,7 @@ class RobustRegressor(_Regressor):
             The predictors, without a column of ones.
         y : array_like of shape (n_samples,)
             The response.
-        sample_weight : array_like of shape (n_samples,), optional
+        sample_weight : float or array_like of shape (n_samples,), optional
             How often each row is repeated. An estimated scale needs whole numbers.
 
         Returns
@@ -357,6 +367,11 @@ class GLMClassifier(ClassifierMixin, _Linear):
         self.tol = tol
         self.max_iter = max_iter
 
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_class = self.link in _MULTINOMIAL_LINKS
+        return tags
+
     def fit(self, X: TableLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
         """Fit the model.
 
@@ -366,7 +381,7 @@ class GLMClassifier(ClassifierMixin, _Linear):
             The predictors, without a column of ones.
         y : array_like of shape (n_samples,)
             Each row's label, of two or more.
-        sample_weight : array_like of shape (n_samples,), optional
+        sample_weight : float or array_like of shape (n_samples,), optional
             How often each row is repeated.
 
         Returns
@@ -387,6 +402,11 @@ class GLMClassifier(ClassifierMixin, _Linear):
         if len(self.classes_) < 2:
             raise gpuirls.DataError("y has only one class; a classifier needs two or more.")
         family = "binomial" if len(self.classes_) == 2 else "multinomial"
+        if family == "multinomial" and self.link not in _MULTINOMIAL_LINKS:
+            raise gpuirls.DataError(  # scikit-learn's checks look for the first sentence
+                f"Only binary classification is supported. That is so with link={self.link!r}, and y has "
+                f"{len(self.classes_)} classes. Use link='logit'."
+            )
         self.coef_, self.intercept_ = self._fit(gpuirls.glm, X, codes, sample_weight, family=family)
         if family == "multinomial":  # scikit-learn expects a row for the base class too
             self.coef_ = np.insert(self.coef_, 0, 0.0, axis=0)
@@ -405,7 +425,8 @@ class GLMClassifier(ClassifierMixin, _Linear):
         -------
         ndarray of shape (n_samples,) or (n_samples, n_classes)
             The linear predictor: of the second class if there are two, and otherwise of every class. Under the logit
-            link, it is the log odds against the first class.
+            link, it is the log odds against the first class. For two classes it is measured from a probability of one
+            half, so it is positive where the second is predicted. That shifts it by -log(log 2) under "cloglog".
 
         Examples
         --------
@@ -414,7 +435,11 @@ class GLMClassifier(ClassifierMixin, _Linear):
         >>> GLMClassifier().fit(X, y).decision_function([[0], [1]]).round(3).tolist()
         [-0.693, 0.693]
         """
-        return self._predict(X, "link")
+        eta = self._predict(X, "link")
+        if eta.ndim == 2:
+            return eta
+        link = LINKS[self.fit_.settings["link"]].forward
+        return (eta - link(0.5)) * np.sign(link(0.75) - link(0.5))  # the inverse links fall as the probability rises
 
     def predict_proba(self, X: TableLike) -> np.ndarray:
         """Predict each class's probability.
