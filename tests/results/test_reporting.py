@@ -298,3 +298,28 @@ def test_what_marginaleffects_cannot_do_is_refused(table):
     with pytest.raises(gpuirls.DataError, match="vcov=False"):
         me.avg_slopes(ridge.adapt_to("marginaleffects"))
     assert_allclose(me.avg_slopes(ridge.adapt_to("marginaleffects"), vcov=False)["estimate"], ridge.params[1])
+
+
+RESERVED_ROLES = {
+    "clusters": ("shop", lambda rows, name: gpuirls.wls("y ~ x + g", rows, cov="cluster", groups=name)),
+    "gee": ("shop", lambda rows, name: gpuirls.gee("count ~ x", rows, family="poisson", groups=name)),
+    "weights": ("w", lambda rows, name: gpuirls.wls("y ~ x", rows, weights=name)),
+    "response": ("choice", lambda rows, name: gpuirls.glm(f"{name} ~ x", rows, family="multinomial")),
+}
+
+
+@pytest.mark.parametrize("name", ["group", "type", "estimate", "rowid"])
+@pytest.mark.parametrize("role", RESERVED_ROLES)
+def test_a_reserved_name_does_no_harm_where_no_prediction_reads_it(table, role, name):
+    column, fit = RESERVED_ROLES[role]
+    found = me.avg_slopes(fit(table.rename(columns={column: name}), name).adapt_to("marginaleffects"))
+    expected = me.avg_slopes(fit(table, column).adapt_to("marginaleffects"))
+    found, expected = found.sort("estimate"), expected.sort("estimate")  # the classes come in any order
+    assert_allclose(found["estimate"], expected["estimate"])
+    assert_allclose(found["std_error"], expected["std_error"], rtol=SLOPE_ERRORS)
+
+
+def test_a_reserved_name_that_must_stay_is_named_in_the_error(table):
+    model = gpuirls.wls("y ~ x + term", table.rename(columns={"z": "term"})).adapt_to("marginaleffects")
+    with pytest.raises(ValueError, match="reserved.*term"):
+        me.avg_predictions(model)

@@ -25,6 +25,11 @@ _FACTOR = "character"  # marginaleffects' type for a variable whose levels are c
 # In the rows of a comparison, marginaleffects names the variable that changes and what is made of the two predictions.
 _TERM, _COMPARISON = "term", "marginaleffects_comparison"
 _DIFFERENCES = ("difference", "dydx", "dyex")  # the start of the names of those in which a constant cancels
+# marginaleffects refuses a table that has a column with one of these names, which it uses in its results.
+_RESERVED = frozenset({
+    "rowid", "type", "group", "term", "contrast", "estimate", "std_error", "statistic", "p_value", "s_value",
+    "conf_low", "conf_high",
+})  # fmt: skip
 
 
 class _Predicts(Protocol):
@@ -47,7 +52,9 @@ def _series(name: str, column: pd.Series, levels: list | None) -> pl.Series:
 
 
 def _as_polars(frame: ModelFrame) -> pl.DataFrame:
-    return pl.DataFrame([_series(name, frame.rows[name], frame.levels.get(name)) for name in frame.rows])
+    """Leaves out a column with a reserved name, such as clusters called `group`, unless a prediction reads it."""
+    names = [name for name in frame.rows if name in frame.needed or name not in _RESERVED]
+    return pl.DataFrame([_series(name, frame.rows[name], frame.levels.get(name)) for name in names])
 
 
 class MarginaleffectsModel(ModelAbstract):
