@@ -74,6 +74,7 @@ class Allowance(NamedTuple):
 
     threads: int | None = None
     memory: int | None = None  # bytes
+    gpus: int | None = None  # the first so many of those that it sees
 
 
 class Comm:
@@ -90,7 +91,7 @@ class Comm:
         """Whether this is the last rank, on which the tree ends and the solver runs."""
         return self.rank == self.size - 1
 
-    # A transport overrides these five.
+    # A transport overrides these six.
 
     def merge(self, value: Message, combine: Merge, what: str) -> Message:
         """All ranks' values combined in rank order, or the first `Failure`. Only the leader's result is whole."""
@@ -110,6 +111,9 @@ class Comm:
 
     def give_up(self) -> None:
         """This rank is leaving in the middle of an exchange."""
+
+    def require_wanted(self) -> None:
+        """Raises `CancelledError` if a scheduler has cancelled the fit. Any long wait outside the transport polls this."""
 
     # The rest are built on them.
 

@@ -5,6 +5,7 @@ import shutil
 import subprocess
 import sys
 import textwrap
+import time
 from pathlib import Path
 
 import numpy as np
@@ -198,3 +199,13 @@ def refusal(call, kind=gpuirls.DataError):
     except kind as error:
         return str(error)
     raise AssertionError("it was not refused")
+
+
+PATIENCE = 120  # seconds, after which a test calls it a hang
+
+
+def until(condition):
+    deadline = time.monotonic() + PATIENCE
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.05)

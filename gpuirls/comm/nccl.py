@@ -4,26 +4,40 @@ import contextlib
 import os
 import threading
 import time
-from collections.abc import Hashable, Iterator, Sequence
+import weakref
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError
 from types import ModuleType
-from typing import Any, Protocol, Self, TypeAlias
+from typing import Any, NamedTuple, Protocol, Self, TypeAlias
 
 from gpuirls.arrays import Array, current_gpu, load_cupy, on_host
 from gpuirls.errors import DeviceError, first_line
 from gpuirls.ranks import Comm, Failure, attempt, unwrap
 
-GpuLayout: TypeAlias = tuple[tuple[Hashable, ...], ...]  # each rank's GPUs
+GpuName: TypeAlias = tuple[str, ...]  # the same in every process
+GpuLayout: TypeAlias = tuple[tuple[GpuName, ...], ...]  # each rank's GPUs
 CupyObject: TypeAlias = Any
 
 _ALGORITHM_BY_COLLECTIVE = 22400  # NCCL 2.24.0, as `get_version` gives it
+_LOOK_SECONDS = 0.05  # between looks for a cancellation, while NCCL starts
 _ADVICE = "Set NCCL_DEBUG=WARN to see its reason."
 _START_ADVICE = (
     f"{_ADVICE} Usual ones are a small /dev/shm in a container, a firewall, and the wrong network interface, which "
     "NCCL_SOCKET_IFNAME chooses."
 )
 
-# Starting NCCL is slow, so groups are kept: by layout, this process's rank, and whether they use the tree.
-_groups: dict[tuple[GpuLayout, int, bool], "Group"] = {}
+
+class _Key(NamedTuple):
+    """What tells one group from another. The ranks' order does not, since under Dask it follows the partitions."""
+
+    layout: GpuLayout  # sorted, which is the order of NCCL's own ranks
+    own: tuple[GpuName, ...]
+    tree: bool
+
+
+# Starting NCCL is slow, so a group is kept until another needs its GPUs.
+_groups: dict[_Key, "Group"] = {}
+_groups_lock = threading.Lock()
 
 
 class Member(Protocol):
@@ -50,14 +64,29 @@ def library() -> ModuleType | None:
 
 
 class Group:
-    """This process's members of a group of GPUs."""
+    """This process's members of a group of GPUs.
+
+    NCCL frees a communicator when it is aborted, so no other thread may be using it then. Every call into NCCL therefore
+    holds a lock, and an abort that finds the lock taken is left to the thread that has it.
+    """
 
     def __init__(self, gpus: Sequence[Member], identity: bytes) -> None:
         nccl = library()
         assert nccl
         self.gpus, self.identity, self.alive = gpus, identity, True
         self._nccl = nccl
+        self._inside_nccl = threading.Lock()
+        self._fits: list[weakref.ref[Comm]] = []  # those that it was lent to, with the latest last
         self._communicators: list[CupyObject] = []
+
+    @property
+    def is_in_use(self) -> bool:
+        """Whether a fit may still call it. A fit's `Comm` lives as long as the fit runs."""
+        return any(fit() for fit in self._fits)
+
+    def lend_to(self, comm: Comm) -> None:
+        """Keeps the group from being freed under this fit, whose cancellation now ends its waits."""
+        self._fits = [*(fit for fit in self._fits if fit() not in (None, comm)), weakref.ref(comm)]
 
     def start(self, first: int, size: int, timeout: float) -> None:
         """Joins the `size` GPUs, of which these are from rank `first` on. It blocks, and cannot be interrupted."""
@@ -82,11 +111,17 @@ class Group:
             self._sum(buffers, timeout)
 
     def abort(self) -> None:
-        """Or its streams would wait for ever."""
+        """Frees the communicators and releases their streams, now or as soon as no thread is inside NCCL."""
         self.alive = False
-        for gpu, communicator in zip(self.gpus, self._communicators, strict=False):
-            with contextlib.suppress(Exception), current_gpu(gpu.index):
-                communicator.abort()
+        if not self._inside_nccl.acquire(blocking=False):
+            return
+        try:
+            communicators, self._communicators = self._communicators, []
+            for gpu, communicator in zip(self.gpus, communicators, strict=False):
+                with contextlib.suppress(Exception), current_gpu(gpu.index):
+                    communicator.abort()
+        finally:
+            self._inside_nccl.release()
 
     def _sum(self, buffers: Sequence[Array], timeout: float) -> None:
         nccl, deadline = self._nccl, time.monotonic() + timeout
@@ -106,7 +141,14 @@ class Group:
                 return
             if time.monotonic() > deadline:
                 raise TimeoutError(f"waited {timeout:g} s for the allreduce of the sums")
+            self._require_wanted()
             time.sleep(0)
+
+    def _require_wanted(self) -> None:
+        if not self.alive:
+            raise RuntimeError("its communicator has been aborted")
+        if self._fits and (comm := self._fits[-1]()):
+            comm.require_wanted()
 
     @contextlib.contextmanager
     def _grouped(self) -> Iterator[None]:
@@ -123,25 +165,42 @@ class Group:
 
     @contextlib.contextmanager
     def _guarded(self, what: str, advice: str) -> Iterator[None]:
-        """Aborts the group at any error. A fault of CUDA's own passes as it is, since NCCL is not to blame."""
+        """Aborts the group at any error. A cancellation or CUDA's own fault passes as it is: NCCL is not to blame."""
         try:
-            yield
+            with self._inside_nccl:
+                self._require_wanted()
+                yield
         except BaseException as error:
-            self.abort()
+            self.alive = False
             cuda_fault = isinstance(error, load_cupy().cuda.runtime.CUDARuntimeError) and what == "failed"
-            if isinstance(error, Exception) and not cuda_fault:
+            if isinstance(error, Exception) and not isinstance(error, CancelledError) and not cuda_fault:
                 raise DeviceError(f"NCCL {what} ({first_line(error)}). {advice}") from error
             raise
+        finally:
+            if not self.alive:  # by an error here, or by another thread's abort meanwhile
+                self.abort()
 
 
 def connect(comm: Comm, gpus: Sequence[Member], layout: GpuLayout, tree: bool, timeout: float) -> Group:
-    """The group for `layout`. It is reused while it lives on every rank."""
-    key, nccl = (layout, comm.rank, tree), library()
-    assert nccl
-    known = _groups.get(key)
+    """Gives the group for `layout`. It is reused while it lives on every rank."""
+    key = _Key(tuple(sorted(layout)), layout[comm.rank], tree)
+    with _groups_lock:
+        if known := _groups.get(key):
+            known.lend_to(comm)
     identities = set(comm.gather(known.identity if known and known.alive else None, "the state of NCCL"))
     if known and identities == {known.identity}:
         return known
+    group = _started(comm, gpus, key, timeout)
+    with _groups_lock:
+        group.lend_to(comm)
+        _groups[key] = group
+    return group
+
+
+def _started(comm: Comm, gpus: Sequence[Member], key: _Key, timeout: float) -> Group:
+    """Starts a new group on every rank, or on none."""
+    nccl = library()
+    assert nccl
 
     def new_identity() -> bytes | None:
         try:
@@ -150,23 +209,43 @@ def connect(comm: Comm, gpus: Sequence[Member], layout: GpuLayout, tree: bool, t
             raise DeviceError(f"NCCL did not start ({first_line(error)}). {_START_ADVICE}") from error
 
     group = Group(gpus, comm.share(new_identity, "the NCCL id"))
-    with _algorithm(nccl, tree):
-        outcome = _start(group, sum(map(len, layout[: comm.rank])), sum(map(len, layout)), timeout, comm)
+    everyone = [gpu for own in key.layout for gpu in own]
+
+    def start() -> None:
+        for displaced in _take_displaced(key):
+            displaced.abort()
+        group.start(everyone.index(key.own[0]), len(everyone), timeout)
+
     try:
+        with _algorithm(nccl, key.tree):
+            outcome = _on_a_thread(start, timeout, comm)
         comm.together(lambda: unwrap(outcome), "NCCL to start")
-    except DeviceError:
+    except BaseException:
         threading.Thread(target=group.abort, daemon=True).start()  # it too may block
         raise
-    _groups[key] = group
     return group
 
 
-def _start(group: Group, first: int, size: int, timeout: float, comm: Comm) -> Failure | None:
-    """On a thread that can be abandoned."""
+def _take_displaced(new: _Key) -> list[Group]:
+    """Forgets the groups that a new one replaces, as each holds memory on its GPUs.
+
+    They are the one of the same key, which some rank has lost, and any on the same GPUs that no fit is using.
+    """
+    wanted = {gpu for own in new.layout for gpu in own}
+    with _groups_lock:
+        idle = [key for key, group in _groups.items() if not group.is_in_use and wanted.intersection(key.own)]
+        return [_groups.pop(key) for key in (new, *idle) if key in _groups]
+
+
+def _on_a_thread(start: Callable[[], None], timeout: float, comm: Comm) -> Failure | None:
+    """Runs `start` on a thread that can be abandoned. That thread keeps its group from being collected meanwhile."""
     outcome: list[Failure | None] = []
-    thread = threading.Thread(target=lambda: outcome.append(attempt(group.start, first, size, timeout)), daemon=True)
+    thread = threading.Thread(target=lambda: outcome.append(attempt(start)), daemon=True)
+    deadline = time.monotonic() + timeout
     thread.start()
-    thread.join(timeout)
+    while thread.is_alive() and time.monotonic() < deadline:
+        comm.require_wanted()
+        thread.join(min(_LOOK_SECONDS, timeout))
     if outcome:
         return outcome[0]
     return Failure(DeviceError(f"NCCL did not start (rank {comm.rank} waited {timeout:g} s). {_START_ADVICE}"))

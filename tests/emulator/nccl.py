@@ -35,8 +35,14 @@ def groupEnd():
     global _queued
     calls, _queued = _queued, None
     State.machine.open(State.machine.current)
-    if calls:
-        _allreduce(calls)
+    for member, *_ in calls:
+        member.in_a_call = True
+    try:
+        if calls:
+            _allreduce(calls)
+    finally:
+        for member, *_ in calls:
+            member.in_a_call = False
 
 
 def allgather(values):
@@ -89,6 +95,7 @@ class NcclCommunicator:
         self.size, self.identity, self.rank, self.grouped = ndev, commId, rank, _queued is not None
         self.device, self.gpu = machine.current, machine.visible[machine.current]
         self.algorithm, self.failed, self.aborted, self.stream = os.environ.get("NCCL_ALGO"), False, False, None
+        self.in_a_call, self.misuses = False, []
         if ":" in (self.algorithm or "") and machine.nccl < 22400:
             raise NcclError("this version does not know NCCL_ALGO for one collective")
         machine.communicators.append(self)
@@ -119,6 +126,11 @@ class NcclCommunicator:
             raise NcclError("NCCL_ERROR_REMOTE_ERROR: remote process exited or there was a network error")
 
     def abort(self):
+        """Its caller ignores errors, so what would corrupt memory is recorded."""
+        if self.in_a_call:
+            self.misuses.append("aborted while another thread was using it")
+        if self.aborted:
+            self.misuses.append("freed twice")
         self.aborted = True
         if self.stream:
             self.stream.stuck = False
