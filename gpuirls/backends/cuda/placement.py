@@ -55,7 +55,7 @@ class Placement:
 
 def place(comm: Comm, device: str, holder: int | None = None, most: int | None = None) -> Placement:
     """`holder` is the GPU that X is on already. This rank takes no more than `most` GPUs."""
-    offers = comm.share(lambda: [_offer(device, holder, most)], "the ranks' GPUs")
+    offers = comm.share(lambda: [_offer(device, holder, most, comm.allowance.gpus)], "the ranks' GPUs")
     layout = tuple(offer.identities[_share(offers, rank)][: offer.most] for rank, offer in enumerate(offers))
     indices = offers[comm.rank].indices[_share(offers, comm.rank)][:most]
     used = [gpu for own in layout for gpu in own]
@@ -71,7 +71,7 @@ def _obstacle(used: list[Identity], has_nccl: bool) -> str:
     return "" if has_nccl or len(used) == 1 else "NCCL is not installed"
 
 
-def _offer(device: str, holder: int | None, most: int | None) -> _Offer:
+def _offer(device: str, holder: int | None, most: int | None, allowed: int | None) -> _Offer:
     visible, listed = runtime.count(), device.partition(":")[2]
     indices = tuple(dict.fromkeys(map(int, listed.split(",")))) if listed else tuple(range(visible))
     if max(indices) >= visible:
@@ -80,13 +80,23 @@ def _offer(device: str, holder: int | None, most: int | None) -> _Offer:
         )
     if holder is not None and holder not in indices:
         raise DeviceError(f"X is on GPU {holder}, which device={device!r} leaves out.")
-    indices = indices if holder is None else (holder,)
+    if holder is not None:
+        indices = (holder,)
+    elif not listed:
+        indices = indices[:allowed]
     return _Offer(indices, tuple(map(Identity.of, indices)), most, nccl.library() is not None)
 
 
 def _share(offers: list[_Offer], rank: int) -> slice:
-    """Ranks that see the same GPUs divide them by their order on the node, or double up if there are too few."""
-    peers = [other for other, offer in enumerate(offers) if offer.identities == offers[rank].identities]
+    """Ranks that see the same GPUs divide them by their order on the node, or double up if there are too few.
+
+    If they see them in different orders, a launcher has put each rank's own first. dask-cuda shows its workers 0,1,2
+    and 1,2,0 and 2,0,1.
+    """
+    seen = offers[rank].identities
+    peers = [other for other, offer in enumerate(offers) if set(offer.identities) == set(seen)]
+    if any(offers[peer].identities != seen for peer in peers):
+        return slice(1)
     place, gpus = peers.index(rank), len(offers[rank].indices)
     if gpus < len(peers):
         return slice(place % gpus, place % gpus + 1)
