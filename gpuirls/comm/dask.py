@@ -22,6 +22,7 @@ from distributed.protocol import to_serialize
 from gpuirls._version import __version__
 from gpuirls.comm.tree import Tag, TreeComm, WaitUntilTaken
 from gpuirls.errors import first_line
+from gpuirls.pieces import library_of
 from gpuirls.ranks import Allowance, Message
 
 T = TypeVar("T")
@@ -31,7 +32,7 @@ _RETRY_SECONDS = 0.005  # before a message is offered again to a rank that has n
 _LARGE_LETTER = 2**20  # bytes. A larger one travels in frames of its own, which take longer to set up.
 _DELIVER = "gpuirls_deliver"  # the name of the workers' handler
 
-# One process may hold several workers, so these are by the worker's address or the rank.
+# One process may hold several workers, so these are by the worker's id or the rank.
 _mailboxes: dict[tuple[str, int], "_Mailbox"] = {}  # by the fit's token, and the rank
 _turns: dict[str, threading.Lock] = {}
 
@@ -65,20 +66,30 @@ def lost(address: str, how: str = "left the cluster") -> ConnectionError:
     )
 
 
+def _allowance(worker: Worker) -> Allowance:
+    """A worker of dask-cuda, which its plugins give away, sees all the node's GPUs and owns only the first.
+
+    The others belong to its neighbours even when those hold no rows, and so are not among the ranks.
+    """
+    owns_one_gpu = any(library_of(plugin) == "dask_cuda" for plugin in worker.plugins.values())
+    return Allowance(worker.state.nthreads, worker.memory_manager.memory_limit, gpus=1 if owns_one_gpu else None)
+
+
 class DaskComm(TreeComm):
     """Make it inside the rank's task, and use it while it is `joined`."""
 
     merging = "tree over Dask"
 
-    def __init__(self, token: str, addresses: Sequence[str], rank: int, timeout: float) -> None:
+    def __init__(self, token: str, addresses: Sequence[str], rank: int, worker_id: str, timeout: float) -> None:
         super().__init__(rank, len(addresses), timeout)
         self._token, self._addresses, self._mailbox = token, addresses, _Mailbox()
         self._links: dict[int, Link] = {}  # by the other rank. They come from the worker's own pool.
         self._worker = get_worker()
         self._task = self._worker.get_current_task()
-        if self._worker.address != addresses[rank]:  # Dask is running a lost worker's task again
+        # The addresses are the scheduler's, which resolves host names, so a worker may know itself by another.
+        if self._worker.id != worker_id:  # Dask is running a lost worker's task again
             raise lost(addresses[rank])
-        self.allowance = Allowance(self._worker.state.nthreads, self._worker.memory_manager.memory_limit)
+        self.allowance = _allowance(self._worker)
 
     @contextlib.contextmanager
     def joined(self) -> Iterator[None]:
@@ -100,7 +111,7 @@ class DaskComm(TreeComm):
         """
         order = sorted(range(self.size), key=self._addresses.__getitem__)
         place, what = order.index(self.rank), "its turn"
-        lock = _turns.setdefault(self._worker.address, threading.Lock())
+        lock = _turns.setdefault(self._worker.id, threading.Lock())
         timeout, self.timeout = self.timeout, math.inf
         if place:
             self._receive(order[place - 1], Tag.EXCHANGE, what)
@@ -116,7 +127,7 @@ class DaskComm(TreeComm):
     def give_up(self) -> None:
         self.broken = True
 
-    def _require_wanted(self) -> None:
+    def require_wanted(self) -> None:
         """Dask cannot stop a task's thread. It only marks the task, when the client cancels it or goes away."""
         task = self._worker.state.tasks.get(self._task)
         if self.broken or task is None or task.state == "cancelled":
@@ -127,12 +138,12 @@ class DaskComm(TreeComm):
         """`look` blocks for a moment, and gives a list that holds the result if there is one."""
         deadline = time.monotonic() + self.timeout
         while not (found := look()):
-            self._require_wanted()
+            self.require_wanted()
             if time.monotonic() > deadline:
                 self.give_up()
                 raise TimeoutError(
-                    f"The Dask worker {self._worker.address} waited {self.timeout:g} s for {what}. That worker has died, "
-                    "frozen or lost its link; if it is only slow, raise timeout=."
+                    f"The Dask worker {self._addresses[self.rank]} waited {self.timeout:g} s for {what}. That worker "
+                    "has died, frozen or lost its link; if it is only slow, raise timeout=."
                 )
         return found[0]
 
@@ -171,7 +182,7 @@ class DaskComm(TreeComm):
             raise lost(address, f"could not be reached ({first_line(error)})")
 
     def _start_sending(self, parcels: Mapping[int, Message], tag: Tag, what: str) -> WaitUntilTaken:
-        self._require_wanted()  # a lone worker never waits, and comes here at every step
+        self.require_wanted()  # a lone worker never waits, and comes here at every step
         loop = self._worker.io_loop.asyncio_loop  # type: ignore[attr-defined]
         posts = {
             rank: asyncio.run_coroutine_threadsafe(self._post(rank, tag, pickle.dumps(parcel, -1)), loop)

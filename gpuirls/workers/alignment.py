@@ -3,7 +3,7 @@
 import functools
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
 import dask
@@ -16,6 +16,7 @@ from gpuirls.pieces import Rows, count_rows, cut_rows, joined_rows
 from gpuirls.sources.lazy import is_dask
 
 Piece: TypeAlias = Any  # the rows of one partition: Dask's `Delayed` or `Future` of them, or `Held`
+Compute: TypeAlias = Callable[..., Sequence[Any]]  # gives the values of some `Delayed`, as `dask.compute` does
 
 
 class Held:
@@ -36,10 +37,20 @@ def joined(pieces: Sequence[Rows]) -> Rows:
     return joined_rows(pieces)
 
 
-def partitions_of(collection: TableLike) -> list[Piece]:
-    """Each holds whole rows."""
+def planned(frame: TableLike) -> TableLike:
+    """Optimizes a Dask frame or series, but keeps its partitions, so that it can be paired with others of its source.
+
+    Dask fuses small files by how few of their columns are read. Two selections from one table would then be cut at
+    different rows, and a result by row would not line up with its table.
+    """
+    optimized = frame.optimize()
+    return optimized if optimized.npartitions == frame.npartitions else frame.simplify()
+
+
+def partitions_of(collection: TableLike, is_paired: bool = True) -> list[Piece]:
+    """Each holds whole rows. A frame that is not paired with another collection may be cut as Dask likes."""
     if not hasattr(collection, "chunks"):
-        return list(collection.to_delayed())
+        return list(planned(collection).to_delayed(optimize_graph=False) if is_paired else collection.to_delayed())
     if collection.ndim not in (1, 2):
         raise DataError(f"A Dask array must be a matrix or a vector, but its shape is {collection.shape}.")
     is_cut_across = collection.ndim == 2 and collection.numblocks[1] > 1
@@ -51,9 +62,9 @@ def known_lengths(collection: TableLike) -> list[int] | None:
     return list(collection.chunks[0]) if is_known else None
 
 
-def _edges(collection: TableLike, partitions: list[Piece]) -> list[int]:
+def _edges(collection: TableLike, partitions: list[Piece], compute: Compute) -> list[int]:
     """Where each partition starts, and where the last ends."""
-    lengths = known_lengths(collection) or dask.compute(*map(dask.delayed(count_rows), partitions))
+    lengths = known_lengths(collection) or compute(*map(dask.delayed(count_rows), partitions))
     return [0, *itertools.accumulate(lengths)]
 
 
@@ -64,12 +75,13 @@ def _between(start: int, stop: int, edges: list[int], *pieces: Rows) -> Rows:
 
 
 class Alignment:
-    def __init__(self, table: TableLike, partitions: list[Piece]) -> None:
+    def __init__(self, table: TableLike, partitions: list[Piece], compute: Compute = dask.compute) -> None:
         self._table, self._partitions = table, partitions
+        self._compute = compute
 
     @functools.cached_property
     def _edges(self) -> list[int]:
-        return _edges(self._table, self._partitions)
+        return _edges(self._table, self._partitions, self._compute)
 
     def of_all(self, vectors: Sequence[tuple[str, PerRow]]) -> list[list[Piece]]:
         """Each vector's pieces. The rows of a transform R, and the weights beside it, are those of RX."""
@@ -94,7 +106,7 @@ class Alignment:
         # To count a frame's rows is to compute it. So a column that may be its own is checked later, piece by piece.
         if len(pieces) == len(self._partitions) and (None in lengths or lengths[0] == lengths[1]):
             return pieces
-        edges = _edges(value, pieces)
+        edges = _edges(value, pieces, self._compute)
         _require_length(option, edges[-1], self._edges[-1])
         recut = []
         for start, stop in itertools.pairwise(self._edges):

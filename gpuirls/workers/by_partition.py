@@ -9,7 +9,7 @@ from dask.delayed import Delayed
 
 from gpuirls.pieces import Rows, cut_rows
 from gpuirls.sources.lazy import is_dask, is_lazy
-from gpuirls.workers.alignment import Alignment, Piece, known_lengths, opened, partitions_of
+from gpuirls.workers.alignment import Alignment, Piece, known_lengths, opened, partitions_of, planned
 from gpuirls.workers.call import Call
 from gpuirls.workers.parcels import pack, unpack
 
@@ -28,6 +28,10 @@ def _labelled(values: Rows, partition: Rows, names: Sequence[str]) -> Rows:
         return pd.Series(values, index, name=names[0])
     width = np.shape(values)[1]
     return pd.DataFrame(np.asarray(values), index, list(names) if len(names) == width else range(width))
+
+
+def _labelled_values(partition: Rows, parcel: bytes, names: Sequence[str]) -> Rows:
+    return _labelled(_values(parcel, partition), partition, names)
 
 
 def _as_frame(table: Any, partitions: list[Piece], values: list[Delayed], empty: Rows, names: Sequence[str]) -> Any:
@@ -59,8 +63,16 @@ def by_partition(call: Call, names: Sequence[str]) -> Any:
     parcel = pack((call.function, call.arguments), given)
     empty = _values(parcel, *map(_without_rows, given))  # it gives the result's shape, and refuses a bad call at once
     table = call.used_columns()
-    partitions = partitions_of(table)
-    vectors = Alignment(table, partitions).of_all(call.vectors)
     shared = dask.delayed(parcel)  # one copy in the graph
+    if is_lazy(table) and not call.vectors:
+        # Dask then knows that the result lines up with its table. It joins others by their index, which may repeat.
+        meta = _labelled(empty, table._meta, names)
+        return table.map_partitions(_labelled_values, shared, names, meta=meta, enforce_metadata=False)
+    if is_lazy(table):
+        table = planned(table)  # the pieces and the divisions must come from one plan
+        partitions = table.to_delayed(optimize_graph=False)
+    else:
+        partitions = partitions_of(table)
+    vectors = Alignment(table, partitions).of_all(call.vectors)
     values = [dask.delayed(_values)(shared, *pieces) for pieces in zip(partitions, *vectors, strict=True)]
     return _as_frame(table, partitions, values, empty, names) if is_lazy(table) else _as_array(table, values, empty)

@@ -4,7 +4,7 @@ import contextlib
 import statistics
 import uuid
 from collections import Counter, defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import dask
@@ -16,6 +16,7 @@ from gpuirls.comm import seconds_to_wait
 from gpuirls.comm.dask import prepare
 from gpuirls.errors import DataError, warn_once
 from gpuirls.ranks import unwrap
+from gpuirls.sources.lazy import is_dask
 from gpuirls.workers.alignment import Alignment, Held, Piece, partitions_of
 from gpuirls.workers.call import Call
 from gpuirls.workers.parcels import pack, unpack
@@ -66,10 +67,14 @@ def _holders(watch: Watch, partitions: list[Future]) -> list[Sequence[str]]:
         watch.wait(partitions)
 
 
-def _require_same_version(versions: Mapping[str, str]) -> None:
-    for address, version in versions.items():
+def _prepared(watch: Watch) -> dict[str, str]:
+    """Readies the needed workers for messages, and gives each one's id by its address."""
+    # A lambda travels as code, so a worker with another version of gpuirls can run it too.
+    answers = watch.on_each(lambda dask_worker: (prepare(dask_worker), dask_worker.id))
+    for address, (version, _) in answers.items():
         if version != __version__:
             raise DataError(f"The Dask worker {address} has gpuirls {version}, and this process has {__version__}.")
+    return {address: worker_id for address, (_, worker_id) in answers.items()}
 
 
 def _reports(watch: Watch, ranks: list[Future], by_row: bool) -> list[Report]:
@@ -100,20 +105,24 @@ def on_workers(call: Call, in_order: bool, by_row: bool, timeout: object) -> Any
     parcel = pack((call.function, call.arguments, call.variables), given)
     with _client() as client:
         watch, table = Watch(client, seconds_to_wait(timeout)), call.used_columns()
-        partitions = _computed(watch, partitions_of(table))
-        vectors = [_computed(watch, pieces) for pieces in Alignment(table, partitions).of_all(call.vectors)]
+        is_paired = any(is_dask(value) for _, value in call.vectors)
+        partitions = _computed(watch, partitions_of(table, is_paired))
+        alignment = Alignment(table, partitions, watch.results)
+        vectors = [_computed(watch, pieces) for pieces in alignment.of_all(call.vectors)]
         watch.needed = shares = assignment(_holders(watch, partitions), in_order)
-        _require_same_version(watch.on_each(prepare))
+        ids = _prepared(watch)
 
         columns = list(call.table.columns) if hasattr(call.table, "columns") else None
         options = [name for name, _ in call.vectors]
-        orders = Orders(uuid.uuid4().hex, list(shares), watch.timeout, parcel, columns, options, by_row)
+        worker_ids = [ids[address] for address in shares]
+        orders = Orders(uuid.uuid4().hex, list(shares), worker_ids, watch.timeout, parcel, columns, options, by_row)
         ranks = []
         try:
             for rank, (address, numbers) in enumerate(shares.items()):
                 pieces = [[own[number] for number in numbers] for own in (partitions, *vectors)]
                 placement = {"key": f"gpuirls-{orders.token}-{rank}", "workers": [address], "priority": _AHEAD}
                 ranks.append(client.submit(serve, orders, rank, numbers, pieces, **placement))
+            watch.ranks = dict(zip(shares, ranks, strict=True))
             reports = _reports(watch, ranks, by_row)
         except BaseException:
             client.cancel(ranks)  # each rank stops at its next message

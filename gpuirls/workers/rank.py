@@ -21,6 +21,7 @@ class Orders:
 
     token: str  # tells this call's messages from another's
     addresses: list[str]  # by rank
+    worker_ids: list[str]  # likewise
     timeout: float
     parcel: bytes  # the function, its arguments and the caller's variables
     columns: Sequence[object] | None  # all of the table's
@@ -48,7 +49,7 @@ def _own_rows(orders: Orders, numbers: list[int], pieces: list[list[Piece]]) -> 
 def serve(orders: Orders, rank: int, numbers: list[int], pieces: list[list[Piece]]) -> Report:
     """`pieces` has the partitions with these `numbers`, and then each vector's rows for them."""
     warnings: list[Warning] = []
-    comm = DaskComm(orders.token, orders.addresses, rank, orders.timeout)
+    comm = DaskComm(orders.token, orders.addresses, rank, orders.worker_ids[rank], orders.timeout)
 
     def opened_call() -> tuple[list[object], Any]:
         own = _own_rows(orders, numbers, pieces)

@@ -89,6 +89,12 @@ def test_arrays_and_their_vectors(client):
         gpuirls.wls(array_on(client, np.where(np.arange(400)[:, None] == 43, np.nan, X)), Y)
 
 
+def test_columns_of_files_that_dask_fuses_stay_paired(client, tmp_path):
+    dd.from_pandas(DATA.select_dtypes("number"), 9).to_parquet(tmp_path)
+    frame = dd.read_parquet(tmp_path).set_index("cost")
+    same(gpuirls.wls(frame[["a", "b"]], frame.y, weights=frame.w), gpuirls.wls("y ~ a + b", DATA, weights="w"))
+
+
 def test_many_fits(client):
     frame, both = frame_on(client, DATA), DATA[["y", "cost"]].to_numpy()
     for fit in (

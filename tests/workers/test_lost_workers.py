@@ -2,22 +2,21 @@
 
 import os
 import signal
-import time
+import socket
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from pathlib import Path
 
 import dask.dataframe as dd
 import pytest
-from distributed import Future
+from distributed import Future, Worker
 
 import gpuirls
 from gpuirls.comm import dask as transport
 from gpuirls.workers.watch import Watch
-from tests.support import poisson_step, same_fit, table
+from tests.support import PATIENCE, poisson_step, same_fit, table, until
 from tests.workers.clusters import addresses, cluster_of, frame_on
 
 DATA = table()
-PATIENCE = 120  # seconds, after which the test calls it a hang
 
 
 def _signalling(pid, number):
@@ -40,16 +39,9 @@ def _endless(started):
     return reweight
 
 
-def _until(condition):
-    deadline = time.monotonic() + PATIENCE
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.05)
-
-
 def _still_works(client):
     client.wait_for_workers(2, PATIENCE)
-    _until(lambda: not any(client.run(lambda: len(transport._mailboxes)).values()))  # every rank has ended
+    until(lambda: not any(client.run(lambda: len(transport._mailboxes)).values()))  # every rank has ended
     same_fit(gpuirls.glm("y ~ a + shop", dd.from_pandas(DATA, 6)), gpuirls.glm("y ~ a + shop", DATA))
 
 
@@ -78,7 +70,7 @@ def test_each_fault_ends_in_an_error_and_leaves_a_working_cluster(tmp_path, monk
             _still_works(client)
 
         running = fit(_endless(tmp_path / "cancelled"), max_iter=10**9)
-        _until((tmp_path / "cancelled").exists)
+        until((tmp_path / "cancelled").exists)
         client.cancel([Future(key, client) for key in list(client.futures) if str(key).startswith("gpuirls")])
         with pytest.raises(CancelledError):
             running.result(PATIENCE)
@@ -92,3 +84,22 @@ def test_each_fault_ends_in_an_error_and_leaves_a_working_cluster(tmp_path, monk
             patch.setattr(Watch, "_look", interrupt)
             fit(_endless(tmp_path / "interrupted"), (1,) * 6, max_iter=10**9).result(PATIENCE)
         _still_works(client)
+
+
+def test_workers_that_go_by_a_host_name_are_not_taken_for_lost():
+    async def start(scheduler):
+        with socket.create_server(("127.0.0.1", 0)) as unused:
+            port = unused.getsockname()[1]
+        addressing = {"host": "127.0.0.1", "port": port, "contact_address": f"tcp://localhost:{port}"}
+        return await Worker(scheduler, nthreads=1, dashboard_address="127.0.0.1:0", **addressing)
+
+    with cluster_of(0) as client:
+        workers = [client.sync(start, client.scheduler.address) for _ in range(2)]
+        try:
+            assert not {worker.address for worker in workers} & set(addresses(client))
+            fit = gpuirls.glm("y ~ a + shop", frame_on(client, DATA))
+        finally:
+            for worker in workers:
+                client.sync(worker.close)
+    assert fit.topology.startswith("2 ranks")
+    same_fit(fit, gpuirls.glm("y ~ a + shop", DATA))
