@@ -9,7 +9,7 @@ import click
 
 import gpuirls
 from gpuirls.cli import NOT_CONVERGED, flags, launcher
-from gpuirls.cli.output import FORMATS, STANDARD_OUTPUT, write_frame
+from gpuirls.cli.output import FORMATS, STANDARD_OUTPUT, check_format, write_frame
 from gpuirls.cli.reports import REPORTS, bootstrap_table, printed
 from gpuirls.comm import connect
 from gpuirls.design.key_terms import split_responses
@@ -127,6 +127,8 @@ def command(
             raise DataError(
                 "--output - prints the table alone, so it does not go with --json, --report or --bootstrap."
             )
+        if output:
+            check_format(output)
         for path in (save, output) if comm.rank == 0 else ():
             if path not in (None, STANDARD_OUTPUT):
                 flags.check_output(path, files)

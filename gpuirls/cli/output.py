@@ -4,7 +4,10 @@ import contextlib
 import gzip
 import sys
 from collections.abc import Iterator
+from pathlib import PurePath
 from typing import TYPE_CHECKING, BinaryIO, Protocol, cast
+
+from gpuirls.errors import DataError
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -13,12 +16,37 @@ if TYPE_CHECKING:
 STANDARD_OUTPUT = "-"
 FORMATS = "A .csv, .tsv, .csv.gz, .parquet or .arrow; - prints CSV."
 
-_PARQUET, _ARROW = (".parquet", ".pq"), (".arrow", ".feather")
+_PARQUET = (".parquet", ".pq", ".parq")
+_ARROW = (".arrow", ".feather", ".ipc")
+_TABBED = (".tsv", ".tab")
+# Each of these promises a format that is not written. Any other name, such as fit.txt or fit.out, gets CSV.
+_OTHER_FORMATS = (
+    *(".xlsx", ".xlsm", ".xlsb", ".xls", ".ods", ".numbers"),
+    *(".dta", ".sav", ".zsav", ".por", ".sas7bdat", ".xpt", ".rds", ".rda", ".rdata", ".fst", ".mat"),
+    *(".npy", ".npz", ".pkl", ".pickle", ".h5", ".hdf", ".hdf5", ".nc", ".orc", ".avro", ".arrows", ".psv"),
+    *(".db", ".sqlite", ".sqlite3", ".duckdb", ".dbf", ".sql"),
+    *(".json", ".jsonl", ".ndjson", ".xml", ".yaml", ".yml", ".toml"),
+    *(".html", ".htm", ".md", ".tex", ".rtf", ".doc", ".docx", ".odt", ".pdf", ".png", ".jpg", ".jpeg", ".svg"),
+    *(".zip", ".bz2", ".xz", ".lzma", ".zst", ".zstd", ".lz4", ".br", ".gzip", ".7z", ".rar", ".tar", ".tgz"),
+)
 _STARTS_A_FORMULA = ("=", "+", "-", "@", "\t", "\r")  # in a spreadsheet's cell
 
 
 class _TableWriter(Protocol):
     def write_table(self, table: "pa.Table") -> None: ...
+
+
+def check_format(output: str) -> None:
+    """Refuses a name that promises a format which is not written. Call it before the work, so that none is lost."""
+    name = PurePath(output).name.lower()
+    inner = name.removesuffix(".gz")
+    is_gzipped_binary = inner != name and inner.endswith(_PARQUET + _ARROW)
+    if inner.endswith(_OTHER_FORMATS) or is_gzipped_binary:
+        suffix = name[inner.rindex(".") :]
+        raise DataError(
+            f"--output does not write {suffix} files. Name a .csv, which a spreadsheet opens, or a .tsv, .csv.gz, "
+            ".parquet or .arrow."
+        )
 
 
 @contextlib.contextmanager
@@ -43,7 +71,9 @@ def _table_writer(file: BinaryIO, name: str, schema: "pa.Schema") -> contextlib.
         return parquet.ParquetWriter(file, schema)
     if name.endswith(_ARROW):
         return ipc.new_file(file, schema)
-    options = csv.WriteOptions(delimiter="\t" if ".tsv" in name else ",", null_string="NA")
+    suffixes = PurePath(name).suffixes
+    is_tabbed = ".csv" not in suffixes and any(suffix in _TABBED for suffix in suffixes)
+    options = csv.WriteOptions(delimiter="\t" if is_tabbed else ",", null_string="NA")
     return csv.CSVWriter(file, schema, write_options=options)
 
 

@@ -6,7 +6,7 @@ Whatever is slow to import waits inside a function, as `gpuirls --help` loads ev
 import click
 
 from gpuirls.cli import flags, launcher
-from gpuirls.cli.output import FORMATS, STANDARD_OUTPUT, table_writer
+from gpuirls.cli.output import FORMATS, STANDARD_OUTPUT, check_format, table_writer
 from gpuirls.errors import DataError
 
 
@@ -50,6 +50,7 @@ def command(
     from gpuirls.results import prediction
     from gpuirls.results.query import Query
 
+    check_format(output)
     if not launcher.is_first():  # one process keeps the rows in order
         return 0
     if output != STANDARD_OUTPUT:
