@@ -51,6 +51,7 @@ class Facts:
     newton: bool = False  # the Gram is the exact Hessian, so the error after a step is about the step's square
     eta_unit: float = 0.0  # one if eta is a logarithm or the like, whose rounding is absolute. Zero if it has units.
     mean_weight: float = 1.0
+    loss_unit: float = 1.0  # a row's typical loss at a weight of one, where that has the response's units
     qr: Qr = Qr.IF_NEEDED
     repeated: bool = True  # see `Request`
     # The row function that tests a direction for separation, if there can be any.

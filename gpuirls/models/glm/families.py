@@ -27,6 +27,13 @@ DEFAULT_LINKS = {
     "quasipoisson": "log",
 }
 _FIXED_DISPERSION = ("binomial", "poisson", "negative_binomial")
+_OTHER_CONVEX_LINKS = {
+    "binomial": ("probit", "cloglog", "log", "identity"),
+    "poisson": ("identity", "sqrt"),
+    "gamma": ("log",),
+    "negative_binomial": ("log",),
+    "inverse_gaussian": ("inverse",),
+}
 _WHOLE_POWERS: dict[float, str] = {0: "gaussian", 1: "poisson", 2: "gamma", 3: "inverse_gaussian"}
 
 
@@ -94,8 +101,18 @@ class Family:
 
     @property
     def can_separate(self) -> bool:
-        """Whether a response can lie at an end of the mean's range, which the link reaches only at infinity."""
-        return LINKS[self.link].vanishes and FAMILIES[self.kernel].closed and self.kernel != "gaussian"
+        """Whether a response can lie at an end of the mean's range, which the link reaches only at infinity.
+
+        Under the log link, zero is such an end even for a Gaussian response.
+        """
+        return LINKS[self.link].vanishes and FAMILIES[self.kernel].closed
+
+    @property
+    def has_convex_loss(self) -> bool:
+        """Whether the loss is convex in the predictor for every response, so that any start leads to one optimum."""
+        if self.kernel.endswith("tweedie"):
+            return self.link == "log" and self.kernel == "tweedie"  # powers from 1 to 2
+        return self.is_canonical or self.link in _OTHER_CONVEX_LINKS.get(self.kernel, ())
 
     @property
     def fixed_dispersion(self) -> bool:

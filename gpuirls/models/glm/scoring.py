@@ -30,19 +30,21 @@ from gpuirls_kernels.rows.links import LINKS
 _LEAST_BATCH = 3  # fewer points are swept sooner one by one
 _RARE = 0.1  # events for each row
 _SAFE_STEP = 5.0  # in the solver's basis, where a column's values reach about one
-_RETREATS = (0.5, 0.1, 0.0)  # shares of the way from the flat start to R's
+RETREATS = (0.5, 0.1, 0.0)  # shares of the way from the flat start to R's
 _CANCELLATION = 1e-5  # a difference under this share of its terms keeps too few digits
 _NULL_TOLERANCE = 1e-6  # the deviance's error is the square of this
 _NULL_ITERATIONS = 100
 
 
-def facts_of(family: Family, mean_weight: float, qr: Qr = Qr.IF_NEEDED) -> Facts:
+def facts_of(family: Family, mean_weight: float, qr: Qr = Qr.IF_NEEDED, mean: float = 1.0) -> Facts:
+    """`mean` is the response's."""
     return Facts(
         linear=family.is_least_squares,
         monotone=family.is_least_squares,
         newton=family.is_canonical,
         eta_unit=float(LINKS[family.link].vanishes),
         mean_weight=mean_weight,
+        loss_unit=mean * mean if family.kernel == "gaussian" else 1.0,
         qr=qr,
         separation=glm.separation(family.kernel) if family.can_separate else None,
     )
@@ -77,7 +79,8 @@ class Scoring(GlmProblem):
         columns: bool = True,
         aliased: np.ndarray | None = None,
     ) -> None:
-        row, facts = glm.fit(family.kernel, family.link), facts_of(family, response.weight / response.nobs, qr)
+        row = glm.fit(family.kernel, family.link)
+        facts = facts_of(family, response.weight / response.nobs, qr, response.mean)
         super().__init__(engine, row, family.parameters, facts, columns=columns, aliased=aliased)
         self.family, self.response, self.weight = family, response, response.weight
         self.opening: Code[AnyRow] = glm.start(family.kernel, family.link)
@@ -193,7 +196,7 @@ class Scoring(GlmProblem):
         if np.isfinite(beta).all() and (point := self.evaluate(self.feasible(beta), gram)).valid:
             return point
         flat = self.flat_start()
-        for candidate in (flat + share * (beta - flat) for share in _RETREATS):
+        for candidate in (flat + share * (beta - flat) for share in RETREATS):
             if np.isfinite(candidate).all() and (point := self.evaluate(self.feasible(candidate), gram)).valid:
                 return point
         raise DataError(

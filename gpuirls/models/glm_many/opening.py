@@ -10,6 +10,7 @@ from gpuirls.backends.batch import BatchSums
 from gpuirls.backends.request import Gram, prior_weights
 from gpuirls.models.glm.families import Family
 from gpuirls.models.glm.response import ResponseSummary
+from gpuirls.models.glm.scoring import RETREATS
 from gpuirls.solvers.batch import Batch
 from gpuirls.solvers.batch.descent import irls
 from gpuirls.solvers.batch.factor import factorize, unwhiten, whiten
@@ -77,14 +78,35 @@ class Opening(NamedTuple):
     null_loss: np.ndarray  # NaN where it was not found
 
 
+def _flat_start(batch: Batch, family: Family, responses: Responses) -> np.ndarray:
+    """The coefficients that give every row about its member's mean. They are NaN for a member that is not usable."""
+    beta = np.zeros(responses.crossed.shape)
+    if batch.engine.basis.layout.intercept:
+        means, places = np.unique(responses.summary.mean, return_inverse=True)
+        beta[:, 0] = np.array(list(map(family.level, means.tolist())))[places]
+    beta[~responses.usable] = np.nan
+    return beta
+
+
+def start_as_alone(batch: Batch, family: Family, responses: Responses, allowed: np.ndarray) -> np.ndarray:
+    """R's start, as a lone fit takes it. A loss that is not convex may have several minima, and the start picks one."""
+    opening = replace(batch, row=glm.start(family.kernel, family.link)).sums(np.zeros(allowed.shape), Gram.EXACT)
+    roots = factorize(opening.gram, allowed, batch.engine.basis)
+    flat = _flat_start(batch, family, responses)
+    wanted = np.where(responses.usable[:, None], unwhiten(roots, whiten(roots, opening.score)), np.nan)
+
+    beta, doubtful = wanted.copy(), np.flatnonzero(responses.usable)
+    for share in RETREATS:
+        if len(doubtful):
+            doubtful = doubtful[~batch.take(doubtful).sums(beta[doubtful]).valid]
+            beta[doubtful] = flat[doubtful] + share * (wanted - flat)[doubtful]
+    return beta
+
+
 def open_batch(batch: Batch, family: Family, facts: Facts, responses: Responses) -> Opening:
     """At the null model's fit, or one step beyond it."""
     engine, summary = batch.engine, responses.summary
-    beta = np.zeros(responses.crossed.shape)
-    if engine.basis.layout.intercept:
-        means, places = np.unique(summary.mean, return_inverse=True)
-        beta[:, 0] = np.array(list(map(family.level, means.tolist())))[places]
-    beta[~responses.usable] = np.nan
+    beta = _flat_start(batch, family, responses)
     if not engine.basis.layout.intercept:
         sums = batch.sums(beta, Gram.EXACT)
         return Opening(beta, sums, sums.loss.copy())

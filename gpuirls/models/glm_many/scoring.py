@@ -10,7 +10,7 @@ from gpuirls.models.glm.families import Family
 from gpuirls.models.glm.response import ResponseSummary
 from gpuirls.models.glm.scoring import facts_of
 from gpuirls.models.glm.theta import guess_log_theta, newton_step
-from gpuirls.models.glm_many.opening import open_batch, summarize_responses
+from gpuirls.models.glm_many.opening import open_batch, start_as_alone, summarize_responses
 from gpuirls.solvers.batch import Batch
 from gpuirls.solvers.batch.descent import Descent, irls
 from gpuirls.solvers.batch.factor import diagonals, factorize, find_aliased
@@ -43,10 +43,15 @@ def _with_fixed_shape(batch: Batch, family: Family, count: int, start: np.ndarra
     if family.is_log_linear and responses.are_small_counts:
         batch, responses = replace(batch, row=glm.log_linear()), responses.for_log_linear()
     summary = responses.summary
-    facts = facts_of(family, float(np.sum(summary.weight) / max(np.sum(summary.nobs), 1)))
+    mean_weight = float(np.sum(summary.weight) / max(np.sum(summary.nobs), 1))
+    facts = facts_of(
+        family, mean_weight, mean=float(np.min(np.abs(summary.mean), where=responses.usable, initial=np.inf))
+    )
 
     opening = open_batch(batch, family, facts, responses)
     allowed, is_certain = _allowed(batch, opening.sums)
+    if start is None and not family.has_convex_loss:
+        start = start_as_alone(batch, family, responses, allowed)
     fit = (
         irls(batch, facts, opening.beta, allowed, opening.sums) if start is None else irls(batch, facts, start, allowed)
     )

@@ -13,7 +13,7 @@ from gpuirls.solvers.batch.factor import factorize, is_trusted, unwhiten, varian
 from gpuirls.solvers.convergence import step_yardstick
 from gpuirls.solvers.line_search import OVERSHOOT, is_acceptable, loss_noise
 from gpuirls.solvers.problem import Facts, residual_squares
-from gpuirls.solvers.separation import LONG_STEP, VANISHED_GAIN
+from gpuirls.solvers.separation import LONG_STEP, vanished_gain
 
 _MOST_SWEEPS = 60  # a member that needs more is not an easy one
 _SHORTEST_STEP = 2.0**-12
@@ -107,9 +107,11 @@ def irls(batch: Batch, facts: Facts, beta: np.ndarray, allowed: np.ndarray, sums
         inverse_diagonal = variances(roots)
         yardstick = step_yardstick(facts, np.abs(state.point[which]), inverse_diagonal, squares, own.count[:, None])
         hopeful = is_trusted(own.gram, inverse_diagonal, allowed[which])
+        settled = ((sizes < options.tol * yardstick) | ~allowed[which]).all(axis=1)
         if facts.separation:
-            hopeful &= (state.decrements[which] >= VANISHED_GAIN * facts.mean_weight) | (sizes.max(axis=1) <= LONG_STEP)
-        return _Verdict(((sizes < options.tol * yardstick) | ~allowed[which]).all(axis=1), hopeful)
+            gains_nothing = settled | (state.decrements[which] < vanished_gain(facts))
+            hopeful &= ~(gains_nothing & (sizes.max(axis=1) > LONG_STEP))
+        return _Verdict(settled, hopeful)
 
     return _descend(batch, state, _Method(Gram.EXACT, learn, judge), options.max_iter)
 
