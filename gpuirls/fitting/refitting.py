@@ -13,9 +13,10 @@ from gpuirls.design.draws import resampled, salts, with_units
 from gpuirls.design.elimination import Elimination
 from gpuirls.design.inputs import Input
 from gpuirls.design.local_rows import LocalRows
-from gpuirls.errors import DataError, listing
+from gpuirls.errors import DataError, listing, warn
 from gpuirls.fitting.job import Job, loaded
 from gpuirls.fitting.model import Model
+from gpuirls.inference.clusters import warn_of_few_clusters
 from gpuirls.options import Options
 from gpuirls.results.fit import Fit
 from gpuirls.results.values import FitValues, Rerun, Submodel
@@ -84,6 +85,8 @@ class Refits:
         if WHOLE_REPEATS in model.rules and "freq" in rerun.source.vectors and not clusters:
             raise DataError(f"A bootstrap of {fit.model} takes freq_weights only with groups=. Write the repeats out.")
         with reloaded(fit, rerun, model) as job:
+            if clusters:
+                warn_of_few_clusters({clusters.name: len(job.data.keys[clusters.key])}, warn)
             job = job.variant(data=replace(with_units(job.data, job.comm, clusters), clusters=()))
             streams, by_cluster = salts(seed, count).view(np.int64), clusters is not None
             params, pending = self._side_by_side(fit, job, streams, by_cluster)

@@ -9,12 +9,15 @@ from numpy.typing import ArrayLike
 from gpuirls.design.layout import Layout
 from gpuirls.engine.engine import Engine
 from gpuirls.errors import ConvergenceWarning, DataError, RankWarning, SeparationWarning, listing
+from gpuirls.fitting.clustered import inverse_diagonal, with_clusters
 from gpuirls.inference.covariance import Covariance, Symmetric
 from gpuirls.results.fit import Fit
 from gpuirls.results.values import Inner, RowFamily
 from gpuirls.solvers.factor import TRUSTED_INFLATION, Factor, Sandwich
 from gpuirls.solvers.irls import Outcome, Solution
 from gpuirls.solvers.problem import Problem
+
+ALIASED = "Aliased with earlier columns, and so not estimated"
 
 _DIGITS = 15  # of a float64, from which Cholesky loses about log10 of the variance inflation
 # A problem that cannot change to QR stays with Cholesky. The margin keeps a borderline one from being warned of.
@@ -97,7 +100,7 @@ def separation_by(names: list[str], cures: str = _GLM_CURES) -> SeparationWarnin
 
 
 def aliasing_of(names: list[str]) -> RankWarning:
-    return RankWarning(f"Aliased with earlier columns, and so not estimated: {listing(names)}.")
+    return RankWarning(f"{ALIASED}: {listing(names)}.")
 
 
 def unconverged(outcome: Outcome, iterations: int, lost: list[str]) -> str:
@@ -180,7 +183,7 @@ def report(
             covariance = Covariance(inverse_gram, cov, basis.shift, known)
 
     nobs = solution.point.sums.count
-    return Fit(
+    fit = Fit(
         names=names,
         params=params,
         nobs=nobs,
@@ -190,6 +193,10 @@ def report(
         _inner=Inner(basis.layout, covariance, inverse_gram, student, family, cluster_df=cluster_df(cov)),
         **statistics,
     )
+    if isinstance(cov, Sandwich) and cov.clustering:
+        root = problem.to_user(cov.root[:size].T).T
+        return with_clusters(problem.engine, fit, cov.clustering, inverse_diagonal(root))
+    return fit
 
 
 def cluster_df(cov: Sandwich | np.ndarray | float | None) -> int | None:

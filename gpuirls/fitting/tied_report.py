@@ -7,6 +7,7 @@ import numpy as np
 
 from gpuirls.design.layout import Layout
 from gpuirls.errors import DataError
+from gpuirls.fitting.clustered import inverse_diagonal, with_clusters
 from gpuirls.fitting.report import Statistics, checked_start, criteria, plain_fit
 from gpuirls.inference.joint import joint_sandwich
 from gpuirls.inference.sandwich import Errors
@@ -62,4 +63,7 @@ def report_tied(
         n_iter=solution.iterations,
         **criteria(-sums.loss, problem.rank(), sums.count) | statistics,  # type: ignore[arg-type]
     )
-    return replace(fit, _inner=replace(fit._inner, cluster_df=cov.df))
+    fit = replace(fit, _inner=replace(fit._inner, cluster_df=cov.df))
+    if cov.clustering:
+        return with_clusters(problem.engine, fit, cov.clustering, inverse_diagonal(cov.root[named]))
+    return fit

@@ -8,23 +8,25 @@ where the clusters of `ab` are the intersections. Each term has its own factor G
 """
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from gpuirls.arrays import Array, on_host
+from gpuirls.arrays import Array, dot, on_host
 from gpuirls.backends.dense import lines
 from gpuirls.backends.protocol import Device, TermsFunction
 from gpuirls.backends.threads import parallel, useful_threads
 from gpuirls.design.block import Block, order_by, run_bounds
 from gpuirls.design.key_terms import intersections
 from gpuirls.engine.engine import Engine
-from gpuirls.errors import DataError
-from gpuirls.solvers.factor import Factor
+from gpuirls.errors import DataError, Warn
+from gpuirls.solvers.factor import Clustering, Factor
 from gpuirls_kernels.portable.design import Combinations
 
+# With fewer clusters than this, a test at 5% under the normal law rejects a true hypothesis 8% of the time or more.
+_ENOUGH_CLUSTERS = 12
 _ROUNDING = 1e-12  # of the terms' size: an eigenvalue of their sum that is no more negative is zero
 _REPAIRED = (
     "The multiway covariance gave some coefficient, or combination of them, a negative variance. Its negative "
@@ -34,7 +36,13 @@ _REPAIRED = (
 
 class Meat(NamedTuple):
     matrix: np.ndarray
-    fewest_clusters: int  # of any way
+    clustering: Clustering
+
+
+class _OneWay(NamedTuple):
+    matrix: np.ndarray  # with no factor
+    clusters: int
+    dispersion: float
 
 
 class Bread(NamedTuple):
@@ -50,20 +58,32 @@ class Bread(NamedTuple):
 
 def cluster_meat(engine: Engine, terms: TermsFunction, bread: Bread, one_factor: bool) -> Meat:
     """Whitened by the `bread`. With `one_factor`, every term has the G / (G - 1) of the way with fewest clusters."""
-    root = bread.root
-    found = [(sign, _one_way(engine, terms, bread, way.key)) for sign, way in intersections(engine.data.clusters)]
-    fewest = min(own.fewest_clusters for _, own in found)
+    root, ways = bread.root, engine.data.clusters
+    found = [(sign, _one_way(engine, terms, bread, way.key)) for sign, way in intersections(ways)]
+    counts = {way.name: own.clusters for way, (_, own) in zip(ways, found, strict=False)}  # the ways come first
+    fewest = min(own.clusters for _, own in found)
     if fewest < 2:
         raise DataError("cov='cluster' needs at least two groups" + ("." if len(found) == 1 else " in each way."))
+    warn_of_few_clusters(counts, engine.warn)
     meat, size = np.zeros((root.shape[1], root.shape[1])), 0.0
-    for sign, (matrix, clusters) in found:
+    for sign, (matrix, clusters, _) in found:
         counted = fewest if one_factor else clusters
         meat += sign * counted / (counted - 1) * matrix
         size += matrix.trace()
     if len(found) > 1 and meat.size and np.isfinite(size) and np.linalg.eigvalsh(meat)[0] < -_ROUNDING * size:
         engine.warn(UserWarning(_REPAIRED))
         meat = _without_negative_variances(bread.seen, meat)
-    return Meat(meat, fewest)
+    return Meat(meat, Clustering(counts, found[0][1].dispersion))
+
+
+def warn_of_few_clusters(counts: Mapping[str, int], warn: Warn) -> None:
+    """`counts` has the clusters of each way, by its name."""
+    if few := [f"{count} clusters of {name}" for name, count in counts.items() if count < _ENOUGH_CLUSTERS]:
+        text = (
+            f"There are only {' and '.join(few)}. Standard errors from so few clusters are unreliable, and usually too "
+            "small. Cluster on a finer unit if those are independent, or analyse the clusters' own means."
+        )
+        warn(UserWarning(text))
 
 
 def _without_negative_variances(seen: np.ndarray, meat: np.ndarray) -> np.ndarray:
@@ -90,16 +110,21 @@ class _SplitScores:
         return total
 
 
-def _one_way(engine: Engine, terms: TermsFunction, bread: Bread, key: str) -> Meat:
-    """With no factor. Only the scores of clusters that span several blocks have to travel."""
+def _one_way(engine: Engine, terms: TermsFunction, bread: Bread, key: str) -> _OneWay:
+    """Only the scores of clusters that span several blocks have to travel."""
     blocks_of_cluster = np.bincount(np.concatenate(engine.each_without_columns(_clusters_present, key)))
     is_split = blocks_of_cluster > 1
     places = np.where(is_split, np.cumsum(is_split) - 1, -1).astype(np.int32)
     root = bread.root
     whitener = root if bread.whitens_rows else None
-    meat, split = engine.each(_block_meat, terms, whitener, key, places, int(is_split.sum()), divide=False)
+    meat, split, sizes = engine.each(_block_meat, terms, whitener, key, places, int(is_split.sum()), divide=False)
+    squared_scores, curvature = sizes
     meat += split.scores.T @ split.scores
-    return Meat(meat if bread.whitens_rows else engine.congruence(root, meat), int(np.count_nonzero(blocks_of_cluster)))
+    return _OneWay(
+        meat if bread.whitens_rows else engine.congruence(root, meat),
+        clusters=int(np.count_nonzero(blocks_of_cluster)),
+        dispersion=squared_scores / curvature if curvature > 0 else 1.0,  # several predictors have a likelihood's
+    )
 
 
 class _Clusters(NamedTuple):
@@ -141,12 +166,16 @@ def _block_meat(
     key: str,
     places: np.ndarray,
     split_count: int,
-) -> tuple[np.ndarray, _SplitScores]:
+) -> tuple[np.ndarray, _SplitScores, tuple[float, float]]:
     """The meat of the clusters that lie wholly in this block, and its share of the others' scores.
+
+    They come with the sums of the rows' squared scores and of their curvatures, if the `terms` give those.
 
     Threads take ranges of clusters. Ranges of rows would split every cluster whose rows are scattered.
     """
-    clusters, (score, _) = _clusters_of(block, key), terms(context, device, block)
+    clusters = _clusters_of(block, key)
+    score, curvature = terms(context, device, block)
+    sizes = (0.0, 0.0) if curvature is None else (dot(score, score), float(curvature.sum()))
     members, own_places = device.put(clusters.members), places[clusters.codes]
     size = device.basis.size if whitener is None else whitener.shape[1]
     by_predictor = [score] if score.ndim == 1 else [score[k] for k in range(len(score))]
@@ -169,4 +198,4 @@ def _block_meat(
     found = parallel(of_range, list(itertools.pairwise(edges.tolist())), threads)
     meat = sum((meat for meat, _ in found), np.zeros((size, size)))
     split = np.concatenate([np.zeros((0, size)), *(piece for _, pieces in found for piece in pieces)])
-    return meat, _SplitScores(split_count, own_places[own_places >= 0], split)
+    return meat, _SplitScores(split_count, own_places[own_places >= 0], split), sizes

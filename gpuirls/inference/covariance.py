@@ -5,6 +5,8 @@ coefficients are b = T b_c, where T subtracts shift' b_c from the intercept, and
 V_c is what a fit holds: x' V x would lose most of its digits on a column that lies far from zero, such as a date.
 """
 
+import contextlib
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -15,6 +17,20 @@ from gpuirls import resources
 from gpuirls.errors import DataError
 
 NO_VARIANCE = 1e-12  # of the largest eigenvalue or singular value: below it, a direction is rounding
+_USABLE_SHARE = 1 / 2  # of the memory
+
+
+@contextlib.contextmanager
+def within_memory(cells: int, what: str, advice: str) -> Iterator[None]:
+    """Refuses work on so many numbers if the machine cannot hold them, or if an allocation then fails."""
+    size = cells * np.dtype(float).itemsize
+    refusal = f"{what} would take {resources.format_bytes(size)}, which is more memory than is free. {advice}"
+    if size > _USABLE_SHARE * resources.memory():
+        raise DataError(refusal)
+    try:
+        yield
+    except MemoryError:  # as under ulimit, or beside other work
+        raise DataError(refusal) from None
 
 
 class Symmetric(NamedTuple):
@@ -62,20 +78,22 @@ class Covariance:
     def diagonal(self) -> np.ndarray:
         """V's, which a fit with a large factor has without V."""
         root, meat, diagonal = self.centred
-        if root is None or diagonal is None:
+        if root is None:
             return self.matrix().diagonal()
         root = root.copy()
         self._uncentre(root)
-        return self.gain * (np.einsum("ij,ij->i", root @ meat, root) + diagonal)
+        variances = np.einsum("ij,ij->i", root if meat is None else root @ meat, root)
+        return np.where(self.known, self.gain * (variances if diagonal is None else variances + diagonal), np.nan)
 
     def matrix(self) -> np.ndarray:
         """V, as a new array. Rows and columns are NaN where there is no standard error."""
+        size = len(self.known)
+        advice = "bse, conf_int, predict_interval, and wald_test of some coefficients, do not need it whole."
+        with within_memory(size**2, f"The covariance of {size:,} coefficients", advice):
+            return self._whole()
+
+    def _whole(self) -> np.ndarray:
         root, meat, diagonal = self.centred
-        if diagonal is not None and (size := np.dtype(float).itemsize * len(diagonal) ** 2) > resources.memory() / 2:
-            raise DataError(
-                f"The covariance of {len(diagonal):,} coefficients would take {resources.format_bytes(size)}. bse, "
-                "wald_test and predict_interval do not need it whole."
-            )
         if root is None:
             assert meat is not None
             cov = self.gain * meat

@@ -49,8 +49,9 @@ def joint_sandwich(problem: TiedProblem, solution: Solution, errors: Errors) -> 
     engine, root, terms = problem.engine, solution.factor.full_root, _JointTerms(problem.request(solution.beta))
     bread = Bread(problem.ties @ root, whitens_rows=True, seen=problem.to_user_matrix[root.any(axis=1)] @ root)
     if errors.kind == "cluster":
-        meat, clusters = cluster_meat(engine, terms, bread, one_factor=errors.small_sample)
+        meat, clustering = cluster_meat(engine, terms, bread, one_factor=errors.small_sample)
     else:
-        meat, clusters = engine.each(_row_meat, terms, bread.root), 0
+        meat, clustering = engine.each(_row_meat, terms, bread.root), None
     engine.log("sandwich")
-    return with_factors(Sandwich(root, meat), errors, solution.point.sums.count, solution.factor.rank, clusters)
+    plain = Sandwich(root, meat, clustering=clustering)
+    return with_factors(plain, errors, solution.point.sums.count, solution.factor.rank)

@@ -73,9 +73,9 @@ def sandwich(
 
     `hat` gives the leverages, where the bread is not the Gram of the weights in `terms`.
     """
-    root, kind, clusters = bread.full_root, errors.kind, 0
+    root, kind, clustering = bread.full_root, errors.kind, None
     if kind == "cluster":
-        meat, clusters = cluster_meat(engine, terms, Bread.of(engine, bread), one_factor=errors.small_sample)
+        meat, clustering = cluster_meat(engine, terms, Bread.of(engine, bread), one_factor=errors.small_sample)
     elif not errors.needs_leverages and isinstance(terms, RowTerms) and not bread.by_qr:
         meat = engine.congruence(root, _meat_by_sweep(engine, terms))
     else:
@@ -86,14 +86,14 @@ def sandwich(
             engine.warn(UserWarning(f"{kind} is undefined, because {alone:,} rows have leverage 1. HC1 is not."))
             meat = meat * np.nan
     engine.log("sandwich")
-    return with_factors(Sandwich(root, meat), errors, nobs, bread.rank + absorbed, clusters)
+    return with_factors(Sandwich(root, meat, clustering=clustering), errors, nobs, bread.rank + absorbed)
 
 
-def with_factors(plain: Sandwich, errors: Errors, nobs: float, parameters: int, fewest_clusters: int) -> Sandwich:
+def with_factors(plain: Sandwich, errors: Errors, nobs: float, parameters: int) -> Sandwich:
     """For K parameters, HC1 has the factor N / (N - K), and small samples have fixest's (N - 1) / (N - K)."""
-    if errors.small_sample:
+    if errors.small_sample and plain.clustering:
         gain = degrees_of_freedom_gain(nobs, parameters) * (nobs - 1) / nobs
-        return plain.times(gain)._replace(df=fewest_clusters - 1)
+        return plain.times(gain)._replace(df=min(plain.clustering.counts.values()) - 1)
     return plain.times(degrees_of_freedom_gain(nobs, parameters)) if errors.kind == "HC1" else plain
 
 

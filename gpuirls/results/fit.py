@@ -116,7 +116,9 @@ class Fit(Analysis, Reporting):
         """
         if self._inner.covariance is None:
             return np.full((len(self.names), len(self.names)), np.nan)
-        return self._inner.covariance.matrix()
+        cov = self._inner.covariance.matrix()
+        cov[self._has_vanished_error] = cov[:, self._has_vanished_error] = np.nan
+        return cov
 
     def conf_int(
         self, alpha: float = 0.05, *, method: str = "wald", data: TableLike = None, y: PerRow = None, **options: Any

@@ -7,15 +7,23 @@ from numpy.typing import ArrayLike
 
 from gpuirls.design.second_predictor import PREFIX
 from gpuirls.errors import DataError, RankWarning, suggestion, warn
+from gpuirls.inference.covariance import within_memory
 from gpuirls.inference.significance import Hypothesis, TestResult, wald
 from gpuirls.results.values import FitValues
+
+_WORKING_COPIES = 4  # of the hypothesis' matrix, which the test holds at once
 
 
 def wald_test(fit: FitValues, given: str | Sequence[str] | ArrayLike, value: ArrayLike) -> TestResult:
     covariance = fit._inner.require_covariance()
-    hypothesis = _hypothesis(fit, given, value)
-    restrictions = hypothesis.independent_restrictions()
-    result = wald(hypothesis, fit.params, covariance, fit._reference)
+    chosen = _named(fit, given)
+    rows = len(np.atleast_2d(given) if chosen is None else chosen)
+    what = f"A Wald test of {rows:,} restrictions on {len(fit.names):,} coefficients"
+    with within_memory(_WORKING_COPIES * rows * len(fit.names), what, "Test fewer at once, or use drop1 or lr_test."):
+        combinations = np.atleast_2d(np.asarray(given, float)) if chosen is None else _selecting(fit, chosen)
+        hypothesis = _hypothesis(fit, combinations, value)
+        restrictions = hypothesis.independent_restrictions()
+        result = wald(hypothesis, fit.params, covariance, fit._reference)
     if result.df < restrictions:
         clustered = fit.model == "gee" or fit.settings.get("cov") == "cluster"
         cause = ": there are too few clusters" if clustered else ""
@@ -27,23 +35,28 @@ def wald_test(fit: FitValues, given: str | Sequence[str] | ArrayLike, value: Arr
     return result
 
 
-def _hypothesis(fit: FitValues, given: str | Sequence[str] | ArrayLike, value: ArrayLike) -> Hypothesis:
+def _named(fit: FitValues, given: str | Sequence[str] | ArrayLike) -> list[int] | None:
+    """The places of the coefficients that are named, or are in a term that is. None for a matrix."""
     entries = np.atleast_1d(given)
     if entries.dtype.kind in "UO" and all(isinstance(entry, str) for entry in entries):
-        combinations = _selecting(fit, entries.tolist())
-    else:
-        combinations = np.atleast_2d(np.asarray(given, float))
+        return list(dict.fromkeys(index for name in entries.tolist() for index in _coefficients(fit, name)))
+    return None
+
+
+def _hypothesis(fit: FitValues, combinations: np.ndarray, value: ArrayLike) -> Hypothesis:
     if combinations.shape[1] != len(fit.names) or np.size(value) not in (1, len(combinations)):
         raise DataError(f"The hypothesis needs {len(fit.names)} columns, and one value or one for each of its rows.")
     involved = combinations.any(axis=0)
-    if not involved.any() or not np.isfinite(fit.bse[involved]).all():
+    has_vanished = fit._has_vanished_error
+    if involved.any() and has_vanished[involved].all():
+        raise DataError("The clustered errors of these coefficients are only rounding, so they cannot be tested.")
+    if not involved.any() or not (np.isfinite(fit.bse) | has_vanished)[involved].all():
         raise DataError("The hypothesis involves coefficients that were not estimated.")
     return Hypothesis(combinations, np.broadcast_to(np.ravel(value).astype(float), len(combinations)))
 
 
-def _selecting(fit: FitValues, names: list[str]) -> np.ndarray:
-    """A row of the identity for each coefficient that is named, or is in a term that is."""
-    chosen = list(dict.fromkeys(index for name in names for index in _coefficients(fit, name)))
+def _selecting(fit: FitValues, chosen: list[int]) -> np.ndarray:
+    """A row of the identity for each chosen coefficient."""
     matrix = np.zeros((len(chosen), len(fit.names)))
     matrix[range(len(chosen)), chosen] = 1.0
     return matrix

@@ -8,7 +8,7 @@ from typing import TypeAlias
 import numpy as np
 
 from gpuirls.errors import listing, printable
-from gpuirls.results.values import FitValues
+from gpuirls.results.values import CLUSTER_COUNTS, VANISHED_ERRORS, FitValues
 
 Shown: TypeAlias = str | float | list[float] | np.ndarray
 Table: TypeAlias = list[list[str]]  # rows of cells, the header first
@@ -159,6 +159,8 @@ def _statistics(fit: FitValues) -> list[dict[str, Shown | None]]:
     scale = None if fit.model in _MODELS_WITHOUT_SCALE else fit.scale
     details = {name: fit.details[name] for name in fit.details if np.isscalar(fit.details[name])}
     details.pop("approximate", None)  # the heading says it
+    if CLUSTER_COUNTS in fit.details:
+        details.pop("clusters", None)  # gee's count, which has a line of its own
     details = {name: value for name, value in details.items() if name not in _DROPPED_ROWS}
     return [
         {scale_title: scale, "Theta": fit.theta, "Objective": fit.objective},
@@ -181,6 +183,10 @@ def _footing(fit: FitValues) -> Iterator[str]:
         df = fit._inner.cluster_df
         adjusted = "" if df is None else f", adjusted for small samples, with t on {df:,} df"
         yield f"Standard errors: {fit.settings['cov']}{adjusted}"
+    if ways := fit.details.get(CLUSTER_COUNTS):
+        yield "Clustered by: " + ", ".join(f"{name} ({count:,} clusters)" for name, count in ways.items())
+    if vanished := fit.details.get(VANISHED_ERRORS):
+        yield f"No standard error, as the clusters give one that is only rounding: {listing(vanished)}."
     if fit.nobs > 0:  # it is NaN for an mle that returns one total
         counts = {"incomplete": fit.n_dropped} | {kind: fit.details.get(name) for name, kind in _DROPPED_ROWS.items()}
         kinds = ", ".join(f"{_format(count)} {kind}" for kind, count in counts.items() if count)

@@ -25,6 +25,10 @@ if TYPE_CHECKING:
 
 CurveFunction: TypeAlias = Callable[..., ArrayLike]  # the user's model(x, params) or jac(x, params), in nls
 
+# Among the `details` of a fit with clustered errors.
+CLUSTER_COUNTS = "cluster_counts"  # the clusters of each way, by its name
+VANISHED_ERRORS = "vanished_errors"  # the names of the coefficients whose errors are only rounding, if there are any
+
 _COUNTS = ("nobs", "df_resid")  # whole numbers, unless frequency weights are fractions
 
 
@@ -155,7 +159,10 @@ class FitValues:
         covariance = self._inner.covariance
         if covariance is None:
             return _read_only(np.full(len(self.names), np.nan))
-        return _read_only(np.sqrt(np.maximum(covariance.diagonal(), 0.0)))
+        errors = np.sqrt(np.maximum(covariance.diagonal(), 0.0))
+        if VANISHED_ERRORS in self.details:
+            errors[self._has_vanished_error] = np.nan
+        return _read_only(errors)
 
     @functools.cached_property
     def tvalues(self) -> np.ndarray:
@@ -204,6 +211,12 @@ class FitValues:
     def _on_a_bound(self) -> np.ndarray:
         """A mask of the coefficients."""
         return np.isin(self.names, self.details.get("on_a_bound", []))
+
+    @property
+    def _has_vanished_error(self) -> np.ndarray:
+        """A mask of the coefficients whose clustered errors are only rounding."""
+        vanished = set(self.details.get(VANISHED_ERRORS, ()))
+        return np.array([name in vanished for name in self.names], bool)
 
 
 def _read_only(array: np.ndarray) -> np.ndarray:

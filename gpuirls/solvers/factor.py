@@ -99,12 +99,20 @@ class Factor:
         return full
 
 
+class Clustering(NamedTuple):
+    """What a clustered covariance was made from."""
+
+    counts: dict[str, int]  # the clusters of each way, by its name
+    dispersion: float  # of the rows' scores. Independent rows would give about this times the identity as the meat.
+
+
 class Sandwich(NamedTuple):
     """The covariance root @ meat @ root.T. Its parts keep the digits that an ill-conditioned product loses."""
 
     root: np.ndarray
     meat: np.ndarray
     df: int | None = None  # of the t law that tests use, where the number of clusters sets that
+    clustering: Clustering | None = None
 
     def times(self, gain: float) -> "Sandwich":
         return self._replace(meat=gain * self.meat)

@@ -54,7 +54,8 @@ def test_flags_give_the_python_answer_and_the_saved_fit_predicts(name, flags, ru
     expected = MODELS[name](DATA)
     status, out, err = run(f"fit data.csv {flags} --json --save fit", "--formula", expected.formula)
     found = json.loads(out, parse_constant=pytest.fail)
-    assert (status, err, found["names"], found["converged"]) == (0, "", list(expected.names), True)
+    assert (status, found["names"], found["converged"]) == (0, list(expected.names), True)
+    assert "only 4 clusters of visit" in err if name == "two-way" else err == ""
     close(found["params"], expected.params)
     assert run("predict fit data.csv --output out.parquet")[0] == 0
     close(pd.read_parquet("out.parquet").squeeze(), expected.predict())

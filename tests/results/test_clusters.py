@@ -40,7 +40,8 @@ def test_multiway_is_inclusion_and_exclusion(name, ways):
     expected = sum(sign * cov for sign, cov, _ in one_way_terms(MODELS[name], ways))
     with warnings.catch_warnings(record=True, action="always") as caught:
         close(MODELS[name](cov="cluster", groups=ways).cov_params(), repaired(expected))
-    assert len(caught) == (np.linalg.eigvalsh(expected)[0] < 0)
+    has_few_clusters = "kind" in ways
+    assert len(caught) == has_few_clusters + int(np.linalg.eigvalsh(expected)[0] < 0)
 
 
 @pytest.mark.filterwarnings("ignore:.*negative variance")

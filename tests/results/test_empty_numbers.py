@@ -62,12 +62,13 @@ def test_a_users_unbounded_likelihood_has_not_converged(cov):
 
 def test_a_correlation_that_is_held_at_its_edge_gets_a_warning():
     pairs = np.repeat(DATA.y[:20], 2).to_numpy() * np.tile([1, -1], 20)
-    with pytest.warns(UserWarning, match="edge of its range"):
+    with pytest.warns(UserWarning, match="zero but for rounding"), pytest.warns(UserWarning, match="edge of its range"):
         gpuirls.gee("y ~ 1", {"y": pairs}, groups=np.arange(40) // 2, corr="exchangeable")
 
 
 def test_a_wald_test_with_too_few_clusters_gets_a_warning():
-    fit = gpuirls.glm("count ~ a + b + w", DATA, family="poisson", cov="cluster", groups="shop")
+    with pytest.warns(UserWarning, match="only 3 clusters"):
+        fit = gpuirls.glm("count ~ a + b + w", DATA, family="poisson", cov="cluster", groups="shop")
     assert fit.wald_test(["a", "b"]).df == 2
     with pytest.warns(gpuirls.RankWarning, match="3 restrictions has rank 2: there are too few clusters"):
         fit.wald_test(["a", "b", "w"])

@@ -1,6 +1,7 @@
 """Generalized estimating equations: IRLS with a block-diagonal weight matrix (Chen's equation 21)."""
 
 import functools
+from dataclasses import replace
 from typing import Any, Unpack
 
 import numpy as np
@@ -12,6 +13,7 @@ from gpuirls.backends.request import Gram
 from gpuirls.design.block import Block
 from gpuirls.design.checks import enforce
 from gpuirls.design.inputs import Vector
+from gpuirls.design.key_terms import FIRST_KEY, KeyTerm
 from gpuirls.design.local_rows import LocalRows
 from gpuirls.design.regroup import by_cluster
 from gpuirls.engine.engine import Engine
@@ -125,19 +127,21 @@ def gee(
         if family == "negative_binomial" and theta is None:
             raise DataError("gee needs theta= for the negative binomial. A glm fit estimates one.")
         fixed = None if corr_param is None else np.asarray(corr_param).tolist()
+        name = groups if isinstance(groups, str) else getattr(groups, "name", None)
+        way = KeyTerm(name if isinstance(name, str) else "groups", (FIRST_KEY,))
         return Model(
             "gee",
             chosen.settings | {"corr": corr, "corr_param": fixed},
             lambda engine: _fit(engine, chosen, corr, corr_param),
             vectors={"groups": Vector("groups", groups), "extra": Vector("time", time if is_timed else None)},
             response=chosen.response,
-            arrange=functools.partial(_arrange, family=chosen, corr=corr, by_order=is_timed and time is None),
+            arrange=functools.partial(_arrange, way=way, family=chosen, corr=corr, by_order=is_timed and time is None),
         )
 
     return run(describe, X, y, options)
 
 
-def _arrange(data: LocalRows, comm: Comm, family: Family, corr: str, by_order: bool) -> LocalRows:
+def _arrange(data: LocalRows, comm: Comm, way: KeyTerm, family: Family, corr: str, by_order: bool) -> LocalRows:
     """Brings each cluster's rows together, in the order of their times."""
     # First, while an error can still name the row as the user knows it.
     comm.together(lambda: enforce(data, [family.rule]), "the rows to be checked")
@@ -146,7 +150,7 @@ def _arrange(data: LocalRows, comm: Comm, family: Family, corr: str, by_order: b
     structure = Unstructured if corr == "unstructured" else _STRUCTURED[corr]
     clustered = by_cluster(data, comm, lambda sizes: _INDEXES_OF_A_PIECE * structure.index_bytes(sizes))
     comm.together(lambda: _refuse_repeated_times(clustered, corr), "the times to be checked")
-    return clustered
+    return replace(clustered, clusters=(way,))
 
 
 def _refuse_repeated_times(data: LocalRows, corr: str) -> None:

@@ -9,11 +9,13 @@ from gpuirls.engine.engine import Engine
 from gpuirls.engine.panel import DemeanedRows, Panel, least_squares_terms
 from gpuirls.engine.piece import Piece
 from gpuirls.errors import ConvergenceWarning, RankWarning, listing
+from gpuirls.fitting.clustered import inverse_diagonal, with_clusters
 from gpuirls.fitting.exact_fit import ROUNDING, WARNING
 from gpuirls.fitting.report import cluster_df, given_covariance, unconverged
 from gpuirls.inference.absorbed_rank import AbsorbedRank, absorbed_rank, is_nested
 from gpuirls.inference.covariance import Covariance
 from gpuirls.inference.sandwich import Errors, sandwich
+from gpuirls.models.glm.absorbed_doubts import warn_of_continuous_factors, warn_of_incidental_parameters
 from gpuirls.models.glm.families import Family
 from gpuirls.models.glm.panel_fit import PanelFit, fit_panel
 from gpuirls.models.glm.report import glm_statistics, with_theta_checked
@@ -28,6 +30,7 @@ _SLOPES = slice(1, None)  # of the design's columns, whose first is the intercep
 
 
 def fit_absorbed(engine: Engine, family: Family, errors: Errors, drop_singletons: bool) -> Fit:
+    warn_of_continuous_factors(engine)
     panel = Panel(engine)
     found = fit_panel(panel, family, drops_separated=True, drops_singletons=drop_singletons)
     basis, solution, allowed = engine.basis, found.solution, found.newton.projection.allowed
@@ -36,6 +39,7 @@ def fit_absorbed(engine: Engine, family: Family, errors: Errors, drop_singletons
     rank = absorbed_rank(panel, int((of_groups == 0).sum()), found.limits == 0, nobs)
     engine.log("degrees of freedom")
     _explain(engine, found)
+    warn_of_incidental_parameters(found.scoring, rank.parameters, slopes=int(allowed[_SLOPES].sum()))
 
     parameters = int(allowed.sum()) + rank.parameters
     scale = dispersion(engine, found, parameters)
@@ -72,6 +76,8 @@ def fit_absorbed(engine: Engine, family: Family, errors: Errors, drop_singletons
         ),
         **statistics,
     )
+    if cov.clustering:
+        fit = with_clusters(engine, fit, cov.clustering, (inverse_diagonal(cov.root) * basis.scale**2)[_SLOPES])
     if found.pruned.singletons:  # their share of a constant that is added for all the rows
         fit = fit._with_loglikelihood_shifted(-panel.each(_shift_of_dropped_rows))
     return with_theta_checked(engine, fit)

@@ -18,11 +18,13 @@ from gpuirls.engine.engine import Engine
 from gpuirls.engine.panel import DemeanedRows, Panel, least_squares_terms
 from gpuirls.engine.piece import Piece
 from gpuirls.errors import ConvergenceWarning
+from gpuirls.fitting.clustered import with_clusters
 from gpuirls.fitting.report import cluster_df, separation_by, unconverged
 from gpuirls.inference.absorbed_rank import is_nested
 from gpuirls.inference.covariance import Covariance, Symmetric
 from gpuirls.inference.sandwich import Errors, degrees_of_freedom_gain
 from gpuirls.models.glm.absorbed import dispersion, robust_covariance
+from gpuirls.models.glm.absorbed_doubts import warn_of_incidental_parameters
 from gpuirls.models.glm.families import Family
 from gpuirls.models.glm.panel_fit import PanelFit, fit_panel
 from gpuirls.models.glm.report import glm_statistics, with_theta_checked
@@ -60,18 +62,17 @@ def fit_eliminated(engine: Engine, elimination: Elimination, family: Family, err
         means += basis.scaled_shift
     loadings = _placed(elimination, -means @ root, basis.scale[:, None] * root)
     inverse_gram = _whole(elimination, loadings, _Parts(np.eye(root.shape[1]), shares))
-    covariance, df = Covariance(inverse_gram, scale, shift, np.ones(rank, bool)), None
+    unit_covariance = Covariance(inverse_gram, 1.0, shift, np.ones(rank, bool))
+    covariance, slopes = replace(unit_covariance, gain=scale), None
     if errors.kind != "model":
         slopes = robust_covariance(found, errors, absorbed=elimination.levels)
         parts = _robust_parts(found, errors, slopes.meat, shares, rank)
         unit = float(parts.of_slopes.diagonal().max(initial=0.0)) or 1.0  # so that one tolerance suits all the meat
         in_units = _Parts(*(None if part is None else part / unit for part in parts))  # type: ignore[arg-type]
-        covariance, df = (
-            replace(covariance, centred=_whole(elimination, loadings, in_units), gain=unit),
-            cluster_df(slopes),
-        )
+        covariance = replace(covariance, centred=_whole(elimination, loadings, in_units), gain=unit)
 
     _explain(engine, elimination, found)
+    warn_of_incidental_parameters(found.scoring, elimination.levels, slopes=rank - elimination.levels)
     if not layout.intercept:  # the null model has none either
         found.scoring.basis = Basis.centred_at(layout)
     fit = Fit(
@@ -82,10 +83,17 @@ def fit_eliminated(engine: Engine, elimination: Elimination, family: Family, err
         converged=solution.outcome == Outcome.CONVERGED,
         n_iter=found.newton.iterations,
         _inner=Inner(
-            layout, covariance, inverse_gram, not family.fixed_dispersion, found.scoring.family.for_rows, cluster_df=df
+            layout,
+            covariance,
+            inverse_gram,
+            not family.fixed_dispersion,
+            found.scoring.family.for_rows,
+            cluster_df=cluster_df(slopes),
         ),
         **glm_statistics(found.scoring, solution.point.sums.loss, rank, scale, family.free_theta),
     )
+    if slopes and slopes.clustering:
+        fit = with_clusters(engine, fit, slopes.clustering, unit_covariance.diagonal())
     return with_theta_checked(engine, fit)
 
 
