@@ -23,6 +23,7 @@ def bootstrap_table(fit: "gpuirls.Fit", count: int, seed: int) -> "pd.DataFrame"
 REPORTS: "dict[str, Callable[[gpuirls.Fit], pd.DataFrame]]" = {
     "anova": lambda fit: fit.anova(),
     "drop1": lambda fit: fit.drop1(),
+    "drop1-pearson": lambda fit: fit.drop1(dispersion="pearson"),
     "profile": lambda fit: _by_coefficient(fit, fit.conf_int(method="profile")),
     "margins": lambda fit: fit.margins(),
 }

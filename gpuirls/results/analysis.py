@@ -48,13 +48,18 @@ class Analysis(FitValues):
         """
         return over_ranks(term_tests.anova, self, Query(data, options, y))
 
-    def drop1(self, data: TableLike = None, y: PerRow = None, **options: Any) -> "pd.DataFrame":
+    def drop1(
+        self, data: TableLike = None, y: PerRow = None, *, dispersion: str | None = None, **options: Any
+    ) -> "pd.DataFrame":
         """Test each term of a `glm` or `wls` fit by dropping it alone, as R's `drop1` does.
 
         Parameters
         ----------
         data, y, **options : optional
             As in `anova`.
+        dispersion : {"deviance", "pearson"}, optional
+            What F divides by, where a dispersion is estimated. The default is R's, the mean deviance, with a warning
+            if Pearson's dispersion differs much from it, as it does for rare counts.
 
         Returns
         -------
@@ -70,7 +75,7 @@ class Analysis(FitValues):
         >>> fit.drop1()["pvalue"].round(2).to_dict()
         {'dose': 0.02, 'age': 0.79}
         """
-        return over_ranks(term_tests.drop1, self, Query(data, options, y))
+        return over_ranks(functools.partial(term_tests.drop1, dispersion=dispersion), self, Query(data, options, y))
 
     def bootstrap(
         self,
@@ -131,7 +136,8 @@ class Analysis(FitValues):
         data : table, matrix, paths or Dataset, optional
             The rows to average over. The default is the fitted ones.
         y, **options : optional
-            As in `anova`.
+            As in `anova`. With `weights=`, such as a survey's, the average is weighted by them. The fit's own prior
+            weights do not count in it.
         variables : str or list of str, optional
             The table's columns whose effects are wanted. The default is all that the terms use.
         alpha : float, default 0.05

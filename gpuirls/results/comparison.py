@@ -17,7 +17,7 @@ def lr_test(restricted: Fit, full: Fit) -> TestResult:
     """Compare two nested fits to the same rows by their likelihood ratio.
 
     The statistic is 2 (full.llf - restricted.llf). A quasi-likelihood uses the fall in deviance over the full fit's
-    dispersion.
+    dispersion. The test takes no account of a robust covariance, and warns of one.
 
     Parameters
     ----------
@@ -57,6 +57,7 @@ def lr_test(restricted: Fit, full: Fit) -> TestResult:
         raise DataError(f"The restricted fit has {fewer} parameters and the full one {more}: give the smaller first.")
     result = likelihood_ratio(statistic, more - fewer, magnitude)
     _warn_unless_nested_laws(restricted, full)
+    _warn_of_robust_covariance(restricted, full)
     if restricted._is_inflated != full._is_inflated or "bounds" in restricted.settings | full.settings:
         warn(
             UserWarning(
@@ -133,6 +134,16 @@ def _differences(first: Observations, second: Observations) -> dict[str, float]:
         ),
         "censoring": max((relative(first.censoring[name], second.censoring[name]) for name in options), default=0.0),
     }
+
+
+def _warn_of_robust_covariance(restricted: Fit, full: Fit) -> None:
+    kinds = [fit.settings.get("cov", "model") for fit in (full, restricted)]
+    if robust := [kind for kind in kinds if kind != "model"]:
+        text = (
+            f"lr_test compares likelihoods, which take no account of cov={robust[0]!r}. For a robust test, use the Wald "
+            "test of the added terms: the full fit's wald_test."
+        )
+        warn(UserWarning(text))
 
 
 def _warn_unless_nested_laws(restricted: Fit, full: Fit) -> None:

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from gpuirls.errors import ConvergenceWarning, listing, warn
+from gpuirls.errors import ConvergenceWarning, choice, listing, warn
 from gpuirls.inference.significance import Reference
 from gpuirls.results.query import Query
 from gpuirls.results.reruns import refitter_of, rerun_of
@@ -13,6 +13,9 @@ from gpuirls.results.values import FitValues, Submodel
 
 if TYPE_CHECKING:
     import pandas as pd
+
+# Between the two dispersions. At this ratio, a test of ten columns at 5% rejects pure noise about 15% of the time.
+_DOUBTFUL_RATIO = 1.25
 
 
 class Term(NamedTuple):
@@ -58,13 +61,30 @@ def anova(fit: FitValues, query: Query) -> "pd.DataFrame":
     return _table(fit, terms, growing[:-1], growing[1:], growing[1:], fit.scale)
 
 
-def drop1(fit: FitValues, query: Query) -> "pd.DataFrame":
-    """A term stays while an interaction holds it. As in R's drop1.glm, F is measured against the mean deviance."""
+def drop1(fit: FitValues, query: Query, dispersion: str | None = None) -> "pd.DataFrame":
+    """A term stays while an interaction holds it. By default F is measured against the mean deviance, as in R."""
+    if dispersion is not None:
+        choice("dispersion", dispersion, ("deviance", "pearson"))
     terms = _terms(fit)
     terms = [term for term in terms if not any(term.factors < other.factors for other in terms)]
     full, *smaller = _submodels(fit, query, [[], *([term] for term in terms)], "drop1")
-    scale = full.deviance / fit.df_resid if fit.df_resid > 0 else np.nan
+    mean_deviance = full.deviance / fit.df_resid if fit.df_resid > 0 else np.nan
+    if dispersion is None and fit._inner.student:
+        _warn_of_unlike_dispersions(mean_deviance, fit.scale)
+    scale = fit.scale if dispersion == "pearson" else mean_deviance
     return _table(fit, terms, smaller, [full] * len(terms), smaller, scale)
+
+
+def _warn_of_unlike_dispersions(mean_deviance: float, pearson: float) -> None:
+    """The mean deviance is no estimate of the dispersion for rare counts, zeros and ones, or very skewed amounts."""
+    smaller, larger = sorted([mean_deviance, pearson])
+    if larger > _DOUBTFUL_RATIO * smaller > 0:
+        text = (
+            f"As in R, drop1 divides by the mean deviance, which is {mean_deviance:.3g} here, while Pearson's dispersion "
+            f"is {pearson:.3g}. So its p-values are likely to be too {'small' if mean_deviance < pearson else 'large'}. "
+            "Use dispersion='pearson' (--report drop1-pearson), or dispersion='deviance' to keep R's test."
+        )
+        warn(UserWarning(text))
 
 
 def _table(

@@ -7,16 +7,22 @@ A factor's effect is the mean of mu with every row at one level, less that at th
 method's. The design is linear in each of its factors, so x' needs only the derivatives of those, which are differenced.
 """
 
+import math
 from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from gpuirls import progress
+from gpuirls.arrays import Numbers
+from gpuirls.design.elimination import Elimination
 from gpuirls.design.expressions import Expression
 from gpuirls.design.local_rows import Level
 from gpuirls.errors import RankWarning, listing, warn
+from gpuirls.inference.covariance import within_memory
+from gpuirls.results.margins import doubts
 from gpuirls.results.margins.variables import FittedRows, Matrix, Sample, Variable
 from gpuirls.results.means import Mean, link_of, means_of
 from gpuirls.results.query import Query
@@ -27,6 +33,9 @@ from gpuirls.sources.shelf import Column
 _DIFFERENCE = 1e-5  # about the cube root of the rounding, where a central difference is best
 _LEAST_SIZE = 1e-6  # of the unit. A step in proportion to a smaller value would be lost in rounding.
 _WIDER = 4  # times the step. Across a jump, as of floor(x), such a step gives a slope so many times smaller.
+_LEAST_JUMP = 1e-9  # of the value. A smaller one may be rounding.
+_BESIDE_KINKS = 0.01  # of the rows. If more are level but have a change close by, it is from steps, as of round(x, 4).
+_WORKING_COPIES = 4  # of the gradients, which have a line for each effect and a column for each coefficient
 
 
 class _Effects:
@@ -35,6 +44,7 @@ class _Effects:
     def __init__(self, rows: FittedRows, mean: Mean) -> None:
         self.rows, self.mean, self.params = rows, mean, mean.coefficients(rows.fit)
         self._offset_gains = mean.offset_gains[:, None]
+        self.steps = doubts.Steps()
 
     def _eta(self, sample: Sample) -> np.ndarray:
         offset = sample.matrix.block.offset
@@ -108,6 +118,7 @@ class _Effects:
         for expression in using:
             values = sample.values.columns[expression.text]
             if isinstance(values, pd.Categorical) or values.dtype.kind == "b":  # a step has no slope
+                self.steps.note(name, expression.text)
                 continue
             derivative = self._differenced(expression, sample, name, spread)
             derivatives = replace(sample.values, columns=sample.values.columns | {expression.text: derivative})
@@ -135,7 +146,17 @@ class _Effects:
             return ((high - low).T / (above - below)).T
 
         near, wide = slope(steps), slope(_WIDER * steps)
-        return np.where(np.isclose(near, _WIDER * wide, rtol=0.01, atol=0), 0.0, near)
+        is_level_or_jump = np.isclose(near, _WIDER * wide, rtol=0.01, atol=0)
+
+        def is_beyond_rounding(slopes: np.ndarray) -> np.ndarray:
+            assert sample.values is not None
+            changes = np.abs(slopes.T * steps).T
+            return changes > _LEAST_JUMP * np.abs(sample.values.columns[expression.text])
+
+        lies_at_a_jump = (is_level_or_jump & is_beyond_rounding(near)).any()
+        has_fine_steps = np.mean((near == 0) & is_beyond_rounding(wide)) > _BESIDE_KINKS
+        self.steps.note(name, expression.text, not is_level_or_jump.all(), bool(lies_at_a_jump or has_fine_steps))
+        return np.where(is_level_or_jump, 0.0, near)
 
 
 def margins(fit: FitValues, query: Query, chosen: str | Sequence[str] | None, alpha: float) -> pd.DataFrame:
@@ -146,19 +167,62 @@ def margins(fit: FitValues, query: Query, chosen: str | Sequence[str] | None, al
     names = rows.names if chosen is None else list(dict.fromkeys(np.atleast_1d(chosen).tolist()))
     for name in names:
         rows.require(name, rows.names)
-    variables, by_mean = rows.survey(names) if rows.design else {}, [_Effects(rows, mean) for mean in means_of(fit)]
-    labels = {
-        label: name
-        for name in names
-        for label in _labels(name, rows.levels(name, variables[name]) if variables else None)
-    }
+    variables = rows.survey(names) if rows.design else {}
+    labels = {name: _labels(name, rows.levels(name, variables[name]) if variables else None) for name in names}
 
-    def own() -> tuple[np.ndarray, float]:
-        sums, count = np.zeros((len(by_mean), len(labels), 1 + by_mean[0].params.size)), 0.0
+    absorbed = doubts.absorbed_variables(rows, names)
+    doubts.warn_of_absorbed(absorbed)
+    tables = [_table_of(fit, labels[name], np.nan, np.nan, alpha) for name in absorbed]
+    others = [name for name in names if name not in absorbed]
+    coefficients = {name: places for name in others if (places := _own_coefficients(rows, name))}
+    for name, places in coefficients.items():
+        tables.append(_table_of(fit, labels[name], fit.params[places], fit.bse[places], alpha))
+    averaged = {name: labels[name] for name in others if name not in coefficients}
+    if not tables:
+        return _averaged(rows, averaged, variables, alpha)
+    if averaged:
+        tables.append(_averaged(rows, averaged, variables, alpha))
+    return pd.concat(tables).loc[[label for name in names for label in labels[name]]]
+
+
+def _own_coefficients(rows: FittedRows, name: str) -> slice | None:
+    """The places of an eliminated factor's coefficients, if they are its effects.
+
+    That holds under the identity link, for a factor that is in no other term. It spares a pass for each level.
+    """
+    fit, factor = rows.fit, Elimination.of(rows.design)
+    if not (factor and rows.design and rows.design.intercept and link_of(fit) == "identity"):
+        return None
+    if fit._inner.effects or fit._inner.dependence or not rows.coded_levels(name):
+        return None
+    texts = {own.text for own in rows.table.expressions if name in own.columns}
+    terms = [own.term for own in rows.design.products if texts & {coding.text for coding in own.codings}]
+    return factor.places if terms == [factor.term] and rows.table.texts.get("offset") not in texts else None
+
+
+def _averaged(
+    rows: FittedRows, labels: dict[str, list[str]], variables: dict[str, Variable], alpha: float
+) -> pd.DataFrame:
+    """The table of the variables that have `labels`, from a pass over the rows."""
+    fit, names = rows.fit, list(labels)
+    variables = {name: variables[name] for name in names} if rows.design else {}
+    by_mean = [_Effects(rows, mean) for mean in means_of(fit)]
+    every_label = [label for own in labels.values() for label in own]
+    shape = len(by_mean), len(every_label), 1 + by_mean[0].params.size
+
+    def bounded() -> AbstractContextManager[None]:
+        what = f"The margins of {len(every_label):,} variables and levels, on {len(fit.params):,} coefficients,"
+        widest = max(names, key=lambda name: len(labels[name]), default="")
+        advice = f"Name those that you need in variables=, and leave out {widest}. to_frame has its coefficients."
+        return within_memory(_WORKING_COPIES * math.prod(shape), what, advice)
+
+    def own() -> tuple[np.ndarray, float, doubts.Steps]:
         with (
+            bounded(),
             progress.bar(rows.shows_progress, "Margins", unit=" rows", unit_scale=True) as bar,
             np.errstate(all="ignore"),
         ):
+            sums, count = np.zeros(shape), 0.0
             for sample in rows.samples():
                 for effects, totals in zip(by_mean, sums, strict=True):
                     if rows.design:
@@ -167,11 +231,13 @@ def margins(fit: FitValues, query: Query, chosen: str | Sequence[str] | None, al
                         totals += effects.of_matrix(sample, [rows.layout.names.index(name) for name in names])
                 count += sample.counts.sum()
                 bar.update(len(sample.counts))
-        return sums, count
+        return sums, count, by_mean[0].steps
 
-    sums, count = rows.comm.share(own, "the marginal effects")
-    has_error = np.array([not _rests_on_a_bound(rows, name) for name in labels.values()], bool)
-    return _table(fit, [effects.mean for effects in by_mean], list(labels), sums / count, has_error, alpha)
+    sums, count, steps = rows.comm.share(own, "the marginal effects")
+    doubts.warn_of_steps(steps.found + doubts.absorbed_steps(rows, names))
+    has_error = np.array([not _rests_on_a_bound(rows, name) for name in names for _ in labels[name]], bool)
+    with bounded():
+        return _table(fit, [effects.mean for effects in by_mean], every_label, sums / count, has_error, alpha)
 
 
 def _labels(name: str, levels: list[Level] | None) -> list[str]:
@@ -213,7 +279,15 @@ def _table(
     lines = gradients.swapaxes(0, 1).reshape(len(index), len(fit.params))
     errors = np.sqrt(covariance.variances((lines - lines[:, :1] * covariance.shift) * covariance.known))
     unknown, has_error = unknown.repeat(len(effects)), has_error.repeat(len(effects))
-    table = fit._reference.table(
-        np.where(unknown, np.nan, effects.T.ravel()), np.where(has_error & ~unknown, errors, np.nan), alpha
-    )
+    if fit._has_vanished_error.any():  # an effect that rests only on such coefficients has no error either
+        has_error &= lines[:, ~fit._has_vanished_error].any(axis=1)
+    errors = np.where(has_error & ~unknown, errors, np.nan)
+    return _table_of(fit, index, np.where(unknown, np.nan, effects.T.ravel()), errors, alpha)
+
+
+def _table_of(
+    fit: FitValues, index: list[str] | pd.Index, effects: Numbers, errors: Numbers, alpha: float
+) -> pd.DataFrame:
+    index = index if isinstance(index, pd.Index) else pd.Index(index, name="variable")
+    table = fit._reference.table(np.full(len(index), effects), np.full(len(index), errors), alpha)
     return pd.DataFrame(table, index).rename(columns={"estimate": "effect", "std_error": "bse", "p_value": "pvalue"})

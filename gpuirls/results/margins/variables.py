@@ -56,7 +56,7 @@ class Sample(NamedTuple):
     """Some complete rows."""
 
     matrix: Matrix
-    counts: np.ndarray  # how often each row counts
+    counts: np.ndarray  # how much each row counts
     raw: Chunk | None = None  # the variables, for a formula
     values: Chunk | None = None  # and each of its factors
 
@@ -121,6 +121,7 @@ class FittedRows:
         if self._is_new:
             optional = [field for field in optional if self._has(field, query)]
         self._source = input_for(fit, query, ("offset", *optional, *keys))
+        self._is_weighted = self._takes_weighted_means(query)
         if fit._is_ordinal and not self.design and (y := self._source.vectors.get("y")):  # only its gaps matter
             gaps = y._replace(value=np.where(pd.isna(np.asarray(from_any_memory(y.value))), np.nan, 0.0))
             stamps = {name: stamp for name, stamp in self._source.stamps.items() if name != "y"}
@@ -133,6 +134,32 @@ class FittedRows:
             self.names = list(dict.fromkeys(name for expression in used for name in expression.columns))
         else:
             self.names = list(self.layout.names[self.layout.intercept :])
+
+    def _takes_weighted_means(self, query: Query) -> bool:
+        """Weights that are given to the method count in its averages, unless they may only be the fit's, handed back."""
+        weights = query.keywords.get("weights")
+        if weights is None:
+            return False
+        fitted_with_an_array = self.fit._inner.vectors.get("weights", "") is None
+        if self._is_new and fitted_with_an_array and not isinstance(weights, str):
+            text = (
+                "weights= is taken here for the fit's own array of prior weights, which do not count in the average. "
+                "For a weighted average, give them as freq_weights=."
+            )
+            self._warn(UserWarning(text))
+            return False
+        return True
+
+    def _counts(self, block: Block) -> np.ndarray:
+        """How much each row counts in an average."""
+        counts = block.observed() * (1.0 if block.freq is None else block.freq)
+        if not self._is_weighted:
+            return counts
+        if not (np.isfinite(block.weights) & (block.weights >= 0)).all():
+            raise DataError("weights= must be finite, and not negative.")
+        # The weights of a response of two columns have been multiplied by its trials.
+        trials = 1.0 if block.trials is None else np.where(block.trials > 0, block.trials, 1.0)
+        return counts * block.weights / trials
 
     def _has(self, field: str, query: Query) -> bool:
         if (query.y if field == "y" else query.keywords.get(OPTION_NAMES[field])) is not None:
@@ -151,7 +178,7 @@ class FittedRows:
 
     def samples(self) -> Iterator[Sample]:
         def sample(block: Block) -> Sample:
-            return Sample(Matrix(block, self.layout), block.observed() * (1.0 if block.freq is None else block.freq))
+            return Sample(Matrix(block, self.layout), self._counts(block))
 
         if not self.design:
             for block, _ in chunks(self.fit, self._source, self._is_new, self._warn):
