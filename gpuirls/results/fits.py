@@ -38,6 +38,7 @@ class Collection:
     made: dict[int, Fit] = field(default_factory=dict)
     warnings: dict[int, list[Warning]] = field(default_factory=dict)
     make: Callable[[int], Fit] | None = None  # gives a member that has not been `made`
+    remakers: dict[int, Callable[[], Fit]] = field(default_factory=dict)  # for members that are too large to keep
 
     @classmethod
     def empty(cls, key_names: tuple[str, ...], keys: Iterable[Hashable], names: tuple[str, ...]) -> "Collection":
@@ -46,13 +47,22 @@ class Collection:
             key_names, keys, names, np.full(shape, np.nan), np.full(shape, np.nan), np.zeros(len(keys), _NUMBERS)
         )
 
-    def put(self, member: int, fit: Fit, warnings: Sequence[Warning] = ()) -> None:
-        self.made[member], self.params[member], self.bse[member] = fit, fit.params, fit.bse
+    def put(
+        self, member: int, fit: Fit, warnings: Sequence[Warning] = (), remake: Callable[[], Fit] | None = None
+    ) -> None:
+        """With `remake`, only the fit's numbers are kept, and that gives the fit whenever it is asked for."""
+        if remake:
+            self.remakers[member] = remake
+        else:
+            self.made[member] = fit
+        self.params[member], self.bse[member] = fit.params, fit.bse
         self.numbers[member] = fit.converged, fit.nobs, *fit._reference
         if warnings:
             self.warnings[member] = list(warnings)
 
     def fit(self, member: int) -> Fit:
+        if member in self.remakers:
+            return self.remakers[member]()
         if member not in self.made:
             assert self.make
             self.made[member] = self.make(member)
@@ -71,10 +81,16 @@ class Collection:
         )
         gravest = next(iter(found))
         text = f"{len(self.warnings):,} of {len(self.keys):,} fits are marked: {counts}. See .problems for the causes."
+        if others := keys[Warning]:  # whose count alone says nothing of their kind
+            text += f" That of {others[0]!r} is: {self.warnings[self.keys.index(others[0])][0]}"
         return [(UserWarning if gravest is Warning else gravest)(text)]
 
     def __getstate__(self) -> dict[str, object]:
-        return vars(self) | {"made": {member: self.fit(member) for member in range(len(self.keys))}, "make": None}
+        made = {member: self.fit(member) for member in range(len(self.keys))}
+        return vars(self) | {"made": made, "make": None, "remakers": {}}
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update({"remakers": {}} | state)  # which an earlier release's pickle lacks
 
 
 class Fits(Sequence[Fit]):
@@ -135,6 +151,7 @@ class Fits(Sequence[Fit]):
                 own,
                 **{name: getattr(own, name)[index] for name in ("keys", "params", "bse", "numbers")},
                 made={},
+                remakers={},
                 warnings={
                     place: own.warnings[member] for place, member in enumerate(members) if member in own.warnings
                 },

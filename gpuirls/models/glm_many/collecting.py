@@ -1,6 +1,7 @@
 """From loaded rows to `Fits`. A batch takes every member that it can, and the rest are fitted alone."""
 
 import bisect
+import functools
 import itertools
 from dataclasses import replace
 
@@ -10,10 +11,11 @@ from gpuirls import progress
 from gpuirls.design.elimination import Elimination
 from gpuirls.errors import ConvergenceWarning, DataError
 from gpuirls.fitting.job import Executed, Job
-from gpuirls.fitting.report import aliasing_of
+from gpuirls.fitting.report import ALIASED, aliasing_of
 from gpuirls.models.glm.plan import Plan
 from gpuirls.models.glm_many.estimates import COVARIANCES, Estimates, estimate
 from gpuirls.models.glm_many.members import Division
+from gpuirls.models.glm_many.narrowing import narrowed, widened
 from gpuirls.results.fit import Fit
 from gpuirls.results.fits import Collection
 from gpuirls.results.values import Inner
@@ -21,6 +23,7 @@ from gpuirls.results.values import Inner
 # A batch forms a Gram in every iteration, and a large lone fit about one in all. That repays the lone fit's overhead
 # where a member has more columns and its Gram more multiply-adds than these.
 _FEW_COLUMNS, _SMALL_GRAM = 24, 1e8
+_MOST_IDLE_CELLS = 2**22  # in a matrix for each member, of which a batch keeps several, where most columns are unused
 _WORTH_A_GPU = 1e6  # cells. A smaller member that must be fitted alone is over before a GPU has been opened for it.
 
 
@@ -37,6 +40,8 @@ def collect(job: Job, plan: Plan, division: Division) -> Collection:
 def _suits_a_batch(job: Job, plan: Plan, division: Division) -> bool:
     columns = len(job.data.layout.names)
     if plan.absorbing or plan.errors.kind not in COVARIANCES or Elimination.of(job.data.design):
+        return False
+    if division.used_columns and len(division.keys) * columns**2 > _MOST_IDLE_CELLS:
         return False
     # With these, the likelihood's constant is not the one that a sweep gives.
     has_weighted_trials = any(block.trials is not None for block in itertools.islice(job.data.blocks(), 1))
@@ -78,17 +83,33 @@ def _one_by_one(job: Job, division: Division, collection: Collection, members: l
     with progress.bar(job.options.progress and job.comm.leads, "Fitting one by one", total=len(members)) as bar:
         for member in members:
             try:
-                done = job.variant(data=division.rows_of(member, job.data), progress=False, device=device).run()
-                fit, warnings = done.completed(done.result), done.record.warnings
+                _fit_alone(job, division, collection, member, device)
             except DataError as error:
                 if job.comm.broken:
                     raise
                 errors.append(error)
-                fit, warnings = _failed(job, collection.names), [ConvergenceWarning(str(error))]
-            collection.put(member, division.attributor(member, fit), warnings)
+                failed = division.attributor(member, _failed(job, collection.names))
+                collection.put(member, failed, [ConvergenceWarning(str(error))])
             bar.update()
     if len(errors) == len(division.keys):  # then it is the call that is wrong
         raise errors[0]
+
+
+def _fit_alone(job: Job, division: Division, collection: Collection, member: int, device: str) -> None:
+    rows, attributed = division.rows_of(member, job.data), division.attributor
+    kept = division.used_columns.of(member) if division.used_columns else None
+    if kept is None or kept.all():
+        done = job.variant(data=rows, progress=False, device=device).run()
+        collection.put(member, attributed(member, done.completed(done.result)), done.record.warnings)
+        return
+
+    done = job.variant(data=narrowed(rows, kept), progress=False, device=device).run()
+    done = replace(done, data=replace(rows, parts=[]))
+    make = functools.partial(widened, done, np.flatnonzero(kept))
+    fit = make()
+    aliasing = aliasing_of(list(itertools.compress(fit.names, np.isnan(fit.params).tolist())))
+    others = [warning for warning in done.record.warnings if not str(warning).startswith(ALIASED)]
+    collection.put(member, fit, [aliasing, *others], remake=lambda: attributed(member, make()))
 
 
 def _failed(job: Job, names: tuple[str, ...]) -> Fit:

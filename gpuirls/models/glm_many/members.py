@@ -19,6 +19,7 @@ from gpuirls.design.local_rows import Dropped, LocalRows
 from gpuirls.design.matrices import as_array, column_names
 from gpuirls.errors import DataError, listing
 from gpuirls.fitting.job import Job
+from gpuirls.models.glm_many.narrowing import UsedColumns
 from gpuirls.options import PerRow, TableLike
 from gpuirls.results.fit import Fit
 
@@ -36,6 +37,7 @@ class Division(abc.ABC):
     # From a member's number and a fit that describes the whole call, one that describes that member. It holds no rows.
     attributor: Callable[[int, Fit], Fit]
     warnings: tuple[Warning, ...] = ()
+    used_columns: UsedColumns | None = None  # if each member has few of them
 
     @abc.abstractmethod
     def rows_of(self, member: int, data: LocalRows) -> LocalRows:
@@ -156,6 +158,7 @@ class Groups(Division):
         self.data, self.typical_rows = replace(data, parts=parts), job.rows / len(self.keys)
         self.members = Members(groups=np.arange(len(self.keys)), key=_MEMBER)
         self.attributor = _of_group
+        self.used_columns = UsedColumns.if_few(self.data, _MEMBER, len(self.keys), job.comm)
 
     def rows_of(self, member: int, data: LocalRows) -> LocalRows:
         def own(block: Block) -> Block:
