@@ -60,30 +60,36 @@ def _rows(location: Location, warn: Warn) -> list[list[object]]:
     return sheets[0].to_python()
 
 
+def _texts_below(rows: list[list[object]], hints: Sequence[str]) -> dict[str, list[str]]:
+    """The text cells that have a point or a comma, in each column that is headed by one of the `hints`."""
+    spellings, found = {hint.lower(): hint for hint in hints}, {}
+    for column in zip(*rows, strict=True):
+        texts = [cell.strip() for cell in column if isinstance(cell, str)]
+        if name := next((spellings[text.lower()] for text in texts if text.lower() in spellings), None):
+            found[name] = [text for text in texts if "," in text or "." in text]
+    return found
+
+
 class Sheet(TextFile):
     """A cell may hold a number, or text that spells one. Only the text has a decimal mark to be told."""
 
     def __init__(
         self, location: Location, reading: Reading, hints: Sequence[str], kinds: dict[str, Kind], warn: Warn
     ) -> None:
-        rows, decimal = _rows(location, warn), reading.decimal or "."
+        rows = _rows(location, warn)
+        self._texts = {} if reading.decimal else _texts_below(rows, hints)
+        shown = {tuple(cells.marks_that_fit(text)) for texts in self._texts.values() for text in texts}
+        decimal = reading.decimal or ("," if (",",) in shown and (".",) not in shown else ".")
         lines = io.StringIO()
         csv.writer(lines).writerows([_spelt(cell, decimal) for cell in row] for row in rows)
         text = _InMemory(location.storage, location.path, text=lines.getvalue().encode())
         super().__init__(text, replace(reading, encoding="utf-8", delimiter=",", decimal=decimal), hints, kinds, warn)
-        # For each column, the text cells with a comma, unless the user has said what a comma is.
-        self._with_commas = {
-            name: [cell.strip() for cell in column if isinstance(cell, str) and "," in cell]
-            for name, column in zip(self.names, zip(*rows, strict=True), strict=False)
-            if not reading.decimal
-        }
 
     def chunks(self, wanted: Wanted) -> Iterator[Chunk]:
         yield from super().chunks(wanted)
         for name in (name for name in wanted.columns if self.kinds.get(name) in (Kind.INTEGER, Kind.NUMBER)):
-            texts = self._with_commas.get(name, ())
-            if texts and all(cells.number(cell, ",") is not None for cell in texts):
-                text = (
-                    f"Column {name!r} of {self.location} has {texts[0]!r}, whose comma is taken to separate thousands."
-                )
-                self.warn(UserWarning(f"{text} If it is a decimal mark, set decimal=',' (--decimal)."))
+            texts = [text for text in self._texts.get(name, ()) if cells.marks_that_fit(text)]
+            separator = "," if self.decimal == "." else "."
+            if texts and all(separator in text and len(cells.marks_that_fit(text)) == 2 for text in texts):
+                text = f"Column {name!r} of {self.location} has {texts[0]!r}, in which {separator!r} is taken to separate thousands."
+                self.warn(UserWarning(f"{text} If it is a decimal mark, set decimal={separator!r} (--decimal)."))

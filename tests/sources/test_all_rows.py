@@ -131,7 +131,8 @@ WITH_TOTALS = {
 def sheet(request, tmp_path):
     def saved(rows):
         if request.param == "csv":
-            pd.DataFrame(rows, columns=list(SALES)).to_csv(tmp_path / "sales.csv", index=False)
+            padded = [[*row, None, None, None][:3] for row in rows]
+            pd.DataFrame(padded, columns=list(SALES)).to_csv(tmp_path / "sales.csv", index=False)
         else:
             book = openpyxl.Workbook()
             for row in (list(SALES), *rows):

@@ -122,8 +122,9 @@ def workbook(path, rows):
 def test_a_decimal_mark_holds_for_a_sheets_text_and_leaves_its_numbers(tmp_path):
     path = workbook(tmp_path / "data.xlsx", [["y", "note"], ["1,125", "a\rb"], [2.375, ""], ["4,000", ""]])
     close(gpuirls.glm("y ~ 1", path, decimal=",").params, [2.5])
-    with pytest.warns(UserWarning, match="'1,125', whose comma is taken to separate thousands"):
+    with pytest.warns(UserWarning, match="'1,125', in which ',' is taken to separate thousands"):
         gpuirls.glm("y ~ 1", path)
+    close(gpuirls.glm("y ~ 1", workbook(path, [["y"], ["1,125"], [2.375], ["4,0"]])).params, [2.5])
 
 
 def test_long_durations_are_known_for_times(tmp_path):

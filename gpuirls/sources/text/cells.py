@@ -89,7 +89,7 @@ def kind_of(cells: Iterable[str], gaps: Collection[str], is_label: bool) -> Kind
     return Kind.TEXT if too_long else Kind.INTEGER
 
 
-def _marks_that_fit(cell: str) -> list[str]:
+def marks_that_fit(cell: str) -> list[str]:
     return [decimal for decimal in _NUMBERS if number(cell, decimal) is not None] if "." in cell or "," in cell else []
 
 
@@ -99,7 +99,7 @@ def decimal_mark(own: Iterable[str], others: Iterable[str], delimiter: str, plac
     for cells in (own, others):
         votes = {".": 0, ",": 0}
         for cell in cells:
-            fits = _marks_that_fit(cell)
+            fits = marks_that_fit(cell)
             if len(fits) == 1:
                 votes[fits[0]] += 1
             elif fits and cells is own:
