@@ -40,7 +40,9 @@ def _as_utf8(letters: bytes) -> bytes:
 
 def as_utf8(text: bytes) -> bytes:
     """Each run of bytes beyond ASCII is judged alone, as files are pasted together, and a note may be cut short."""
-    return text if text.isascii() else _BEYOND_ASCII.sub(lambda found: _as_utf8(found[0]), text)
+    if text.isascii() or all(_as_utf8(letters) == letters for letters in set(_BEYOND_ASCII.findall(text))):
+        return text
+    return _BEYOND_ASCII.sub(lambda found: _as_utf8(found[0]), text)
 
 
 def decode(text: bytes) -> str:

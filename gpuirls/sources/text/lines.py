@@ -111,7 +111,7 @@ class Lines:
         while True:
             text = rest + more
             more = read_from(offset + len(text))
-            cut = self._last_break(text) if more else len(text)
+            cut = self.last_break(text) if more else len(text)
             yield text[:cut], offset, not more
             if not more:
                 return
@@ -129,7 +129,7 @@ class Lines:
             pass
         return file.tell() - len(text) + text.find(self.newline) + 1
 
-    def _last_break(self, text: bytes) -> int:
+    def last_break(self, text: bytes) -> int:
         """Just past the last line end that is not inside quotes."""
         last = cut = text.rfind(self.newline) + 1
         quotes = text.count(b'"', 0, cut)

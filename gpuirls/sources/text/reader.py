@@ -28,6 +28,7 @@ from gpuirls.sources.text.stream import Stream
 _NUMBER_TYPES = {Kind.INTEGER: pa.int64(), Kind.NUMBER: pa.float64()}
 _KIND_SAMPLE = 2000  # rows that settle whether a column holds numbers
 _MARK_SAMPLE = 200  # rows whose other cells may show the decimal mark
+_BETWEEN_WORDS = b"\x1f"  # ASCII's unit separator, which hardly any cell holds
 _PADDED_NUMBER = re.compile(r"\+.*|0\d.*|.*[.,]\d*0")  # such as 07 or 250.10, which may be a code
 
 
@@ -153,7 +154,9 @@ class TextFile:
         if (keys := self._plain_integer_keys(name, array, wanted)) is not None:
             return keys
         codes = array.indices.to_numpy()
-        words = [tidy(self._as_utf8(word).decode()) for word in array.dictionary.to_pylist()]
+        raw = array.dictionary.to_pylist()
+        in_one = self._as_utf8(_BETWEEN_WORDS.join(raw)).decode().split(_BETWEEN_WORDS.decode())  # one call is quicker
+        words = list(map(tidy, in_one if len(in_one) == len(raw) else map(encodings.decode, raw)))
         self._settle_kind(name, [] if name in self.kinds else [words[code] for code in codes], wanted)
         kind = self.kinds.get(name, Kind.NUMBER)
         if kind == Kind.TEXT:
@@ -196,20 +199,20 @@ class TextFile:
     def _labelled_as_totals(self, text: bytes, rows: int) -> np.ndarray:
         """A mask of the rows. The label is often in a column that is not in use."""
         mask = np.zeros(rows, bool)
-        if totals.has_label(text):
-            first_columns = range(min(len(self.names), totals.LABELLED_COLUMNS))
-            for column in parse(
-                text, self.dialect, dict.fromkeys(first_columns, WORDS), (), self.decimal, encodings.as_utf8
-            ).columns:
+        searched = totals.bytes_to_search(text)
+        if text := text if searched >= len(text) else text[: self.lines.last_break(text[:searched])]:
+            first_columns = dict.fromkeys(range(min(len(self.names), totals.LABELLED_COLUMNS)), WORDS)
+            for column in parse(text, self.dialect, first_columns, (), self.decimal, encodings.as_utf8).columns:
                 array = column.combine_chunks()
                 is_label = pa.compute.match_substring_regex(array.dictionary, totals.LABEL)
-                mask |= is_label.to_numpy(zero_copy_only=False).take(array.indices.to_numpy())
+                mask[: len(array)] |= is_label.to_numpy(zero_copy_only=False).take(array.indices.to_numpy())
         return mask
 
     def _refuse_totals(self, run: Run, chunk: Chunk) -> None:
         is_complete = ~np.logical_or.reduce([np.zeros(chunk.rows, bool), *map(pd.isna, chunk.columns.values())])
         numeric = (own for own in chunk.columns.values() if own.dtype.kind in "iuf")
-        numbers = [np.nan_to_num(pd.Series(own).to_numpy(float, na_value=np.nan)) for own in numeric]
+        floats = (own if isinstance(own, np.ndarray) else own.to_numpy(float, na_value=0) for own in numeric)
+        numbers = [np.where(np.isfinite(own), own, 0.0) for own in floats]
         is_labelled = self._labelled_as_totals(run.text, chunk.rows)
         self._has_incomplete_totals |= bool((is_labelled & ~is_complete).any())
         if (row := totals.labelled_total(numbers, is_labelled, is_complete)) is not None:

@@ -23,9 +23,17 @@ _ROWS_JUDGED = 100
 _SHARE_OF_SUMS = 1 / 3  # of the labelled rows. The others may be averages, or the totals of single rows.
 
 
-def has_label(text: bytes) -> bool:
-    ends = (text[:_SEARCHED_BYTES] + text[_SEARCHED_BYTES:][-_SEARCHED_BYTES:]).lower()
-    return any(word.encode() in ends for word in _WORDS) and bool(re.search(LABEL.encode(), ends))
+def _labels_in(text: bytes) -> int:
+    lowered = text.lower()
+    return len(re.findall(LABEL.encode(), lowered)) if any(word.encode() in lowered for word in _WORDS) else 0
+
+
+def bytes_to_search(text: bytes) -> int:
+    """How much of a run must be parsed for its labels: none, enough to judge a frequent one, or all."""
+    at_start = _labels_in(text[:_SEARCHED_BYTES])
+    if at_start > _ROWS_JUDGED:
+        return _SEARCHED_BYTES
+    return len(text) if at_start or _labels_in(text[max(_SEARCHED_BYTES, len(text) - _SEARCHED_BYTES) :]) else 0
 
 
 def last_line_of_totals(text: bytes, newline: bytes, is_complete: np.ndarray) -> bytes | None:
