@@ -88,13 +88,13 @@ _DESCRIPTIONS = {
     ),
     "decimal": _Description('{".", ","}', None, "The decimal mark of text files. By default it is detected."),
     "na_values": _Description(
-        "sequence of str", Reading.na_values, "Spellings of a gap in text files, beside the usual ones."
+        "sequence", Reading.na_values, "Words or numbers that mark a gap in a formula's table, beside the usual ones."
     ),
     "keep_default_na": _Description(
         "bool", Reading.keep_default_na, "Whether NA, NULL and the like are gaps in a text file's columns of labels."
     ),
     "text_columns": _Description(
-        "sequence of str", Reading.text_columns, "Columns of text files to read as labels, even if they hold numbers."
+        "sequence of str", Reading.text_columns, "Columns to read as labels, even if they hold numbers."
     ),
 }
 

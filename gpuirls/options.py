@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from gpuirls import resources
 from gpuirls.arrays import from_any_memory
-from gpuirls.errors import DataError, choice, number, suggestion, whole
+from gpuirls.errors import DataError, choice, number, suggestion, warn, whole
 from gpuirls.ranks import DEFAULT_TIMEOUT
 
 if TYPE_CHECKING:
@@ -48,7 +48,7 @@ class Common(TypedDict, total=False):
     encoding: str | None
     delimiter: str | None
     decimal: str | None
-    na_values: Sequence[str]
+    na_values: Sequence[str | float]
     keep_default_na: bool
     text_columns: Sequence[str]
 
@@ -60,7 +60,7 @@ REFIT_NAMES = (*PLACEMENT_NAMES, "tol", "max_iter")  # that a fit hands on to it
 
 @dataclass(frozen=True)
 class Reading:
-    """What a user may say about a text file. None leaves it to detection."""
+    """What a user may say about how to read a table. None leaves it to detection."""
 
     encoding: str | None = None
     delimiter: str | None = None
@@ -77,8 +77,8 @@ class Reading:
         own = {field.name: given.pop(field.name, None) for field in fields(cls)}
         return cls(
             keep_default_na=_keep_default_na(own["keep_default_na"]),
-            na_values=_words(own["na_values"]),
-            text_columns=_words(own["text_columns"]),
+            na_values=_words("na_values", own["na_values"]),
+            text_columns=_words("text_columns", own["text_columns"]),
             decimal=None if own["decimal"] is None else choice("decimal", own["decimal"], (".", ",")),
             delimiter=_delimiter(own["delimiter"]),
             encoding=own["encoding"],
@@ -134,10 +134,12 @@ def _keep_default_na(value: object) -> bool:
     return bool(value)
 
 
-def _words(value: str | Iterable[object] | None) -> tuple[str, ...]:
-    if not value:
-        return ()
-    return (value,) if isinstance(value, str) else tuple(map(str, value))
+def _words(option: str, value: str | float | Iterable[object] | None) -> tuple[str, ...]:
+    if option == "na_values" and isinstance(value, Mapping) and value:  # pandas' form, whose keys are no gaps
+        warn(UserWarning("na_values takes one list for all columns, and not a dict. These values are not applied."))
+    if isinstance(value, str) or not isinstance(value, Iterable):
+        return () if value in (None, "") or value is False else (str(value),)
+    return tuple(map(str, value))
 
 
 def _delimiter(value: str | None) -> str | None:

@@ -77,7 +77,9 @@ def test_reading_options_hold_for_a_table_in_memory():
     close(fit.params, gpuirls.glm("y ~ a + shop + C(f)", data[~HALF & (DATA.index <= 2000)]).params, 1e-6)
     pd.testing.assert_frame_equal(data, before)
     with pytest.warns(UserWarning, match="not to X and y"):
-        gpuirls.glm(DATA[["a"]], DATA.y, na_values=[-99])
+        gpuirls.glm(DATA[["a"]], DATA.y, na_values=-99)
+    with pytest.warns(UserWarning, match="not a dict"):
+        gpuirls.glm("y ~ a", DATA, na_values={"a": [-99]})
 
 
 RATINGS = np.array(["poor", "fair", "good"])[DATA.f - 1]
