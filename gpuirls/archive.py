@@ -18,7 +18,7 @@ from gpuirls.errors import DataError
 
 Content: TypeAlias = dict[str, Any]  # whatever JSON can hold, and NumPy's arrays and scalars at any depth
 
-VERSION = 5  # of the format; any change to what is saved raises it
+VERSION = 6  # of the format; any change to what is saved raises it
 _DOCUMENT = "document.json"
 _ARRAY_KEY = "$array"
 

@@ -3,7 +3,7 @@
 import functools
 import itertools
 import math
-from collections.abc import Callable, Hashable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
@@ -159,6 +159,10 @@ class Design:
     na_values: tuple[str, ...] = ()  # the user's words for a gap, which hold for new files too
     trusted: bool = True  # False once loaded from a file: only known functions may then run
     numpy_arithmetic: bool = False  # it was saved in format 1 or 2, where `^` is XOR and integers wrap
+    value_labels: Sequence[
+        tuple[str, Sequence[tuple[float | str, str]]]
+    ] = ()  # each labelled column's codes and labels
+    keeps_zones: bool = False  # False if it was saved in formats 1 to 5, which took Arrow's times of a zone in UTC
 
     @functools.cached_property
     def layout(self) -> Layout:

@@ -13,7 +13,7 @@ import pandas as pd
 from gpuirls.design import syntax
 from gpuirls.design.arithmetic import OPERATORS, Arithmetic, NotLogical, Operand, as_floats_if_unbounded
 from gpuirls.design.functions import FUNCTIONS, KNOWN_ATTRIBUTES, R_FUNCTIONS, STATEFUL, Labels, continued_spline
-from gpuirls.design.operands import Use, as_number_if_unbounded, as_operand, comparable, uses_in
+from gpuirls.design.operands import Use, as_number_if_unbounded, as_operands, comparable, uses_in
 from gpuirls.errors import QUOTED_LENGTH, DataError, Warn
 from gpuirls.sources.chunk import Chunk
 from gpuirls.sources.columns import EXACT_IN_FLOATS
@@ -295,7 +295,7 @@ class Expression:
             **{f"_gpuirls_{name}": function for name, function in R_FUNCTIONS.items()},
             **self.variables,
             **functions,
-            _COLUMNS: {key: as_operand(chunk, name, use, self.is_key) for key, (name, use) in self.operands.items()},
+            _COLUMNS: as_operands(chunk, self.operands, self.is_key),
             _COMPARABLE: in_terms_of,
             _STATES: states,
             _ARITHMETIC: Arithmetic(exact=self.is_key or self.has_remainder),

@@ -17,6 +17,7 @@ from gpuirls.sources.paths import as_paths
 
 FIRST_KEY = "groups"  # the name of a block's first key. The others are "key 2", "key 3" and so on.
 MOST_WAYS = 6  # of clustering. The covariance takes a pass for each of their 2^ways - 1 intersections.
+_BRACKETED = re.compile(r"\([^()]*\)")
 _VARYING_SLOPE = re.compile(r"[^(]*\[.*")  # as in fixest's a[x]
 _OTHER_OPERATORS = "*/-%~"
 
@@ -77,14 +78,14 @@ def _split(text: str, separators: str) -> list[str]:
     return [text[start + 1 : stop].strip() for start, stop in itertools.pairwise([*cuts, len(text)])]
 
 
-def warn_of_summed_keys(text: str, columns: Sequence[str], warn: Warn) -> None:
-    """After a bar, "firm + year" is two factors. As `groups` it is one expression, in which firm 2 in 2001 is firm 1 in 2002."""
-    parts = [part.strip("`") for part in _split(text, "+*^")]
+def warn_of_summed_keys(option: str, text: str, columns: Sequence[str], warn: Warn) -> None:
+    """After a bar, "firm + year" is two factors. In brackets, or as `groups`, it is a sum, which merges unlike pairs."""
+    parts = [part.strip("`") for part in _split(text[1:-1] if _BRACKETED.fullmatch(text) else text, "+*^")]
     if len(parts) > 1 and set(parts) <= set(columns):
         warn(
             UserWarning(
-                f"groups={text!r} is computed as arithmetic, and its results are the clusters. To cluster by each of "
-                f"them, write groups={parts}, and by their combinations, groups={[':'.join(parts)]}."
+                f"{text} is computed as arithmetic, and its results are the levels. For each of these factors, write "
+                f"{option}={parts}, and for their combinations, {option}={[':'.join(parts)]}."
             )
         )
 

@@ -63,6 +63,10 @@ def _instants(labels: pd.Index) -> pd.Index:
     return labels if parsed.hasnans or parsed.has_duplicates else parsed
 
 
+def _to_fifteen_digits(numbers: pd.Index) -> pd.Index:
+    return pd.Index([f"{number:.15g}" for number in numbers.tolist()], object)
+
+
 def _places(own: pd.Index, levels: pd.Index) -> np.ndarray:
     """A label that is not among the levels may be there in another type, as sources and saved fits differ in those."""
     own, levels = alike([own, levels])
@@ -77,6 +81,8 @@ def _places(own: pd.Index, levels: pd.Index) -> np.ndarray:
         others.append((_instants(own), _instants(levels)))
     if "boolean" in kinds and kinds <= {"boolean", "integer", "floating"}:
         others.append((own.astype(float), levels.astype(float)))
+    if kinds == {"floating"} and (rounded := _to_fifteen_digits(levels)).is_unique:
+        others.append((_to_fifteen_digits(own), rounded))  # a saved fit's decimals may be off in their last bit
     for labels, among in others:
         places = np.where(places < 0, among.get_indexer(labels), places)
     return places

@@ -11,6 +11,7 @@ from gpuirls.design.expressions import Expression, same_values
 from gpuirls.design.inputs import Input
 from gpuirls.design.key_terms import is_key
 from gpuirls.design.keys import KeyCoder
+from gpuirls.design.operands import Use
 from gpuirls.design.table import Table
 from gpuirls.design.tables import evaluated, narrow_enough
 from gpuirls.design.transforms import width_of_states
@@ -18,6 +19,7 @@ from gpuirls.design.views import View
 from gpuirls.errors import Warn
 from gpuirls.ranks import Comm
 from gpuirls.sources.chunk import Chunk
+from gpuirls.sources.labels import own_type
 from gpuirls.sources.opening import LARGEST_CHUNK
 from gpuirls.sources.shelf import NO_SHELF
 from gpuirls.sources.source import Wanted, require_columns, rows_in
@@ -55,6 +57,17 @@ def _warn_of_numpy_arithmetic(design: Design, expressions: list[Expression], chu
             )
 
 
+def _in_utc(chunk: Chunk, expressions: list[Expression], warn: Warn) -> Chunk:
+    """The times of a zone that expressions use, as a fit saved in formats 1 to 5 saw them."""
+    columns = dict(chunk.columns)
+    for name in {name for own in expressions for name, use in own.operands.values() if use != Use.LEVELS}:
+        if own_type(column := columns[name]) == "datetime64":
+            columns[name] = column.rename_categories(column.categories.tz_convert(None))
+            text = f"This fit was saved by a version that took the times in {name} in UTC, unless pandas held them."
+            warn(UserWarning(f"{text} These values keep to that. Fit again for the column's own zone."))
+    return replace(chunk, columns=columns)
+
+
 class NewRows:
     """With `comm`, ranks share files out, as they do in a fit. `coders` has one for each of the keys."""
 
@@ -90,9 +103,14 @@ class NewRows:
         """
         design, width = self.design, self.design.entries_in_a_row + width_of_states(self.design.states)
         wanted = self._wanted()
-        view = View(self._reading, self._warn, set(design.columns) - wanted.texts, wanted.texts, wanted.levels)
+        value_labels = {name: dict(labels) for name, labels in design.value_labels}
+        view = View(
+            self._reading, self._warn, set(design.columns) - wanted.texts, wanted.texts, wanted.levels, value_labels
+        )
         for raw in narrow_enough(self._table.chunks(wanted, view), _CHUNK_BYTES, width):
             raw = replace(raw, shelf=NO_SHELF)  # a `Dataset` keeps only what fits need
+            if not (design.keeps_zones or self._table.is_pandas):
+                raw = _in_utc(raw, self.expressions, self._warn)
             chunk, keep = raw.complete(refuse=False)[0], np.zeros(raw.rows, bool)
             if chunk.rows and design.numpy_arithmetic:
                 _warn_of_numpy_arithmetic(design, self.expressions, chunk, self._warn)

@@ -1,6 +1,7 @@
 """What a column is inside an expression. Its place there decides: `sex` is 2 in `sex != 2`, and "female" in `C(sex)`."""
 
 import ast
+import contextlib
 import datetime
 import enum
 from collections.abc import Callable, Mapping
@@ -14,7 +15,7 @@ from gpuirls.design.levels import TIME_TYPES
 from gpuirls.design.syntax import AS_FACTOR
 from gpuirls.errors import DataError
 from gpuirls.sources.chunk import Chunk
-from gpuirls.sources.labels import own_type
+from gpuirls.sources.labels import holds_python_dates, own_type
 from gpuirls.sources.shelf import Column
 from gpuirls.sources.text import cells
 
@@ -26,7 +27,9 @@ _UNBOUNDED = ("integer", "mixed-integer-float")
 class Use(enum.StrEnum):
     LEVELS = enum.auto()  # as it stands
     NUMBERS = enum.auto()  # labelled codes are numbers
-    ANY = enum.auto()  # they are labels, as they are beside text and in the user's own functions
+    ANY = enum.auto()  # they are labels, as they are beside text
+    OWN = enum.auto()  # the same, as an argument of the user's own function
+    BRANCH = enum.auto()  # one of two columns that np.where picks from: labels if both have them
 
 
 def _is_text(value: object) -> bool:
@@ -43,6 +46,9 @@ def uses_in(tree: ast.expr, variable: Callable[[str], object]) -> dict[ast.AST, 
             variable(node.id) if isinstance(node, ast.Name) else isinstance(node, ast.Constant) and node.value
         )
 
+    def is_column(node: ast.AST) -> bool:
+        return isinstance(node, ast.Name) and variable(node.id) is None or ast.unparse(node).startswith("Q(")
+
     uses: dict[ast.AST, Use] = {}
     for node in ast.walk(tree):
         operands = list(ast.iter_child_nodes(node)) if isinstance(node, ast.BinOp | ast.UnaryOp | ast.Compare) else []
@@ -52,6 +58,11 @@ def uses_in(tree: ast.expr, variable: Callable[[str], object]) -> dict[ast.AST, 
                 uses[node.args[0]] = Use.LEVELS
             elif name in FUNCTIONS or name in R_FUNCTIONS or name.startswith("np."):
                 operands = list(node.args)
+                if name == "np.where" and len(operands) == 3 and all(map(is_column, operands[1:])):
+                    uses |= dict.fromkeys(operands[1:], Use.BRANCH)
+                    operands = operands[:1]
+            elif isinstance(node.func, ast.Name):
+                uses |= dict.fromkeys(node.args, Use.OWN)
             elif isinstance(node.func, ast.Attribute):  # a method, as in sex.isin([1, 2])
                 operands = [node.func.value, *node.args]
         if not any(map(holds_text, operands)):
@@ -62,15 +73,27 @@ def uses_in(tree: ast.expr, variable: Callable[[str], object]) -> dict[ast.AST, 
 def as_number_if_unbounded(column: Column) -> Column:
     """Integers beyond 64 bits are held as labels, which only a key needs."""
     if own_type(column) in _UNBOUNDED and column.categories.dtype == object:
-        return np.append(column.categories.to_numpy(float), np.nan).take(column.codes)
+        with contextlib.suppress(OverflowError):
+            return np.append(column.categories.to_numpy(float), np.nan).take(column.codes)
     return column
 
 
-def as_operand(chunk: Chunk, name: str, use: Use, is_key: bool) -> pd.Series:
+def as_operands(chunk: Chunk, uses: Mapping[str, tuple[str, Use]], is_key: bool) -> dict[str, pd.Series]:
+    """`uses` has a column's name and use under each key."""
+    branches = [chunk.columns[name] for name, use in uses.values() if use == Use.BRANCH]
+    branch = Use.ANY if all(isinstance(own, pd.Categorical) for own in branches) else Use.NUMBERS
+    return {
+        key: _operand(chunk, name, branch if use == Use.BRANCH else use, is_key) for key, (name, use) in uses.items()
+    }
+
+
+def _operand(chunk: Chunk, name: str, use: Use, is_key: bool) -> pd.Series:
     """A read-only series. Narrow types are widened, but for a key's floats, whose levels would change their names."""
     column = chunk.columns[name]
     if use == Use.NUMBERS and name in chunk.codebooks and isinstance(column, pd.Categorical):
         column = chunk.codebooks[name].as_codes(column)
+    elif use == Use.OWN and holds_python_dates(column):
+        pass
     elif use != Use.LEVELS and own_type(column) in TIME_TYPES:
         column = pd.DatetimeIndex(column.categories).array.take(column.codes, allow_fill=True)
     elif not is_key:
@@ -92,8 +115,9 @@ def comparable(constant: Operand, column: pd.Series, labels: Mapping[float | str
     """A constant in the terms of the column that it is compared with. Text never equals a number, and nothing would say so."""
     if isinstance(constant, list | tuple | set):
         return [comparable(each, column, labels) for each in constant]
-    if isinstance(constant, datetime.date) and column.dtype.kind == "M":
-        return pd.Timestamp(constant)
+    if isinstance(constant, datetime.date | np.datetime64) and column.dtype.kind == "M":
+        moment = pd.Timestamp(constant)  # one without a zone is in UTC, as NumPy has it
+        return moment.tz_localize("UTC") if column.dt.tz and not moment.tz else moment
     if isinstance(constant, str) and column.dtype.kind in "biuf":
         codes = {label: code for code, label in labels.items()}
         number = codes.get(constant, cells.TRUTHS.get(constant.lower(), cells.number(constant, ".")))

@@ -1,17 +1,18 @@
 """A frame or files, with the arrays that were given beside it as further columns."""
 
 from collections import defaultdict
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from gpuirls.design.inputs import Input
-from gpuirls.design.resident import holding_of
+from gpuirls.design.resident import as_given, holding_of
 from gpuirls.design.resident_table import ResidentTable
 from gpuirls.design.views import View
 from gpuirls.errors import DataError, Warn
+from gpuirls.pieces import Pieces
 from gpuirls.ranks import Comm
 from gpuirls.sources import stamps
 from gpuirls.sources.chunk import Chunk
@@ -19,6 +20,7 @@ from gpuirls.sources.columns import from_pandas
 from gpuirls.sources.delta import Delta
 from gpuirls.sources.files import Files
 from gpuirls.sources.frames import as_series
+from gpuirls.sources.lazy import is_dask
 from gpuirls.sources.opening import open_source
 from gpuirls.sources.shelf import Column
 from gpuirls.sources.source import Source, Wanted
@@ -70,6 +72,7 @@ class Table:
             _check_pairing(self._opened.source, self.label(next(iter(self.arrays))), warn)
         self.names = self.source.names + list(self.arrays)
         self.version = self._opened.version
+        self.is_pandas = isinstance(data := as_given(given.data), Mapping | pd.DataFrame | Pieces) or is_dask(data)
         self._file_stamps = {} if holding else self._opened.stamps()
         self._column_stamps: dict[str, list[Hashable]] = defaultdict(list)
 

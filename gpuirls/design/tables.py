@@ -1,6 +1,7 @@
 """A formula and a table become blocks: read once, evaluate, agree on the levels, encode."""
 
 import functools
+import operator
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import replace
@@ -30,6 +31,7 @@ from gpuirls.design.views import View
 from gpuirls.errors import DataError, Warn
 from gpuirls.ranks import Comm, add
 from gpuirls.sources.chunk import Chunk
+from gpuirls.sources.codebooks import ValueLabels
 from gpuirls.sources.labels import categorical
 from gpuirls.sources.opening import chunk_bytes_within
 from gpuirls.sources.shelf import Column
@@ -84,6 +86,7 @@ class _Loader:
         self.surveys: dict[str, Survey] = {}
         self.labels = {name: Labels() for name in self.keys}
         self.text_columns: set[str] = set()
+        self.value_labels: dict[str, ValueLabels] = {}
 
     def _vectors_in_formula(self) -> dict[str, str]:
         given, response, offset = self.given, self.formula.response, self.formula.offset
@@ -106,8 +109,10 @@ class _Loader:
         for expression in () if self.given.trusted else self.expressions.values():
             expression.require_known_functions()
         for name, text in self.keys.items():
-            if self.given.vectors[name].option == "groups" and text not in self.table.names:
-                warn_of_summed_keys(text, self.table.names, self.warn)
+            if text not in self.table.names:
+                warn_of_summed_keys(
+                    self.given.vectors[name].option.partition("[")[0], text, self.table.names, self.warn
+                )
         self.columns = list(dict.fromkeys(name for own in self.expressions.values() for name in own.columns))
         self.lenient_texts, self.lenient_columns = self._lenient()
         self.chunk_rows = rows_in(self.chunk_bytes, len(self.columns))
@@ -160,6 +165,7 @@ class _Loader:
             chunk = self._complete(raw, self.lenient_columns, self.table.is_text and self.given.reading.keep_default_na)
             if chunk.rows:
                 self.text_columns |= {name for name, column in chunk.columns.items() if _holds_text(column)}
+                self.value_labels = {name: own.labels for name, own in chunk.codebooks.items()}
                 yield chunk
 
     def evaluate(self, chunks: Iterable[Chunk], states: States) -> Iterator[Chunk]:
@@ -213,7 +219,9 @@ class _Loader:
             return survey.as_status()
         return survey.as_numbers(any_two_levels=self._is_response(name) and self.given.response == Response.BINARY)
 
-    def design(self, surveys: dict[str, Survey], text_columns: list[str], states: States) -> Design:
+    def design(
+        self, surveys: dict[str, Survey], text_columns: list[str], value_labels: dict[str, ValueLabels], states: States
+    ) -> Design:
         """The same on every rank, as the surveys are."""
         for survey in surveys.values():
             survey.refuse_stray_word()
@@ -239,6 +247,8 @@ class _Loader:
             states=states,
             variables={name: value for own in self.expressions.values() for name, value in own.variables.items()},
             na_values=self.given.reading.na_values,
+            value_labels=tuple((name, tuple(labels.items())) for name, labels in value_labels.items()),
+            keeps_zones=True,
         )
 
     def predictor_columns(self, design: Design) -> PredictorColumns | None:
@@ -347,7 +357,10 @@ def load_table(
         cause = f": all {dropped.rows:,} are incomplete (gaps: {dropped.by_column})" if dropped.rows else ""
         raise DataError(f"There are no rows to fit{cause}.")
     coders = {name: Coder(loader.labels.pop(name).agreed(comm)) for name in loader.keys}
-    design = comm.together(lambda: loader.design(surveys, sorted(set(text_columns)), states), "the design")
+    value_labels = comm.share(lambda: loader.value_labels, "the value labels", operator.or_)
+    design = comm.together(
+        lambda: loader.design(surveys, sorted(set(text_columns)), value_labels, states), "the design"
+    )
     advice = _checked_width(loader, design, check_size)
 
     spellings = comm.merge(loader.spellings, add, "the codes' spellings")

@@ -8,10 +8,11 @@ import pandas as pd
 from gpuirls.errors import Warn, listing
 from gpuirls.options import Reading
 from gpuirls.sources.chunk import Chunk
-from gpuirls.sources.codebooks import Codebook
+from gpuirls.sources.codebooks import Codebook, ValueLabels
 from gpuirls.sources.gaps import with_gaps
 from gpuirls.sources.labels import categorical, relabelled, spelt
 from gpuirls.sources.shelf import Column, Keep
+from gpuirls.sources.waves import Waves
 
 _LABELS_SHOWN = 3
 
@@ -28,11 +29,24 @@ class View:
     numbers: Collection[str] = ()  # columns whose codes are meant, though they have value labels
     factors: Collection[str] = ()  # columns whose value labels are meant, though some values may have none
     levels: Mapping[str, Collection[object]] = field(default_factory=dict)  # a fit's, none of which is a gap
+    value_labels: Mapping[str, ValueLabels] = field(default_factory=dict)  # a fit's, in whose terms new rows are put
 
     def of(self, chunk: Chunk) -> Chunk:
+        for name in self.value_labels.keys() & chunk.columns.keys():
+            chunk = self._in_the_fits_codes(name, chunk)
         if not (chunk.codebooks or self.reading.na_values or self.reading.text_columns):
             return chunk
         return replace(chunk, columns={name: self._column(name, chunk) for name in chunk.columns})
+
+    def _in_the_fits_codes(self, name: str, chunk: Chunk) -> Chunk:
+        """New rows are a further wave, which may have the codes, the labels, or value labels of its own."""
+        column, own = chunk.columns[name], chunk.codebooks.get(name)
+        is_factor = name in self.factors or bool(own and own.covers_all)
+        waves = Waves(name, [self.value_labels[name], own.labels if own else {}], is_factor)
+        waves.see(1, column)
+        codebook = waves.codebook(chunk.origin.place)
+        columns = chunk.columns | {name: waves.in_common_codes(1, column)}
+        return replace(chunk, columns=columns, codebooks={**chunk.codebooks, name: codebook})
 
     def _column(self, name: str, chunk: Chunk) -> Column:
         column, codebook = chunk.columns[name], chunk.codebooks.get(name)

@@ -62,6 +62,8 @@ _DESIGN_KEYS = (
     "states",
     "na_values",
     "numpy_arithmetic",
+    "value_labels",
+    "keeps_zones",
 )
 _CODING_KEYS = ("text", "names", "levels", "base", "contrasts")
 
@@ -143,6 +145,8 @@ def read(path: str | os.PathLike[str], fit_type: type[FitType]) -> FitType:
             _migrate_format_3_to_4(content)
         if content["version"] < 5:
             _migrate_format_4_to_5(content)
+        if content["version"] < 6:
+            _migrate_format_5_to_6(content)
         public = content["fit"]
         fit = fit_type(
             **_entries(public, _FIT_KEYS),
@@ -273,6 +277,12 @@ def _migrate_format_3_to_4(content: Document) -> None:
 def _migrate_format_4_to_5(content: Document) -> None:
     """Format 4 had no zero-inflated fits, whose two predictors each have some of the columns."""
     content["inference"]["predictor_columns"] = None
+
+
+def _migrate_format_5_to_6(content: Document) -> None:
+    """Format 5 kept no value labels, and its expressions saw Arrow's times of a zone in UTC."""
+    if content["design"]:
+        content["design"] |= {"value_labels": (), "keeps_zones": False}
 
 
 def _matrices_of_format_2(inference: Document) -> Document:

@@ -27,7 +27,7 @@ class Chunk:
     @property
     def nbytes(self) -> int:
         """Beyond what the shelf holds."""
-        return sum(column.nbytes for column in self.columns.values() if not self.shelf.mark(column))
+        return sum(map(_bytes_of, (column for column in self.columns.values() if not self.shelf.mark(column))))
 
     def load(self) -> "Chunk":
         return self
@@ -60,6 +60,10 @@ class Chunk:
         return replace(kept, columns=plain), Counter(
             {name: int(np.count_nonzero(gaps)) for name, gaps in masks.items()}
         )
+
+
+def _bytes_of(column: Column) -> int:
+    return column.codes.nbytes + column.categories.nbytes if isinstance(column, pd.Categorical) else column.nbytes
 
 
 def _gaps(column: Column) -> np.ndarray | None:

@@ -46,4 +46,5 @@ class Codebook:
         if any(isinstance(code, str) for code in self.labels):
             return levels
         codes = self.codes
-        return np.array([*(codes.get(label, label) for label in levels.categories), np.nan], float).take(levels.codes)
+        numbers = pd.to_numeric([codes.get(label, label) for label in levels.categories], errors="coerce")
+        return np.append(numbers, np.nan).take(levels.codes)

@@ -9,6 +9,7 @@
 | Labelled codes                                  | The codes, with a `Codebook` beside them in the chunk     |
 """
 
+import sys
 import uuid
 
 import numpy as np
@@ -16,7 +17,7 @@ import pandas as pd
 import pyarrow as pa
 
 from gpuirls.errors import DataError
-from gpuirls.sources.labels import as_listed, categorical, relabelled
+from gpuirls.sources.labels import as_listed, as_python_dates, categorical, relabelled
 from gpuirls.sources.shelf import Column
 
 EXACT_IN_FLOATS = 2**53  # from here on, float64 skips some integers
@@ -53,9 +54,11 @@ def from_pandas(series: pd.Series) -> Column:
         kind = pd.api.types.infer_dtype(series, skipna=True)
         if kind == "integer" and series.dropna().abs().max() < BEYOND_INT64:
             return pd.array(series, "Int64")
-        if kind in (*_NUMERIC_OBJECTS, "integer"):
+        if kind in _NUMERIC_OBJECTS or (kind == "integer" and series.dropna().abs().max() <= sys.float_info.max):
             floats = series.to_numpy(float, na_value=np.nan)
             return floats if kind == "floating" else _with_long_ids_exact(floats, series)
+        if kind == "date":
+            return as_python_dates(categorical(series))
     try:
         return categorical(series)
     except TypeError:

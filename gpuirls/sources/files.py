@@ -111,12 +111,12 @@ class Files:
             for index, file in enumerate(self.files)
         ]
         labelled = [name for name in wanted.columns if any(name in own for own in labels)]
-        waves = {name: Waves(name, [own.get(name, {}) for own in labels]) for name in labelled}
+        waves = {name: Waves(name, [own.get(name, {}) for own in labels], name in wanted.texts) for name in labelled}
         whole = replace(wanted, columns=labelled, rank=0, size=1, advance=ignore_progress, spellings=Spellings())
         for index, chunk in self._chunks_by_file(whole) if waves else ():
             for name, own in waves.items():
                 own.see(index, with_gaps(chunk.columns[name], self._reading, {}))
-            if not any(own.covers_all for own in waves.values()):
+            if all(own.is_number for own in waves.values()):
                 break
         return waves
 

@@ -5,7 +5,7 @@ import glob
 import re
 from pathlib import PurePosixPath
 
-from gpuirls.errors import Warn, listing
+from gpuirls.errors import DataError, Warn, listing
 from gpuirls.sources.paths import without_secrets
 from gpuirls.sources.storage import Location
 
@@ -56,6 +56,7 @@ def _unasked_parts(file: Location, found: Location) -> list[str]:
     matched = PurePosixPath(found.path).parts
     if not found.is_folder and _is_usual(found) and matched[-1].startswith("_"):  # *.csv does mean _2020.csv
         matched = matched[:-1]
+    matched = tuple(part for part in matched if "=" not in part)  # a partition's column may be called _key
     return [*(part for part in matched if not any(part == own or fnmatch.fnmatch(part, own) for own in asked)), *below]
 
 
@@ -84,6 +85,11 @@ def data_files(matches: list[Location], warn: Warn) -> list[Location]:
     if any(found.is_folder for found in matches):  # a folder of Parquet often has a README.txt or a log beside the data
         taken = list(filter(is_binary, taken)) or taken
     left_out = [file for file in sorted(set(considered) - set(taken), key=str) if _DATA_SUFFIXES & set(file.suffixes)]
-    if taken and left_out:
+    if left_out and not taken:
+        given = without_secrets(matches[0].storage.given)
+        raise DataError(
+            f"{given} holds only hidden files and copies: {listing(left_out)}. To read them, give a list of paths."
+        )
+    if left_out:
         warn(UserWarning(f"These files were left out: {listing(left_out)}. To read them too, give a list of paths."))
     return taken

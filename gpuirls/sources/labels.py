@@ -7,8 +7,9 @@ import pandas as pd
 
 from gpuirls.sources.shelf import Column
 
-# The name of levels that a type has merely sorted, as astype("category") does. A name survives slicing and pickling.
-_MERELY_SORTED = "sorted"
+# What the labels alone do not say goes in their index's name, which survives slicing and pickling.
+_MERELY_SORTED = "sorted"  # by a type that calls them unordered, as astype("category") does
+_PYTHON_DATES = "dates"  # the user's table holds them as objects, and the user's functions expect those
 _MOST_RANKED = 1000  # levels. More are no scale, so nothing asks whether their order is meant.
 
 
@@ -33,6 +34,14 @@ def as_listed(values: pd.Categorical) -> pd.Categorical:
     if not values.ordered and len(levels) <= _MOST_RANKED and levels.is_monotonic_increasing:
         return pd.Categorical.from_codes(values.codes, levels.rename(_MERELY_SORTED), ordered=True, validate=False)
     return values.as_ordered()
+
+
+def as_python_dates(values: pd.Categorical) -> pd.Categorical:
+    return pd.Categorical.from_codes(values.codes, values.categories.rename(_PYTHON_DATES), validate=False)
+
+
+def holds_python_dates(column: Column) -> bool:
+    return isinstance(column, pd.Categorical) and column.categories.name == _PYTHON_DATES
 
 
 def is_ranked(values: pd.Categorical) -> bool:

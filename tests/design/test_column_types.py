@@ -82,6 +82,32 @@ def test_reading_options_hold_for_a_table_in_memory():
         gpuirls.glm("y ~ a", DATA, na_values={"a": [-99]})
 
 
+@pytest.mark.parametrize(
+    "values, gap",
+    [
+        (["01", "1", "x"], "01"),
+        ([2**60 + 1, 2**60, 5], 2**60 + 1),
+        (np.float32([1e20, 1, 2]), 1e20),
+        ([datetime.date(2020, 1, day) for day in (1, 2, 3)], "2020-01-01"),
+        (pd.to_datetime(["2020-01-01", "2020-01-02", "2020-01-03"]), "2020-01-01"),
+    ],
+)
+def test_na_values_takes_out_just_what_it_names(values, gap):
+    data = pa.table({"y": DATA.y, "k": pd.Series(values).take(DATA.f - 1).to_numpy()})
+    with pytest.warns(UserWarning, match="incomplete"):
+        assert gpuirls.glm("y ~ C(k)", data, na_values=[gap]).nobs == (DATA.f > 1).sum()
+
+
+def test_the_users_function_gets_dates_as_the_table_holds_them():
+    holidays = [datetime.date(2021, 3, 1)]
+    data = DATA.assign(day=[datetime.date(2021, 3, day) for day in DATA.f])
+
+    def is_holiday(days):
+        return np.array([day in holidays for day in days])
+
+    close(gpuirls.glm("y ~ is_holiday(day)", data).params, gpuirls.glm("y ~ I(f == 1)", DATA).params)
+
+
 RATINGS = np.array(["poor", "fair", "good"])[DATA.f - 1]
 
 
@@ -107,6 +133,8 @@ def test_keys_that_look_alike_get_a_warning(options):
 def test_clusters_that_are_computed_from_two_columns_get_a_warning(operator):
     with pytest.warns(UserWarning, match=r"groups=\['cluster', 'visit'\]"):
         gpuirls.glm("y ~ a", DATA, cov="cluster", groups=f"cluster {operator} visit")
+    with pytest.warns(UserWarning, match=r"absorb=\['f', 'visit'\]"):
+        gpuirls.glm(f"y ~ a | (f {operator} visit)", DATA)
     gpuirls.glm("y ~ a", DATA, cov="cluster", groups="10 * cluster + visit")
 
 

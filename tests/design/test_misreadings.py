@@ -96,6 +96,7 @@ def test_changes_to_large_data_files_and_curves_are_noticed(tmp_path):
         ("code ~ a", {"family": "multinomial"}),
     ],
 )
+@pytest.mark.filterwarnings("ignore:There are only . clusters")
 def test_codes_that_are_one_number_get_a_warning(codes, formula, options, tmp_path):
     data = DATA.assign(code=np.take(codes, THIRD))
     for third in range(3):

@@ -1,10 +1,12 @@
 import json
 import pickle
 import zipfile
+from decimal import Decimal
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 
 import gpuirls
@@ -123,7 +125,24 @@ def test_format_5_keeps_a_second_predictor_thresholds_and_bounds(name):
     close(fit.margins(rows).bse, np.array(expected[name]["margins' errors"], float), 1e-9)
 
 
-@pytest.mark.parametrize("version", [1, 2, 3, 4, 5])
+def test_format_5_keeps_to_utc_and_to_its_decimals():
+    fit, k = gpuirls.load(FIXTURES / "format-5-zoned.fit"), np.arange(24)
+    at = pd.date_range("2020-01-01", periods=24, freq="5h", tz="America/New_York")
+    rows = pa.table({"at": at, "price": [Decimal(["0.35", "0.57"][place % 2]) for place in k]})
+    with pytest.warns(UserWarning, match="in UTC"):
+        close(
+            fit.predict(rows),
+            np.column_stack([np.ones(24), at.tz_convert(None) > "2020-01-02 12:00", k % 2]) @ fit.params,
+        )
+
+
+def test_format_6_keeps_value_labels():
+    fit = gpuirls.load(FIXTURES / "format-6-labelled.fit")
+    for values in ([1, 2], ["no", "yes"]):
+        close(fit.predict({"f": values}), np.cumsum(fit.params))
+
+
+@pytest.mark.parametrize("version", [1, 2, 3, 4, 5, 6])
 def test_an_earlier_checkpoint_still_resumes(version, tmp_path):
     (tmp_path / "state").write_bytes((FIXTURES / f"format-{version}.checkpoint").read_bytes())
     x = np.arange(30.0)

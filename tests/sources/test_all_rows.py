@@ -172,6 +172,11 @@ def test_a_level_called_total_or_mean_is_not_taken_for_totals_by_chance(rows, tm
         assert gpuirls.glm("count ~ a + year", tmp_path / "d.csv").nobs == rows
 
 
+def test_a_design_that_repeats_one_coincidence_has_no_totals(sheet):
+    rows = [[["Partial knee", "Hip", "Total knee"][at % 3], y, 10 * (1 + at % 3)] for at, y in enumerate(DATA.y[:90])]
+    assert gpuirls.glm("y ~ a", sheet(rows)).nobs == 90
+
+
 def test_totals_that_only_some_fits_would_use_are_refused_by_those(sheet):
     kept = gpuirls.Dataset(sheet([*ROWS[:5], ["Subtotal", EARLY.y.sum(), None], *ROWS[5:]]))
     with pytest.warns(UserWarning, match="1 incomplete row"):

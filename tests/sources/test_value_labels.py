@@ -87,6 +87,43 @@ def test_waves_whose_labels_moved_to_other_codes_are_joined_by_label(tmp_path):
         same_fit(gpuirls.glm("y ~ f", waves), gpuirls.glm("y ~ f", WORDED))
 
 
+REVERSED = {4 - code: label for code, label in LABELS.items()}
+
+
+@pytest.mark.filterwarnings("ignore:The files differ")
+@pytest.mark.parametrize("term", ["f", "I(f > 1)", "I(f == 'often')"])
+def test_new_rows_are_joined_to_the_fits_labels(term, tmp_path):
+    fit = gpuirls.glm(f"y ~ {term}", saved(tmp_path / "a.sav", f=LABELS))
+    reworded = saved(tmp_path / "b.sav", f={code: label.title() for code, label in LABELS.items()})
+    for rows in (reworded, saved(tmp_path / "c.sav", DATA.assign(f=4 - DATA.f), f=REVERSED), DATA, WORDED):
+        close(fit.predict(rows), fit.predict())
+
+
+def test_a_factors_waves_are_joined_by_label_though_a_value_has_none(tmp_path):
+    waves = two_waves(tmp_path, REVERSED, DATA[300:].assign(f=(4 - DATA.f).mask(DATA.index > 590, 9)))
+    with pytest.warns(UserWarning, match="joined by label"):
+        fit = gpuirls.glm("y ~ f", waves, text_columns=["f"])
+    same_fit(fit, gpuirls.glm("y ~ f", WORDED.assign(f=WORDED.f.cat.add_categories("9").mask(DATA.index > 590, "9"))))
+
+
+@pytest.mark.filterwarnings("ignore:The files differ")
+def test_a_wave_may_hold_the_labels_as_text_or_under_text_codes(tmp_path):
+    WORDED[300:].to_csv(tmp_path / "b.csv")
+    lettered = saved(
+        tmp_path / "b.sav",
+        DATA[300:].assign(f=DATA.f.map(" abc".__getitem__)),
+        f=dict(zip("abc", LABELS.values(), strict=True)),
+    )
+    first = saved(tmp_path / "a.sav", DATA[:300], f=LABELS)
+    for waves in ([first, tmp_path / "b.csv"], [tmp_path / "b.csv", first], [lettered, first]):
+        same_fit(gpuirls.glm("y ~ f", waves), gpuirls.glm("y ~ f", WORDED))
+
+
+def test_a_choice_between_two_labelled_columns_is_among_their_labels(tmp_path):
+    path = saved(tmp_path / "d.sav", DATA.assign(g=1), f=LABELS, g={1: "never asked"})
+    assert len(gpuirls.glm("y ~ C(np.where(a > 0, f, g))", path).params) == 4
+
+
 @pytest.mark.parametrize("encoding", ["latin-1", "cp1252", "ISO_8859_15", "windows-1252"])
 def test_an_encoding_has_pythons_name(encoding, tmp_path):
     DATA.assign(f=np.where(DATA.f > 1, "é", "ü")).to_stata(tmp_path / "d.dta", version=114)

@@ -216,7 +216,10 @@ class TextFile:
         is_labelled = self._labelled_as_totals(run.text, chunk.rows)
         self._has_incomplete_totals |= bool((is_labelled & ~is_complete).any())
         if (row := totals.labelled_total(numbers, is_labelled, is_complete)) is not None:
-            raise DataError(f"There is a row of totals in {chunk.origin.name(row)}. Remove it, and any subtotals.")
+            raise DataError(
+                f"There is a row of totals in {chunk.origin.name(row)}. Remove it, and any subtotals. If it is an "
+                "observation, read the file with pandas, and pass that table."
+            )
         if run.ends_file and (line := totals.last_line_of_totals(run.text, self.dialect.newline, is_complete)):
             shown = encodings.decode(line)[:QUOTED_LENGTH]
             raise DataError(f"The last line of {self.location} looks like a row of totals: {shown!r}. Remove it.")

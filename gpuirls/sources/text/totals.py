@@ -60,8 +60,11 @@ def _are_totals(values: np.ndarray, labelled: np.ndarray) -> bool:
     judged = values[labelled[:_ROWS_JUDGED]]
     runs = [plain[start:stop] for start, stop in itertools.pairwise(edges)]
     whole = [plain] if len(labelled) <= _ROWS_JUDGED else []
-    sums = [any(_is_sum(total, run) for run in (*runs[at : at + 2], *whole)) for at, total in enumerate(judged)]
-    return sum(sums) >= _SHARE_OF_SUMS * len(sums)
+    # A designed experiment may repeat one coincidence, such as doses of 10, 20 and 30, so equal sums count once.
+    sums = {
+        total for at, total in enumerate(judged) if any(_is_sum(total, run) for run in (*runs[at : at + 2], *whole))
+    }
+    return len(sums) >= _SHARE_OF_SUMS * len(judged)
 
 
 def labelled_total(columns: Sequence[np.ndarray], is_labelled: np.ndarray, is_complete: np.ndarray) -> int | None:
