@@ -2,6 +2,7 @@
 
 import datetime
 import decimal
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -96,8 +97,8 @@ def test_changes_to_large_data_files_and_curves_are_noticed(tmp_path):
         ("code ~ a", {"family": "multinomial"}),
     ],
 )
-@pytest.mark.filterwarnings("ignore:There are only . clusters")
 def test_codes_that_are_one_number_get_a_warning(codes, formula, options, tmp_path):
+    warnings.filterwarnings("ignore", "There are only . clusters")
     data = DATA.assign(code=np.take(codes, THIRD))
     for third in range(3):
         data[third::3].to_csv(tmp_path / f"{third}.csv")
