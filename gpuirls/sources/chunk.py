@@ -27,7 +27,8 @@ class Chunk:
     @property
     def nbytes(self) -> int:
         """Beyond what the shelf holds."""
-        return sum(map(_bytes_of, (column for column in self.columns.values() if not self.shelf.mark(column))))
+        sizes = [_bytes_of(column) for column in self.columns.values() if not self.shelf.mark(column)]
+        return sum(sizes)
 
     def load(self) -> "Chunk":
         return self
