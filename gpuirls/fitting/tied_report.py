@@ -6,7 +6,6 @@ from typing import Unpack
 import numpy as np
 
 from gpuirls.design.layout import Layout
-from gpuirls.errors import DataError
 from gpuirls.fitting.clustered import inverse_diagonal, with_clusters
 from gpuirls.fitting.report import Statistics, checked_start, criteria, plain_fit
 from gpuirls.inference.joint import joint_sandwich
@@ -15,11 +14,6 @@ from gpuirls.results.fit import Fit
 from gpuirls.solvers.factor import Sandwich
 from gpuirls.solvers.irls import Outcome, Solution
 from gpuirls.solvers.tied import TiedProblem
-
-
-def refuse_leverages(errors: Errors, model: str) -> None:
-    if errors.needs_leverages:
-        raise DataError(f"cov={errors.kind!r} needs leverages, which {model} does not have. Use 'HC0' or 'HC1'.")
 
 
 def given_parameters(problem: TiedProblem, names: tuple[str, ...]) -> np.ndarray | None:

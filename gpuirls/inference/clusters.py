@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuirls.arrays import Array, dot, on_host
+from gpuirls.backends.basis import INTERCEPT_ONLY
 from gpuirls.backends.dense import lines
 from gpuirls.backends.protocol import Device, TermsFunction
 from gpuirls.backends.threads import parallel, useful_threads
@@ -49,6 +50,7 @@ class Bread(NamedTuple):
     root: np.ndarray  # of the inverse Gram. It has a row for each coefficient of each predictor.
     whitens_rows: bool  # scores are multiplied by the root before they are squared, which keeps more digits
     seen: np.ndarray  # the same root, for the estimated parameters as the user sees them
+    scalars: int = 0  # the last rows are those of so many parameters that multiply no column
 
     @classmethod
     def of(cls, engine: Engine, factor: Factor) -> "Bread":
@@ -117,7 +119,9 @@ def _one_way(engine: Engine, terms: TermsFunction, bread: Bread, key: str) -> _O
     places = np.where(is_split, np.cumsum(is_split) - 1, -1).astype(np.int32)
     root = bread.root
     whitener = root if bread.whitens_rows else None
-    meat, split, sizes = engine.each(_block_meat, terms, whitener, key, places, int(is_split.sum()), divide=False)
+    meat, split, sizes = engine.each(
+        _block_meat, terms, whitener, bread.scalars, key, places, int(is_split.sum()), divide=False
+    )
     squared_scores, curvature = sizes
     meat += split.scores.T @ split.scores
     return _OneWay(
@@ -148,13 +152,23 @@ def _clusters_present(context: object, device: Device, block: Block, key: str) -
 
 
 def score_totals(
-    device: Device, block: Block, sets: Combinations, scores: Sequence[Array]
+    device: Device, block: Block, sets: Combinations, scores: Sequence[Array], scalars: int = 0
 ) -> Iterator[tuple[slice, Array]]:
-    """Each set's sum of score x, in pieces. `scores` has a line for each predictor, and their sums stand side by side."""
-    by_predictor = [lines(device, block, sets._replace(factors=scores[k])) for k in range(len(scores))]
+    """Yields each set's sum of score x, in pieces.
+
+    `scores` has a line for each predictor and then for each of the `scalars`, whose x is one. Their sums stand side by side.
+    """
+    predictors = len(scores) - scalars
+    by_predictor = [lines(device, block, sets._replace(factors=scores[k])) for k in range(predictors)]
+    on_ones, ones = device.with_basis(INTERCEPT_ONLY) if scalars else device, block.without_columns()
+    of_scalars = [
+        device.xp.concatenate([piece for _, piece in lines(on_ones, ones, sets._replace(factors=scores[k]))])
+        for k in range(predictors, len(scores))
+    ]
     for pieces in zip(*by_predictor, strict=True):
-        totals = [piece for _, piece in pieces]
-        yield pieces[0][0], totals[0] if len(totals) == 1 else device.xp.concatenate(totals, axis=1)
+        own = pieces[0][0]
+        totals = [*(piece for _, piece in pieces), *(whole[own] for whole in of_scalars)]
+        yield own, totals[0] if len(totals) == 1 else device.xp.concatenate(totals, axis=1)
 
 
 def _block_meat(
@@ -163,6 +177,7 @@ def _block_meat(
     block: Block,
     terms: TermsFunction,
     whitener: np.ndarray | None,
+    scalars: int,
     key: str,
     places: np.ndarray,
     split_count: int,
@@ -185,7 +200,7 @@ def _block_meat(
         (first, stop), meat, split = edges, device.xp.zeros((size, size)), []
         combinations = Combinations(device.put(clusters.bounds[first : stop + 1]), members)
         with np.errstate(all="ignore"):  # as on the calling thread
-            for own, totals in score_totals(device, block, combinations, factors):
+            for own, totals in score_totals(device, block, combinations, factors, scalars):
                 totals, shared = totals if on_device is None else totals @ on_device, own_places[first:][own] >= 0
                 if shared.any():
                     split.append(on_host(totals[device.put(shared)]))

@@ -2,7 +2,8 @@
 
     V = tau (1 - tau) H^-1 X'X H^-1,    H = X' diag(phi(r / h) / h) X
 
-for the residuals r, the normal density phi and the bandwidth h. Weights multiply the rows of X and r.
+for the residuals r, the normal density phi and the bandwidth h. Weights multiply the rows of X and r. A robust or clustered
+covariance has the products of the scores (tau - 1[r < 0]) x between the two H^-1, as in Parente and Santos Silva (2016).
 """
 
 from typing import Any
@@ -13,6 +14,7 @@ from scipy.special import ndtri
 from gpuirls.backends.request import Gram, Request, Sums
 from gpuirls.engine.engine import Engine
 from gpuirls.engine.median import Bracket, order_statistics
+from gpuirls.inference.sandwich import Errors, sandwich
 from gpuirls.solvers.factor import Sandwich
 from gpuirls.solvers.problem import Problem
 from gpuirls.solvers.qr import RowTerms, whitened_gram
@@ -21,10 +23,11 @@ from gpuirls_kernels.rows import lp
 _CONFIDENCE = 0.975  # of the intervals for which Hall and Sheather's bandwidth is best
 _NORMAL_IQR = 1.34  # in standard deviations, rounded as in quantreg
 _LIFT = 4  # root mean squares. By Chebyshev's inequality, both quartiles lie less far below zero.
+_ON_THE_FIT = 1e-7  # of the bandwidth: a residual within this is rounding, or the solver's last error
 _TIED = 1e-12  # a bandwidth under this share of the residuals is rounding
 
 
-def kernel_sandwich(linear: Problem, beta: np.ndarray, tau: float) -> Sandwich | np.ndarray:
+def kernel_sandwich(linear: Problem, beta: np.ndarray, tau: float, errors: Errors) -> Sandwich | np.ndarray:
     engine, request = linear.engine, Request(lp.check(), beta, lp.Quantile(tau), Gram.EXACT)
     sums = engine.sweep(request)
     lift = _LIFT * np.sqrt(sums.own.second_moment / sums.count)
@@ -36,6 +39,9 @@ def kernel_sandwich(linear: Problem, beta: np.ndarray, tau: float) -> Sandwich |
         engine.warn(UserWarning("Most residuals are tied, so their density and the standard errors are undefined."))
         return np.full((len(beta), len(beta)), np.nan)
     bread = density.factorize(point)
+    if errors.kind != "model":
+        rounded = lp.RoundedQuantile(tau, _ON_THE_FIT * bandwidth / (sums.own.total_weight / sums.count))
+        return sandwich(engine, errors, RowTerms(Request(lp.check_score(), beta, rounded)), bread, sums.count)
     root = bread.full_root
     meat = engine.each(whitened_gram, RowTerms(request), root) if bread.by_qr else root.T @ sums.known_gram @ root
     return Sandwich(root, meat)

@@ -47,9 +47,22 @@ class Errors(NamedTuple):
             raise DataError("small_sample=True goes with cov='cluster'. For unclustered rows, cov='HC1' is its like.")
         return cls(cov, is_clustered and (absorbs if small_sample is None else bool(small_sample)))
 
+    @classmethod
+    def without_leverages(cls, cov: str, groups: PerRow, small_sample: bool | None, model: str) -> "Errors":
+        """Checks the options of a model that has no leverages."""
+        errors = cls.of(cov, groups, small_sample)
+        if errors.needs_leverages:
+            raise DataError(f"cov={cov!r} needs leverages, which {model} does not have. Use 'HC0' or 'HC1'.")
+        return errors
+
     @property
     def needs_leverages(self) -> bool:
         return self.kind in _LEVERAGE_POWERS
+
+    @property
+    def settings_unless_usual(self) -> dict[str, str | bool]:
+        """A checkpoint is matched by its settings, and one from before a model took `cov` has none for it."""
+        return {} if self.kind == "model" else self.settings
 
     @property
     def settings(self) -> dict[str, str | bool]:

@@ -8,6 +8,7 @@ import numpy as np
 
 from gpuirls.backends.request import Gram, Request
 from gpuirls.design.checks import WHOLE_REPEATS
+from gpuirls.design.inputs import KeyOptions
 from gpuirls.engine.engine import Engine
 from gpuirls.errors import DataError, number
 from gpuirls.fitting.model import Model
@@ -15,6 +16,7 @@ from gpuirls.fitting.refitting import Refits
 from gpuirls.fitting.report import given_start, refuse, report
 from gpuirls.fitting.run import execute, run, say
 from gpuirls.inference.powell import kernel_sandwich
+from gpuirls.inference.sandwich import Errors
 from gpuirls.option_docs import with_common_options
 from gpuirls.options import Common, PerRow, TableLike
 from gpuirls.results.fit import Fit
@@ -27,6 +29,7 @@ from gpuirls.solvers.problem import Facts, Problem, Qr
 from gpuirls.workers import over_dask
 from gpuirls_kernels.rows import lp
 
+_POWELLS = Errors()
 _SMOOTHING_FALL = 5  # from stage to stage
 _STAGE_TOLERANCE, _STAGE_ITERATIONS = 1e-12, 30  # a stage usually pauses long before either
 _COLUMNS_A_SMOOTHING = 20  # a stage may stop this many columns' share of its smoothing term from its optimum
@@ -42,15 +45,38 @@ _TINY = 1e-150
 
 
 @overload
-def quantile(X: TableLike = None, y: PerRow = None, *, tau: float = 0.5, **options: Unpack[Common]) -> Fit: ...
+def quantile(
+    X: TableLike = None,
+    y: PerRow = None,
+    *,
+    tau: float = 0.5,
+    cov: str = "model",
+    groups: PerRow = None,
+    small_sample: bool | None = None,
+    **options: Unpack[Common],
+) -> Fit: ...
 @overload
 def quantile(
-    X: TableLike = None, y: PerRow = None, *, tau: Sequence[float] | np.ndarray, **options: Unpack[Common]
+    X: TableLike = None,
+    y: PerRow = None,
+    *,
+    tau: Sequence[float] | np.ndarray,
+    cov: str = "model",
+    groups: PerRow = None,
+    small_sample: bool | None = None,
+    **options: Unpack[Common],
 ) -> Fits: ...
 @with_common_options
 @over_dask()
 def quantile(
-    X: TableLike = None, y: PerRow = None, *, tau: float | Sequence[float] | np.ndarray = 0.5, **options: Unpack[Common]
+    X: TableLike = None,
+    y: PerRow = None,
+    *,
+    tau: float | Sequence[float] | np.ndarray = 0.5,
+    cov: str = "model",
+    groups: PerRow = None,
+    small_sample: bool | None = None,
+    **options: Unpack[Common],
 ) -> Fit | Fits:
     """Fit a quantile of the response, as R's `quantreg::rq` does.
 
@@ -62,6 +88,12 @@ def quantile(
         The response or, after a formula, the data.
     tau : float or sequence of float, default 0.5
         The quantile, between 0 and 1. Several share the loaded rows and their least-squares start.
+    cov : {"model", "HC0", "HC1", "cluster"}, default "model"
+        The kind of standard errors.
+    groups : array, str or list, optional
+        Each row's cluster, for cov="cluster". A list of arrays or columns gives multiway clusters.
+    small_sample : bool, optional
+        Whether clustered errors get the factor (N - 1) / (N - K), and tests use t on the number of clusters less one.
 
     Returns
     -------
@@ -78,15 +110,22 @@ def quantile(
     >>> gpuirls.quantile("y ~ x", data, tau=[0.25, 0.75]).params.shape
     (2, 2)
     """
+
+    def errors() -> Errors:
+        return Errors.without_leverages(cov, groups, small_sample, "quantile")
+
     if np.ndim(tau) == 0:
-        return run(lambda: _model(number("tau", tau, below=1)), X, y, options)
+        return run(lambda: _model(number("tau", tau, below=1), errors(), groups), X, y, options)
 
     def describe() -> Model:
         refuse(options, "several values of tau", "checkpoint")
         shares = [number("tau", share, below=1) for share in np.array(tau, object).tolist()]
         if not shares or len(set(shares)) < len(shares):
             raise DataError(f"tau needs at least one quantile, and none twice, not {tau!r}.")
-        return replace(_model(shares[0]), settings={"tau": shares}, solve=lambda engine: _fit_each(engine, shares))
+        model = _model(shares[0], errors(), groups)
+        return replace(
+            model, settings=model.settings | {"tau": shares}, solve=lambda engine: _fit_each(engine, shares, errors())
+        )
 
     done = execute(describe, X, y, options)
     collection = Collection.empty(("tau",), done.model.settings["tau"], done.data.layout.names)
@@ -96,9 +135,14 @@ def quantile(
     return Fits(collection)
 
 
-def _model(tau: float) -> Model:
+def _model(tau: float, errors: Errors = _POWELLS, groups: PerRow = None) -> Model:
     return Model(
-        "quantile", {"tau": tau}, lambda engine: fit_quantile(engine, tau), rules=[WHOLE_REPEATS], refitter=REFITTER
+        "quantile",
+        {"tau": tau, **errors.settings_unless_usual},
+        lambda engine: _fit_from(*_start(engine), tau, errors),
+        rules=[WHOLE_REPEATS],
+        keys=KeyOptions(groups),
+        refitter=REFITTER,
     )
 
 
@@ -111,15 +155,16 @@ REFITTER = Refits(_model_of)
 
 def fit_quantile(engine: Engine, tau: float, gain: float = 1.0) -> Fit:
     """`gain` multiplies the objective: twice the median's check loss is the L1 norm."""
-    return _fit_from(*_start(engine), tau, gain)
+    return _fit_from(*_start(engine), tau, _POWELLS, gain)
 
 
-def _fit_each(engine: Engine, shares: list[float]) -> list[tuple[Fit, list[Warning]]]:
+def _fit_each(engine: Engine, shares: list[float], errors: Errors) -> list[tuple[Fit, list[Warning]]]:
     """Each with its own warnings. Ties may give a quantile many optima, so each starts where it would alone."""
     start, record, found = _start(engine), engine.record, []
     for tau in shares:
         earlier = len(record.warnings)
-        found.append((replace(_fit_from(*start, tau), settings={"tau": tau}), record.warnings[earlier:]))
+        fit = replace(_fit_from(*start, tau, errors), settings={"tau": tau, **errors.settings_unless_usual})
+        found.append((fit, record.warnings[earlier:]))
         del record.warnings[earlier:]
     return found
 
@@ -131,9 +176,9 @@ def _start(engine: Engine) -> tuple[Problem, Solution]:
     return linear, ordinary
 
 
-def _fit_from(linear: Problem, ordinary: Solution, tau: float, gain: float = 1.0) -> Fit:
+def _fit_from(linear: Problem, ordinary: Solution, tau: float, errors: Errors, gain: float = 1.0) -> Fit:
     solution, objective, gap = minimize_checks(linear, ordinary, tau)
-    cov = kernel_sandwich(linear, solution.beta, tau)
+    cov = kernel_sandwich(linear, solution.beta, tau, errors)
     return report(linear, solution, cov, student=True, objective=gain * objective, details={"duality_gap": gain * gap})
 
 

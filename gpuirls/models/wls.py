@@ -116,7 +116,7 @@ def wls(
         penalties = Penalties.of(alpha, l1_ratio, standardize, penalty_factors, folds)
         absorbing = Absorbing.of(X, absorb, drop_singletons, options)
         if absorbing:
-            refuse({"alpha": alpha, "transform": transform}, ABSORBED_EFFECTS, "alpha", "transform")
+            refuse({"transform": transform}, ABSORBED_EFFECTS, "transform")
             if weighting.banded:
                 raise DataError(f"Banded weights and decomposition='columns' do not apply to {ABSORBED_EFFECTS}.")
         plan = Plan(
@@ -132,7 +132,9 @@ def wls(
         weighting.refuse_sandwich(cov)
         if weighting.couples_rows:
             return _coupled_model(model, plan, weighting)
-        return replace(model, solve=lambda engine: _fit_diagonal(engine, plan, solve_singular=alpha is not None))
+        return replace(
+            model, solve=lambda engine: _fit_diagonal(engine, plan, solve_singular=alpha is not None and not absorbing)
+        )
 
     return run(describe, X, y, weighting.for_loading(options))
 

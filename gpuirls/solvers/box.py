@@ -31,6 +31,13 @@ class Box:
     def of(self, kept: np.ndarray) -> "Box":
         return Box(self.lower[kept], self.upper[kept])
 
+    def padded(self, size: int) -> "Box":
+        """Gives the same bounds for so many parameters, of which any further ones are free."""
+        spare = 0, size - len(self.lower)
+        return Box(
+            np.pad(self.lower, spare, constant_values=-np.inf), np.pad(self.upper, spare, constant_values=np.inf)
+        )
+
     def clip(self, beta: np.ndarray) -> np.ndarray:
         return np.clip(beta, self.lower, self.upper)
 

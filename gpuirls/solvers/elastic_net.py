@@ -5,12 +5,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpuirls.solvers.box import Box
-from gpuirls.solvers.factor import cholesky
+from gpuirls.solvers.factor import Factor, cholesky
 from gpuirls.solvers.lbfgs import lbfgs, steepest_descent
 from gpuirls_kernels import cpu
 from gpuirls_kernels.cpu import descent
 from gpuirls_kernels.cpu.descent import Coordinates, Cycles
 
+FORBIDDING = 1e150  # an L1 weight that holds a coefficient at zero
+
+_STEP_RESOLUTION = 1e-8  # of the length of a step that has no penalty
 _MOST_ROUNDS = 300
 _CYCLES_A_ROUND = 20  # of coordinate descent, between two exact solves
 _LEAST_GAIN = 1e-4  # of a cycle, against the square of the resolution: many such cycles may still add up
@@ -49,6 +52,34 @@ class Penalty:
         """With the digits that a difference of the two values would lose."""
         return float(self.l1 @ (np.abs(end) - np.abs(start)) + self.l2 @ ((end - start) * (end + start)) / 2)
 
+    def corners(self, beta: np.ndarray) -> np.ndarray:
+        """Gives a mask of the coefficients that are at zero under the lasso, or on a bound."""
+        return ((beta == 0) & (self.l1 > 0)) | (self.box.is_on_a_bound(beta) if self.box else False)
+
+    def feasible(self, beta: np.ndarray) -> np.ndarray:
+        """Gives the nearest point at which it is finite."""
+        beta = np.where(self.l1 == FORBIDDING, 0.0, beta)
+        return self.box.clip(beta) if self.box else beta
+
+    def step(self, factor: Factor, beta: np.ndarray, score: np.ndarray) -> np.ndarray:
+        """Gives the proximal Newton step, which minimizes it plus the quadratic of this factored Gram and score."""
+        keep, triangle = factor.keep, factor.triangle[:, factor.keep]
+        gram, start = triangle.T @ triangle, self.feasible(beta)[keep]
+        resolution = _STEP_RESOLUTION * float(np.linalg.norm(factor.whiten(score)))
+        score_at_start = score[keep] - gram @ (start - beta[keep])
+        step = np.zeros(len(beta))
+        if keep.any():
+            step[keep] = minimize_quadratic(gram, score_at_start, start, self.of(keep), resolution) - beta[keep]
+        return step
+
+    def l1_part(self) -> "Penalty":
+        return Penalty(self.l1, np.zeros(len(self.l2)), self.box)
+
+    def padded(self, size: int) -> "Penalty":
+        """Gives the same penalty for so many parameters, of which any further ones are free."""
+        spare = 0, size - len(self.l1)
+        return Penalty(np.pad(self.l1, spare), np.pad(self.l2, spare), self.box and self.box.padded(size))
+
     def of(self, kept: np.ndarray) -> "Penalty":
         return Penalty(self.l1[kept], self.l2[kept], self.box and self.box.of(kept))
 
@@ -71,7 +102,7 @@ def minimize_quadratic(
             score_there = score_there - image
 
         # With the active coefficients' signs held, the penalty is smooth.
-        active = np.flatnonzero(~_is_in_a_corner(target, penalty))
+        active = np.flatnonzero(~penalty.corners(target))
         system = gram[np.ix_(active, active)] + np.diag(penalty.l2[active])
         pull = (score_there - penalty.l2 * target - penalty.l1 * np.sign(target))[active]
         factor = cholesky(system, np.ones(len(active), bool))
@@ -81,14 +112,10 @@ def minimize_quadratic(
         score_there = score - gram @ (target - beta)
 
         downhill = steepest_descent(target, score_there - penalty.l2 * target, penalty.l1, penalty.box)
-        exact = factor.keep.all() and not downhill[_is_in_a_corner(target, penalty)].any()
+        exact = factor.keep.all() and not downhill[penalty.corners(target)].any()
         if not crossed and (exact or (has_corners and gain[0] <= least_gain)):
             break
     return target
-
-
-def _is_in_a_corner(beta: np.ndarray, penalty: Penalty) -> np.ndarray:
-    return ((beta == 0) & (penalty.l1 > 0)) | (penalty.box.is_on_a_bound(beta) if penalty.box else False)
 
 
 def _up_to_first_corner(beta: np.ndarray, step: np.ndarray, penalty: Penalty) -> tuple[np.ndarray, bool]:

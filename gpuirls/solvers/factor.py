@@ -28,6 +28,10 @@ class Factor:
         """With no column in use."""
         return cls(np.zeros(len(norms), bool), InverseRoot(np.zeros((0, 0))), norms)
 
+    @classmethod
+    def of_identity(cls, keep: np.ndarray) -> "Factor":
+        return cls(keep, InverseRoot(np.eye(int(keep.sum()))), np.ones(len(keep)))
+
     @property
     def root(self) -> np.ndarray:
         """On the host. It is upper triangular, and root @ root.T inverts the Gram."""
@@ -63,11 +67,16 @@ class Factor:
         vectors[~self.keep] = np.eye(vectors.shape[1])
         return vectors
 
-    def restricted(self, allowed: np.ndarray) -> "Factor":
-        """The factor of fewer columns."""
+    @functools.cached_property
+    def triangle(self) -> np.ndarray:
+        """The R with R'R = the Gram. It has zeros in the columns that are not in use."""
         triangle = np.zeros((self.rank, len(self.keep)))
         triangle[:, self.keep] = lapack.dtrtri(self.root)[0] if self.rank else self.root
-        smaller = from_triangle(triangle, allowed & self.keep, np.zeros(len(allowed)))
+        return triangle
+
+    def restricted(self, allowed: np.ndarray) -> "Factor":
+        """The factor of fewer columns."""
+        smaller = from_triangle(self.triangle, allowed & self.keep, np.zeros(len(allowed)))
         return Factor(smaller.keep, smaller.inverse_root, self.norms, self.by_qr)
 
     def scaled(self, gain: float) -> "Factor":

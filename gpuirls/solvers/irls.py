@@ -51,7 +51,7 @@ def irls(
     pause: Callable[[Point, float], bool] | None = None,
 ) -> Solution:
     """From step 0, the initial `point`. The loop ends early at a point where `pause(point, decrement)` is true."""
-    if problem.box and not np.array_equal(beta := problem.feasible(point.beta), point.beta):
+    if (problem.box or problem.penalty) and not np.array_equal(beta := problem.feasible(point.beta), point.beta):
         point = problem.evaluate(beta, gram)
     if not point.valid:
         raise DataError("The start puts some rows outside the range of the model. Give another start=, or none.")
@@ -64,7 +64,7 @@ def irls(
 
         # Step 3: solve the weighted least squares for the increment, and check convergence.
         step = problem.step(point, factor)
-        decrement = float(step @ point.sums.score)
+        decrement = float(step @ point.sums.score) - problem.l1_rise(point.beta, step)
         decrements.append(decrement)
         settled = relative_step(facts, point, factor, step) <= tol or has_stalled(point, decrements, tol)
         direction = separating_direction(problem, step, 0.0 if settled else decrement)

@@ -38,7 +38,7 @@ def advance(problem: Problem, point: Point, step: np.ndarray, gram: Gram) -> Poi
         if trials and (beta == point.beta).all():
             break
         trial = problem.evaluate(beta, Gram.NONE if trials else gram)  # only the full step is likely to need its Gram
-        if trial.valid and (problem.facts.monotone or _improves(point, trial, length * step, trials)):
+        if trial.valid and (problem.facts.monotone or _improves(problem, point, trial, length * step, trials)):
             if not (trials and gram):
                 return trial
             if (with_gram := problem.evaluate(beta, gram)).valid:
@@ -46,9 +46,10 @@ def advance(problem: Problem, point: Point, step: np.ndarray, gram: Gram) -> Poi
     return None
 
 
-def _improves(point: Point, trial: Point, step: np.ndarray, trials: int) -> bool:
-    slope = float(step @ point.sums.score)
-    overshot = step @ trial.sums.score < -OVERSHOOT * slope
+def _improves(problem: Problem, point: Point, trial: Point, step: np.ndarray, trials: int) -> bool:
+    l1_rise = problem.l1_rise(point.beta, step)
+    slope = float(step @ point.sums.score) - l1_rise
+    overshot = step @ trial.sums.score - l1_rise < -OVERSHOOT * slope
     if point.loss is None or trial.loss is None:
         return not overshot or trials >= _TRIALS_WITHOUT_A_LOSS
     noise = loss_noise(point.loss, point.residual_squares, point.sums.count)

@@ -2,8 +2,8 @@
 
 import enum
 import math
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
@@ -21,10 +21,15 @@ from gpuirls_kernels.code import Code
 from gpuirls_kernels.rows import AnyJointRow, AnyRow, JointRow, Nothing, Row
 from gpuirls_kernels.rows.generic import Separation, precomputed
 
+if TYPE_CHECKING:  # spares other fits the import of its solvers
+    from gpuirls.solvers.elastic_net import Penalty
+
 OVERFLOW = "The sums of squares overflow. Rescale the columns, the weights or the response."
 
 # Aliasing is settled under the prior weights. Under the working weights, QR drops only what has all but vanished.
 _WORKING_FLOOR = 1e-3
+# A penalized fit keeps aliased columns. This share of the Gram's diagonal lets it be factored, and only steers the steps.
+_DAMPING = 1e-8
 _NO_PARAMETERS = Nothing()
 _NO_ROW = precomputed()
 
@@ -81,10 +86,14 @@ class Point:
         return self.residual_squares / self.sums.count
 
 
+AnyPoint = TypeVar("AnyPoint", bound=Point)
+
+
 class Problem:
     """A model that is one row function. A subclass may build its sums in any other way, and then needs none."""
 
     box: Box | None = None  # bounds on the coefficients
+    penalty: "Penalty | None" = None  # that Newton's method adds to the loss. Its own bounds take the place of `box`.
     held: np.ndarray | None = None  # once it is solved, a mask of those that are on a bound
 
     def __init__(
@@ -121,7 +130,24 @@ class Problem:
         return beta[: self.basis.size]
 
     def evaluate(self, beta: np.ndarray, gram: Gram) -> Point:
-        return point_of(beta, self.engine.sweep(self.request(beta, gram)))
+        return self.penalized(point_of(beta, self.engine.sweep(self.request(beta, gram))))
+
+    def penalized(self, point: AnyPoint) -> AnyPoint:
+        """Adds any penalty to a point's loss, and its ridge part to the score and the Gram. `step` takes the L1 part."""
+        if self.penalty is None:
+            return point
+        sums, ridge = point.sums, self.penalty.l2
+        loss, gram = sums.loss + self.penalty(point.beta), sums.gram
+        if gram is not None:
+            diagonal = np.abs(gram.diagonal())
+            gram = gram + np.diag(ridge + np.where(diagonal > 0, _DAMPING * diagonal, 1.0))
+        return replace(
+            point, sums=replace(sums, loss=loss, score=sums.score - ridge * point.beta, gram=gram), loss=loss
+        )
+
+    def l1_rise(self, beta: np.ndarray, step: np.ndarray) -> float:
+        """Gives what a step adds to the penalty's L1 part, which the score does not show."""
+        return 0.0 if self.penalty is None else self.penalty.l1_part().rise(beta, beta + step)
 
     def terms(self, beta: np.ndarray) -> TermsFunction:
         return RowTerms(self.request(beta))
@@ -146,15 +172,23 @@ class Problem:
         """Of one fit's coefficients, or of a line for each of several."""
         return self.basis.to_user(beta.reshape(-1, self.basis.size)).reshape(beta.shape)
 
+    def coefficients_of(self, parameters: np.ndarray) -> np.ndarray:
+        """Gives every predictor's coefficient of every column, for each column of `parameters`."""
+        return parameters
+
     def for_checkpoint(self, beta: np.ndarray) -> np.ndarray:
         return beta
 
     def feasible(self, beta: np.ndarray) -> np.ndarray:
         """The nearest within any bounds. An aliased coefficient has none."""
+        if self.penalty:
+            return np.where(self.allowed(), self.penalty.feasible(beta), beta)
         return beta if self.box is None else np.where(self.allowed(), self.box.clip(beta), beta)
 
     def step(self, point: Point, factor: Factor) -> np.ndarray:
-        """Newton's, within any bounds."""
+        """Gives Newton's step, within any bounds, or the proximal one under a penalty."""
+        if self.penalty:
+            return self.penalty.l1_part().step(factor, point.beta, point.sums.score)
         if self.box is None:
             return factor.solve(point.sums.score)
         return self.box.newton_step(factor, point.beta, point.sums.score).step

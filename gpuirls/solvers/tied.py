@@ -76,7 +76,7 @@ class TiedProblem(Problem):
     def evaluate(self, beta: np.ndarray, gram: Gram) -> Point:
         sums, back = self.engine.sweep(self.request(beta, gram)), self.ties.T
         hessian = None if sums.gram is None else back @ (back @ hessian_of(sums.gram, self.facts.predictors)).T
-        return point_of(beta, replace(sums, score=back @ sums.score.ravel(), gram=hessian))
+        return self.penalized(point_of(beta, replace(sums, score=back @ sums.score.ravel(), gram=hessian)))
 
     def separation_along(self, direction: np.ndarray) -> Separation:
         assert self.facts.separation
@@ -110,13 +110,23 @@ class TiedProblem(Problem):
     ) -> Solution:
         """A point whose curvature had to be made positive is no maximum of the likelihood."""
         stage = stage if self.engine.row_set == ALL_ROWS else "sample"
-        found = irls(self, self.evaluate(beta, Gram.EXACT), tol, self.engine.options.max_iter, stage, pause=pause)
-        if (
-            found.outcome == Outcome.CONVERGED
-            and cholesky(found.point.sums.known_gram, self.allowed()).rank < self.rank()
-        ):
-            return replace(found, outcome=Outcome.SADDLE)
-        return found
+        found = irls(
+            self, self.evaluate(self.feasible(beta), Gram.EXACT), tol, self.engine.options.max_iter, stage, pause=pause
+        )
+        if found.outcome != Outcome.CONVERGED:
+            return found
+        free = self.allowed() & ~self._is_held(self.feasible(found.beta))
+        is_maximum = cholesky(found.point.sums.known_gram, free).rank == np.count_nonzero(free)
+        return found if is_maximum else replace(found, outcome=Outcome.SADDLE)
+
+    def _is_held(self, beta: np.ndarray) -> np.ndarray:
+        """Gives a mask of the parameters that a bound or the lasso holds, in which the loss need not be convex."""
+        if self.penalty:
+            return self.penalty.corners(beta)
+        return self.box.is_on_a_bound(beta) if self.box else np.zeros(len(beta), bool)
+
+    def coefficients_of(self, parameters: np.ndarray) -> np.ndarray:
+        return self.ties @ parameters
 
 
 def aliased_among(engine: Engine, column_sets: list[np.ndarray]) -> list[np.ndarray]:

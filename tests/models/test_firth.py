@@ -80,8 +80,6 @@ def test_a_large_fit_ends_where_a_cold_start_does(formula):
     "options, message",
     [
         ({"family": "gaussian"}, "goes with family='binomial' or 'poisson'"),
-        ({"alpha": 0.1}, "does not apply"),
-        ({"bounds": {"a": (0, 1)}}, "does not apply"),
         ({"formula": "above ~ a | shop"}, "does not apply"),
     ],
 )

@@ -111,7 +111,6 @@ def test_separation_is_named():
         ("rating ~ a", {"weights": "1 * (rating != 1)"}, "class 1"),
         ("rating ~ a", {"link": "log"}, "not one of logit, probit"),
         ("rating ~ a", {"cov": "HC3"}, "needs leverages"),
-        ("rating ~ a", {"alpha": 0.1}, "does not apply"),
         ("rating ~ a | shop", {}, "does not apply"),
         ("rating ~ a", {"start": [0, 1, 0, 2]}, "outside the range"),
     ],

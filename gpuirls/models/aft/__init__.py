@@ -7,7 +7,7 @@ import numpy as np
 
 from gpuirls.backends.request import Gram
 from gpuirls.design.checks import require_rows
-from gpuirls.design.inputs import Vector, formula_of
+from gpuirls.design.inputs import KeyOptions, Vector, formula_of
 from gpuirls.design.local_rows import Response
 from gpuirls.design.surv import Surv
 from gpuirls.engine.engine import Engine
@@ -16,6 +16,8 @@ from gpuirls.fitting.exact_fit import ROUNDING, rounding_of_eta
 from gpuirls.fitting.model import Model
 from gpuirls.fitting.report import criteria, given_start, report
 from gpuirls.fitting.run import run
+from gpuirls.inference.joint import joint_sandwich
+from gpuirls.inference.sandwich import Errors
 from gpuirls.models.aft.likelihood import Censoring, Likelihood
 from gpuirls.models.aft.rules import rules
 from gpuirls.option_docs import with_common_options
@@ -42,6 +44,9 @@ def aft(
     dist: str = "weibull",
     event: PerRow = None,
     upper: PerRow = None,
+    cov: str = "model",
+    groups: PerRow = None,
+    small_sample: bool | None = None,
     **options: Unpack[Common],
 ) -> Fit:
     """Fit a parametric survival model, as R's `survreg` does.
@@ -60,6 +65,12 @@ def aft(
     upper : array or str, optional
         Upper bounds, in place of `event`. Equal bounds are an exact time, and `inf` is right-censored. A lower bound of
         `-inf`, or of 0 under a law of log time, is left-censored.
+    cov : {"model", "HC0", "HC1", "cluster"}, default "model"
+        The kind of standard errors.
+    groups : array, str or list, optional
+        Each row's cluster, for cov="cluster". A list of arrays or columns gives multiway clusters.
+    small_sample : bool, optional
+        Whether clustered errors get the factor (N - 1) / (N - K), and tests use t on the number of clusters less one.
 
     Returns
     -------
@@ -85,10 +96,12 @@ def aft(
         if (status is None) == (bound is None):
             raise DataError("aft needs event= (1 observed, 0 censored) or upper=, and not both.")
         censoring = Censoring(law, logged, events=bound is None)
+        errors = Errors.without_leverages(cov, groups, small_sample, "aft")
         return Model(
             "aft",
-            {"dist": dist},
-            lambda engine: _fit(engine, censoring, free_scale=dist != "exponential"),
+            {"dist": dist, **errors.settings_unless_usual},
+            lambda engine: _fit(engine, censoring, errors, free_scale=dist != "exponential"),
+            keys=KeyOptions(groups),
             vectors={"extra": Vector("event", status) if censoring.events else Vector("upper", bound)},
             response=Response.BOUND,
             rules=rules(logged, censoring.events),
@@ -98,18 +111,21 @@ def aft(
     return run(describe, X, y, options)
 
 
-def _fit(engine: Engine, censoring: Censoring, free_scale: bool) -> Fit:
+def _fit(engine: Engine, censoring: Censoring, errors: Errors, free_scale: bool) -> Fit:
     problem, point = _begin(engine, censoring, free_scale)
     solution = irls(problem, point, engine.options.tol, engine.options.max_iter)
 
+    cov = None if errors.kind == "model" else joint_sandwich(problem, solution, errors, problem.scores(solution.beta))
     scale, details = 1.0, {}
     if free_scale:
         scale, log_scale_se = float(np.exp(solution.beta[-1])), float(np.sqrt(solution.factor.inverse[-1, -1]))
-        details["log_scale_se"] = log_scale_se
+        details["log_scale_se"] = float(np.sqrt(cov.root[-1] @ cov.meat @ cov.root[-1])) if cov else log_scale_se
         if solution.outcome != Outcome.SEPARATED and _scale_vanishes(problem, solution, scale, log_scale_se):
             solution = replace(solution, outcome=Outcome.NO_SCALE)
     sums, parameters = solution.point.sums, problem.rank(len(solution.beta))
-    fit = report(problem, solution, 1.0, scale=scale, details=details, **criteria(-sums.loss, parameters, sums.count))
+    fit = report(
+        problem, solution, cov or 1.0, scale=scale, details=details, **criteria(-sums.loss, parameters, sums.count)
+    )
     return replace(fit, df_resid=fit.nobs - parameters)
 
 

@@ -3,12 +3,15 @@
 The scale is one number for all rows, so it needs no predictor of its own: it borders the coefficients' Gram.
 """
 
-from dataclasses import replace
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpuirls.arrays import Array
+from gpuirls.backends.protocol import Device, TermsFunction
 from gpuirls.backends.request import Gram, Request
+from gpuirls.design.block import Block
 from gpuirls.engine.engine import Engine
 from gpuirls.solvers.factor import cholesky
 from gpuirls.solvers.problem import Facts, Point, Problem, Qr
@@ -24,6 +27,17 @@ class Censoring(NamedTuple):
     law: str
     logged: bool
     events: bool
+
+
+@dataclass(frozen=True)
+class _Scores:
+    """A `TermsFunction` that gives a line of the rows' scores for each request, and no curvature."""
+
+    requests: list[Request[Any]]
+
+    def __call__(self, context: object, device: Device, block: Block) -> tuple[Array, None]:
+        scores = [device.terms(block, request)[0] for request in self.requests]
+        return device.xp.concatenate(scores).reshape(len(scores), -1), None
 
 
 class Likelihood(Problem):
@@ -49,6 +63,12 @@ class Likelihood(Problem):
                 )
                 sums = replace(sums, gram=self._bordered(sums.gram, border.score, sums.own))
         return Point(beta, sums, sums.loss, residual_squares=self.weight)  # a standardized residual is about one
+
+    def scores(self, beta: np.ndarray) -> TermsFunction:
+        """Gives each row's score in eta and, if the scale is free, in log scale."""
+        free_scale = len(beta) > self.size
+        in_eta = replace(self.request(beta), parameters=LogScale(beta[-1] if free_scale else 0.0))
+        return _Scores([in_eta, replace(in_eta, row=aft.row_scale_score(*self.censoring))] if free_scale else [in_eta])
 
     def _bordered(self, gram: np.ndarray, border: np.ndarray, scale: ScaleSums) -> np.ndarray:
         """Far from the optimum the loss is not convex in log scale. There, the scale takes a bounded step by itself."""

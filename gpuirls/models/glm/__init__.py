@@ -15,6 +15,7 @@ from gpuirls.fitting.run import run
 from gpuirls.inference.sandwich import Errors
 from gpuirls.models.glm.bounds import Bounds, Limits
 from gpuirls.models.glm.families import DEFAULT_LINKS, Family
+from gpuirls.models.glm.features import require_compatible
 from gpuirls.models.glm.inflated import Inflated
 from gpuirls.models.glm.ordinal import Ordinal
 from gpuirls.models.glm.penalties import Penalties
@@ -103,7 +104,7 @@ def glm(
     standardize : bool, default True
         Whether the penalty applies to the coefficients of standardized columns.
     penalty_factors : sequence or dict, optional
-        Each coefficient's relative share of the penalty.
+        Each slope's relative share of the penalty. A dict takes the names of coefficients or of terms.
     folds : int, array or str, optional
         Chooses among the values of `alpha` by cross-validation: the number of random folds, or each row's fold.
     solver : {"auto", "cholesky", "qr", "lbfgs", "sketch"}, default "auto"
@@ -136,7 +137,8 @@ def glm(
     def describe() -> Model:
         has_classes = choice("family", family, [*DEFAULT_LINKS, *_OF_CLASSES]) in _OF_CLASSES
         if has_classes:
-            refuse({"power": power, "theta": theta, "inflation": inflation}, family, "power", "theta", "inflation")
+            refuse({"power": power, "theta": theta}, family, "power", "theta")
+            require_compatible([family] if inflation is None else [family, "inflation"])
         if family == "multinomial":
             refuse({"link": None if link == "logit" else link, **options}, family, "link", "offset")
         if solver != "sketch":
@@ -156,11 +158,13 @@ def glm(
             bounds=Bounds.of(bounds),
         )
         if family == "ordinal":
-            plan.require_plain("family='ordinal'")
-            model = Ordinal.of(link, plan.errors).model(groups)
+            plan.check("ordinal")
+            model = Ordinal.of(link, plan.errors, plan.regularization).model(groups)
         elif inflation is not None and inflation is not False and plan.family:
-            plan.require_plain("inflation=")
-            model = Inflated(plan.family, plan.errors, SecondPredictor.of(inflation, X)).model(groups)
+            plan.check("inflation")
+            model = Inflated(plan.family, plan.errors, SecondPredictor.of(inflation, X), plan.regularization).model(
+                groups
+            )
         else:
             model = plan.model("glm", groups, absorb, seed, folds)
         return replace(model, refitter=REFITTER)

@@ -1,5 +1,8 @@
 """A GLM with absorbed effects, from its panel's solution to its fit."""
 
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
 import numpy as np
 
 from gpuirls.backends.basis import Basis
@@ -16,9 +19,13 @@ from gpuirls.inference.absorbed_rank import AbsorbedRank, absorbed_rank, is_nest
 from gpuirls.inference.covariance import Covariance
 from gpuirls.inference.sandwich import Errors, sandwich
 from gpuirls.models.glm.absorbed_doubts import warn_of_continuous_factors, warn_of_incidental_parameters
+from gpuirls.models.glm.coefficients import NamedCoefficients
 from gpuirls.models.glm.families import Family
 from gpuirls.models.glm.panel_fit import PanelFit, fit_panel
+from gpuirls.models.glm.regularization import Regularization
 from gpuirls.models.glm.report import glm_statistics, with_theta_checked
+from gpuirls.models.glm.response import summarize_response
+from gpuirls.models.glm.scoring import Scoring
 from gpuirls.results.effects import AbsorbedFactor, Direction, Effects
 from gpuirls.results.fit import Fit
 from gpuirls.results.values import Inner
@@ -26,22 +33,73 @@ from gpuirls.solvers.absorbed.projection import Coefficients
 from gpuirls.solvers.factor import Sandwich
 from gpuirls.solvers.irls import Outcome
 
+if TYPE_CHECKING:
+    from gpuirls.solvers.elastic_net import Penalty
+
+_BESIDE_A_BOUND = 1e-13  # of its size
 _SLOPES = slice(1, None)  # of the design's columns, whose first is the intercept
 
 
-def fit_absorbed(engine: Engine, family: Family, errors: Errors, drop_singletons: bool) -> Fit:
+def fit_absorbed(
+    engine: Engine, family: Family, errors: Errors, drop_singletons: bool, regularization: Regularization
+) -> Fit:
     warn_of_continuous_factors(engine)
+    if regularization == Regularization():
+        return _report(fit_panel(Panel(engine), family, True, drop_singletons), family, errors)
+    from gpuirls.models.glm.newton_path import Optimum, Strengths, follow_path  # spares other fits their solvers
+    from gpuirls.solvers.elastic_net import Penalty
+
+    basis, penalties = engine.basis, regularization.penalties
+    slopes = NamedCoefficients.in_blocks(
+        engine, ("", *basis.layout.names[_SLOPES])
+    )  # the effects take the intercept's place
+    box, fits = regularization.box(slopes), list[PanelFit]()
+    strengths = None
+    if penalties:  # on all the rows, before any are left out
+        whole = Scoring(engine, family, summarize_response(engine, family))
+        strengths = Strengths(slopes, penalties, box, whole.weight, response_unit=whole.response_unit())
     panel = Panel(engine)
-    found = fit_panel(panel, family, drops_separated=True, drops_singletons=drop_singletons)
-    basis, solution, allowed = engine.basis, found.solution, found.newton.projection.allowed
+
+    def solve(penalty: Penalty) -> Optimum:
+        fits[:] = [_in_place(fit_panel(panel, family, True, drop_singletons, penalty, *fits), penalty)]
+        newton, solution = fits[0].newton, fits[0].solution
+        beta, converged = solution.coefficients.beta, solution.outcome == Outcome.CONVERGED
+        return Optimum(beta, newton.projection.score, basis.to_user(beta)[_SLOPES], converged, newton.iterations)
+
+    if not (penalties and strengths):
+        assert box is not None
+        held = box.is_on_a_bound(solve(Penalty(np.zeros(basis.size), np.zeros(basis.size), box)).beta)
+        return regularization.with_held_named(slopes, _report(fits[0], family, errors, held))
+    path = follow_path(strengths, penalties, solve)
+    fit = regularization.with_held_named(slopes, _report(fits[0], family, errors))
+    return path.applied_to(fit, -(fit.llf or 0.0) if family.free_theta else (fit.deviance or 0.0) / 2, engine.warn)
+
+
+def _in_place(found: PanelFit, penalty: "Penalty") -> PanelFit:
+    """Puts the slopes that rounding has left beside a bound exactly on it."""
+    coefficients = found.solution.coefficients
+    beta = penalty.feasible(coefficients.beta)
+    for end in (penalty.box.lower, penalty.box.upper) if penalty.box else ():
+        beta = np.where(np.isclose(beta, end, rtol=_BESIDE_A_BOUND, atol=0), end, beta)
+    return replace(found, solution=replace(found.solution, coefficients=coefficients._replace(beta=beta)))
+
+
+def _report(found: PanelFit, family: Family, errors: Errors, held: np.ndarray | None = None) -> Fit:
+    """`held` is a mask of the slopes that are on a bound, which are constants to all inference."""
+    panel, allowed = found.newton.panel, found.newton.projection.allowed
+    engine, basis = panel.engine, panel.engine.basis
+    _explain(engine, found)
+    if held is not None:
+        projected = found.solution.projected._replace(factor=found.solution.projected.factor.restricted(~held))
+        found = replace(found, solution=replace(found.solution, projected=projected))
+    solution = found.solution
     of_groups = panel.of_groups("limits")
     nobs = found.scoring.response.nobs
     rank = absorbed_rank(panel, int((of_groups == 0).sum()), found.limits == 0, nobs)
     engine.log("degrees of freedom")
-    _explain(engine, found)
     warn_of_incidental_parameters(found.scoring, rank.parameters, slopes=int(allowed[_SLOPES].sum()))
 
-    parameters = int(allowed.sum()) + rank.parameters
+    parameters = int((allowed if held is None else allowed & ~held).sum()) + rank.parameters
     scale = dispersion(engine, found, parameters)
     if errors.kind == "model":
         root = solution.projected.factor.full_root

@@ -1,22 +1,24 @@
 """Bounds on coefficients, by name. They are a `Box` on the problem, which each solver keeps to."""
 
+import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from numbers import Real
 
 import numpy as np
 
 from gpuirls.backends.request import Gram
-from gpuirls.errors import DataError, listing, suggestion
-from gpuirls.models.glm.problem import GlmProblem
-from gpuirls.models.glm.strategy import Start, solve
+from gpuirls.errors import DataError, listing
+from gpuirls.models.glm.coefficients import NamedCoefficients
 from gpuirls.results.fit import Fit
 from gpuirls.solvers.box import FREE, LOWER, Box
 from gpuirls.solvers.irls import Outcome, Solution
+from gpuirls.solvers.problem import Problem
 
 Limits = tuple[float | None, float | None]
 _INTERCEPT = "Intercept"
+_THRESHOLD_MARK = "|"  # as in low|high
 _NO_GAIN = 1e-12  # of the squared residuals
 
 
@@ -53,38 +55,36 @@ class Bounds:
 
     @property
     def allows_centring(self) -> bool:
-        """Centred columns mix the slopes into the intercept, whose bounds would then be no box."""
-        return not any(name.rpartition(":")[2] == _INTERCEPT for name in self.limits)
+        """Centred columns mix the slopes into an intercept or a threshold, whose bounds would then be no box."""
+        return not any(name.rpartition(":")[2] == _INTERCEPT or _THRESHOLD_MARK in name for name in self.limits)
 
-    def box(self, problem: GlmProblem) -> Box:
+    def _of_the_user(self, coefficients: NamedCoefficients) -> Box:
         """A term's bounds hold for each of its coefficients, and where two sets apply, both do."""
-        names, design, predictors = problem.names, problem.engine.data.design, problem.facts.predictors
+        names = coefficients.names
         lower, upper = np.full(len(names), -np.inf), np.full(len(names), np.inf)
-        columns = np.tile(problem.basis.layout.names, predictors)
         for name, (least, most) in self.limits.items():
-            of_term = design.term_columns(name) if design else []
-            chosen = np.equal(names, name) if name in names else np.isin(columns, [name, *of_term])
-            if not chosen.any():
-                terms = [product.term for product in design.products] if design else []
-                raise DataError(
-                    f"bounds names {name!r}, which is no coefficient or term.{suggestion(name, [*names, *terms])}"
-                )
+            chosen = coefficients.named("bounds", name)
             lower[chosen], upper[chosen] = np.maximum(lower[chosen], least), np.minimum(upper[chosen], most)
-        for place in np.flatnonzero(lower > upper)[:1]:
-            raise DataError(f"The bounds of {names[place]!r} and those of its term leave it no value.")
-        scale = np.tile(problem.basis.scale, predictors)
-        return Box(lower / scale, upper / scale)
+        if (lower > upper).any():
+            raise DataError(
+                f"The bounds of {names[(lower > upper).argmax()]!r} and those of its term leave it no value."
+            )
+        return Box(lower, upper)
+
+    def box(self, coefficients: NamedCoefficients) -> Box:
+        """Gives the bounds in the solver's basis."""
+        box, scale = self._of_the_user(coefficients), coefficients.scale
+        return Box(box.lower / scale, box.upper / scale)
+
+    def with_held_named(self, coefficients: NamedCoefficients, fit: Fit) -> Fit:
+        """Lists in the fit's details those of its coefficients that are on a bound."""
+        box = self._of_the_user(coefficients).of(np.isin(coefficients.names, fit.names))
+        return replace(
+            fit, details=fit.details | {"on_a_bound": np.array(fit.names)[box.is_on_a_bound(fit.params)].tolist()}
+        )
 
 
-def with_held_named(problem: GlmProblem, fit: Fit) -> Fit:
-    if problem.box is None:
-        return fit
-    scale = np.tile(problem.basis.scale, problem.facts.predictors)  # a power of two, so this is exact
-    names = np.array(fit.names)[problem.box.is_on_a_bound(fit.params / scale)]
-    return replace(fit, details=fit.details | {"on_a_bound": names.tolist()})
-
-
-def past_separation(problem: GlmProblem, solution: Solution) -> Solution:
+def past_separation(problem: Problem, solution: Solution, solve_from: Callable[[np.ndarray], Solution]) -> Solution:
     """The gain along a separating direction vanishes long before a distant bound, which is where the optimum is."""
     for _ in range(problem.size):
         if problem.box is None or solution.outcome != Outcome.SEPARATED or solution.direction is None:
@@ -92,12 +92,11 @@ def past_separation(problem: GlmProblem, solution: Solution) -> Solution:
         length = problem.box.reach(solution.beta, solution.direction).min()
         if not 0 < length < np.inf:
             break
-        further = Start(solution.beta + length * solution.direction, solution.iterations)
-        solution = solve(problem, further, shortcuts=False)
+        solution = solve_from(solution.beta + length * solution.direction).after(solution.iterations)
     return solution
 
 
-def _check_aliased(problem: GlmProblem, box: Box, beta: np.ndarray) -> None:
+def _check_aliased(problem: Problem, names: tuple[str, ...], box: Box, beta: np.ndarray) -> None:
     """An aliased coefficient is left at zero. That is the optimum only if zero is allowed, and if its score shows that it
     could not take over from one that a bound holds back.
     """
@@ -107,12 +106,12 @@ def _check_aliased(problem: GlmProblem, box: Box, beta: np.ndarray) -> None:
     is_needed = ~problem.allowed() & (would_gain | (box.clip(beta) != beta))
     if is_needed.any():
         raise DataError(
-            f"The bounds do not let these aliased columns be left out: {listing(np.array(problem.names)[is_needed].tolist())}. "
+            f"The bounds do not let these aliased columns be left out: {listing(itertools.compress(names, is_needed))}. "
             "Drop a column from each aliased set, or add a small penalty with alpha=."
         )
 
 
-def on_its_bounds(problem: GlmProblem, solution: Solution) -> Solution:
+def on_its_bounds(problem: Problem, solution: Solution, names: tuple[str, ...]) -> Solution:
     """Those that are held stand exactly on their bounds, and are constants to all inference."""
     if (box := problem.box) is None:
         return solution
@@ -121,6 +120,6 @@ def on_its_bounds(problem: GlmProblem, solution: Solution) -> Solution:
     if solution.outcome == Outcome.CONVERGED:
         beta = np.where(sides == FREE, beta, np.where(sides == LOWER, box.lower, box.upper))
         if not problem.allowed().all():
-            _check_aliased(problem, box, beta)
+            _check_aliased(problem, names, box, beta)
     problem.held = box.is_on_a_bound(beta) & problem.allowed()
     return replace(solution, beta=beta, factor=solution.factor.restricted(~problem.held))

@@ -15,6 +15,7 @@ from gpuirls.backends.request import Gram, Request, Sums
 from gpuirls.design.block import Block
 from gpuirls.errors import DataError
 from gpuirls.inference.sandwich import Errors
+from gpuirls.models.glm.bounds import on_its_bounds
 from gpuirls.models.glm.report import report_glm
 from gpuirls.models.glm.scoring import Scoring
 from gpuirls.models.glm.strategy import Start, solve
@@ -43,7 +44,7 @@ class Firth(Problem):
         facts = replace(scoring.facts, newton=False, separation=None)
         row = firth.adjusted(family.kernel, family.link)
         super().__init__(scoring.engine, row, family.parameters, facts, columns=scoring.columns)
-        self.scoring = scoring
+        self.scoring, self.box = scoring, scoring.box
 
     def evaluate(self, beta: np.ndarray, gram: Gram) -> Point:
         return self.adjusted(self.scoring.evaluate(beta, Gram.EXACT), gram)
@@ -61,11 +62,11 @@ class Firth(Problem):
         half_log_det = -np.log(np.abs(information.inverse_root.diagonal * self.basis.scale[information.keep])).sum()
         sums = replace(plain.sums, loss=plain.sums.loss - half_log_det, score=sums.score, gram=sums.gram)
         squares = self.facts.mean_weight * sums.count  # the likelihood's own vanish under separation
-        return _Adjusted(plain.beta, sums, sums.loss, squares, plain=plain, information=information)
+        return self.penalized(_Adjusted(plain.beta, sums, sums.loss, squares, plain=plain, information=information))
 
     def factorize(self, point: Point) -> Factor:
         assert isinstance(point, _Adjusted)
-        if point.information.by_qr:
+        if point.information.by_qr and not self.penalty:
             return point.information.restricted(self.allowed())
         return cholesky(point.sums.known_gram, self.allowed())
 
@@ -82,9 +83,9 @@ def _adjusted_sums(context: object, device: Device, block: Block, request: Reque
 def _begin(problem: Firth, beta: np.ndarray | None) -> Point:
     """On large data the usual estimate is very near, unless some coefficient rests on a few rows."""
     scoring = problem.scoring
-    if beta is not None and (given := problem.evaluate(beta, Gram.EXACT)).valid:
+    if beta is not None and (given := problem.evaluate(problem.feasible(beta), Gram.EXACT)).valid:
         return given
-    if scoring.columns and problem.engine.is_large():
+    if scoring.columns and problem.engine.is_large() and not problem.penalty:
         usual = solve(scoring, Start(), shortcuts=True)
         point = problem.adjusted(usual.point, Gram.EXACT) if usual.outcome == Outcome.CONVERGED else None
         if point and point.valid and problem.step(point, problem.factorize(point)) @ point.sums.score < problem.size:
@@ -96,12 +97,12 @@ def _begin(problem: Firth, beta: np.ndarray | None) -> Point:
 
 def estimate_firth(problem: Firth, beta: np.ndarray | None, stage: str | None = "firth") -> Solution:
     """The Gram is not the penalty's whole curvature, so plain steps close in slowly, and Anderson's method speeds them."""
-    options, evaluate = problem.engine.options, functools.partial(problem.evaluate, gram=Gram.EXACT)
+    options = problem.engine.options
     point, iterations = _begin(problem, beta), 0
     found = irls(problem, point, options.tol, options.max_iter, stage, pause=lambda _, decrement: decrement < _NEAR)
     while found.outcome == Outcome.PAUSED:
         left = options.max_iter - (iterations := iterations + found.iterations)
-        near = anderson(problem, evaluate, found.point, found.factor, options.tol, left, _SLOWEST_RATE, stage=stage)
+        near = _by_anderson(problem, found, left, stage)
         # If that has not arrived, one step under the line search follows, and it starts afresh.
         iterations += near.iterations - 1
         found = irls(
@@ -110,17 +111,42 @@ def estimate_firth(problem: Firth, beta: np.ndarray | None, stage: str | None = 
     return found.after(iterations)
 
 
+def _by_anderson(problem: Firth, paused: Solution, max_iter: int, stage: str | None) -> Solution:
+    """Takes steps on the paused fit's Gram. They follow the score from which a plain step is the bounded or proximal one."""
+    factor, tol = paused.factor, problem.engine.options.tol
+    if not (problem.box or problem.penalty):
+        evaluate = functools.partial(problem.evaluate, gram=Gram.EXACT)
+        return anderson(problem, evaluate, paused.point, factor, tol, max_iter, _SLOWEST_RATE, stage=stage)
+
+    def steering(point: Point) -> Point:
+        if not point.valid:
+            return point
+        score = factor.triangle.T @ (factor.triangle @ problem.step(point, factor))
+        return replace(point, sums=replace(point.sums, score=score))
+
+    def steered(beta: np.ndarray) -> Point:
+        return steering(problem.evaluate(problem.feasible(beta), Gram.NONE))
+
+    found = anderson(problem, steered, steering(paused.point), factor, tol, max_iter, _SLOWEST_RATE, stage=stage)
+    return replace(found, point=problem.evaluate(found.point.beta, Gram.EXACT))
+
+
 def _after_a_step(start: Solution) -> Callable[[Point, float], bool]:
     return lambda point, decrement: point is not start.point
 
 
 def fit_firth(scoring: Scoring, beta: np.ndarray | None, errors: Errors) -> Fit:
-    """As in brglm2, the errors and the deviances are the likelihood's own, at the estimates of the model and its null."""
     problem = Firth(scoring)
-    solution = estimate_firth(problem, beta)
-    last = solution.point
+    return report_firth(problem, on_its_bounds(problem, estimate_firth(problem, beta), scoring.names), errors)
+
+
+def report_firth(problem: Firth, solution: Solution, errors: Errors) -> Fit:
+    """As in brglm2, the errors and the deviances are the likelihood's own, at the estimates of the model and its null."""
+    scoring, last = problem.scoring, solution.point
     assert isinstance(last, _Adjusted)
-    fit = report_glm(scoring, replace(solution, point=last.plain, factor=last.information), errors)
+    scoring.held = problem.held
+    information = last.information if problem.held is None else last.information.restricted(~problem.held)
+    fit = report_glm(scoring, replace(solution, point=last.plain, factor=information), errors)
     assert fit.llf is not None
     penalized = float(fit.llf + last.plain.sums.loss - last.sums.loss)
     return replace(fit, null_deviance=_null_deviance(scoring, fit), details={"penalized_log_likelihood": penalized})

@@ -11,7 +11,7 @@ Stages 2 and 3 run from each start, and the better end is kept. On large data a 
 """
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -24,20 +24,27 @@ from gpuirls.engine.engine import Engine
 from gpuirls.errors import ConvergenceWarning, DataError, listing
 from gpuirls.fitting.model import Model
 from gpuirls.fitting.report import explain
-from gpuirls.fitting.tied_report import covariance_of, given_parameters, refuse_leverages, report_tied
+from gpuirls.fitting.tied_report import covariance_of, given_parameters, report_tied
 from gpuirls.inference.sandwich import Errors
+from gpuirls.models.glm.bounds import on_its_bounds
+from gpuirls.models.glm.coefficients import NamedCoefficients
 from gpuirls.models.glm.families import Family
+from gpuirls.models.glm.regularization import Regularization
 from gpuirls.models.glm.report import with_theta_checked
 from gpuirls.models.glm.response import ResponseSummary, summarize_response
 from gpuirls.models.glm.scoring import Scoring
 from gpuirls.options import PerRow
 from gpuirls.results.fit import Fit
+from gpuirls.solvers.box import Box
 from gpuirls.solvers.factor import Factor
 from gpuirls.solvers.irls import Outcome, Solution, irls
 from gpuirls.solvers.problem import Facts, Point
 from gpuirls.solvers.separation import LONG_STEP, VANISHED_GAIN
 from gpuirls.solvers.tied import TiedProblem, aliased_among, from_sample
 from gpuirls_kernels.rows import inflated
+
+if TYPE_CHECKING:
+    from gpuirls.solvers.elastic_net import Penalty
 
 _FAMILIES = ("poisson", "negative_binomial")
 _POISSON = Family("poisson", "log")
@@ -53,6 +60,8 @@ _RUNNING = 1e-3  # of the last step's largest entry: a parameter that moves more
 
 
 class InflatedProblem(TiedProblem):
+    _regularization: "tuple[Box | None, Penalty | None]" = None, None
+
     def __init__(self, engine: Engine, family: Family, response: ResponseSummary, aliased: np.ndarray) -> None:
         """`aliased` is for the two predictors' coefficients. A free theta is a third predictor, of the intercept alone."""
         basis, columns = engine.basis, _columns_of(engine)
@@ -68,9 +77,17 @@ class InflatedProblem(TiedProblem):
         self.family, self.response, self.predictor_columns = family, response, columns
         count, inflation = ([basis.layout.names[place] for place in own] for own in columns)
         self.names = (*count, *(PREFIX + name.removeprefix(PREFIX) for name in inflation))
+        self.coefficients = NamedCoefficients(engine, self.names, np.concatenate(columns))
+
+    def regularized(self, box: Box | None, penalty: "Penalty | None") -> "InflatedProblem":
+        """Gives itself, under bounds and a penalty that are for the two predictors' coefficients, and leave theta free."""
+        self._regularization = box, penalty
+        self.box, self.penalty = box and box.padded(self.size), penalty and penalty.padded(self.size)
+        return self
 
     def of_family(self, family: Family) -> "InflatedProblem":
-        return InflatedProblem(self.engine, family, self.response, self.aliased[: len(self.names)])
+        other = InflatedProblem(self.engine, family, self.response, self.aliased[: len(self.names)])
+        return other.regularized(*self._regularization)
 
     def step(self, point: Point, factor: Factor) -> np.ndarray:
         step, beyond_count = super().step(point, factor), slice(len(self.predictor_columns.first), None)
@@ -98,8 +115,10 @@ class InflatedProblem(TiedProblem):
         basis, (count, inflation) = self.basis, self.predictor_columns
         left_out = ~np.isin(np.arange(basis.size), count[~self.aliased[: len(count)]])
         plain = Scoring(self.engine, _POISSON, self.response, aliased=left_out)
-        beta = irls(plain, plain.begin(), _ROUGH_TOLERANCE, _START_ITERATIONS, stage=None).beta[count]
-        beta = np.append(beta, np.zeros(len(inflation)))
+        beta = plain.flat_start()[count]
+        if not self.penalty:  # a model that needs one may have no plain estimate
+            beta = irls(plain, plain.begin(), _ROUGH_TOLERANCE, _START_ITERATIONS, stage=None).beta[count]
+        beta = self.feasible(np.append(beta, np.zeros(len(inflation))))
 
         sums = self.evaluate(beta, Gram.NONE).sums
         excess = (sums.own.zeros - sums.own.poisson_zeros) / (sums.squares - sums.own.poisson_zeros)
@@ -177,50 +196,84 @@ def _from_near(problem: InflatedProblem, start: np.ndarray, tol: float) -> _End:
     return _in_stages(problem, start[: poisson.size], tol)
 
 
+def _best_end(problem: InflatedProblem, start: np.ndarray | None) -> _End:
+    """Climbs from the `start` if there is one, and otherwise from a sample's maximum or through all the stages."""
+    tol = problem.engine.options.tol
+    if start is not None:
+        return _from_near(problem, start, tol)
+
+    def on_sample(rows: Engine) -> Solution:
+        return _from_nothing(problem.on(rows), _ROUGH_TOLERANCE).solution
+
+    # A penalty that suits all the rows would be too strong for a sample.
+    sampled = None if problem.penalty else from_sample(problem.engine, problem.size, on_sample)
+    if sampled and (end := _from_near(problem, sampled.beta, tol)).has_converged:
+        return end
+    return _from_nothing(problem, tol)
+
+
 @dataclass(frozen=True)
 class Inflated:
     family: Family
     errors: Errors
     inflation: SecondPredictor
+    regularization: Regularization = Regularization()
 
     def __post_init__(self) -> None:
         if self.family.name not in _FAMILIES or self.family.link != "log":
             raise DataError("inflation= goes with family='poisson' or 'negative_binomial', under the log link.")
-        refuse_leverages(self.errors, "a zero-inflated model")
 
     def model(self, groups: PerRow = None) -> Model:
         settings = {**self.family.settings, "inflation": self.inflation.terms, **self.errors.settings}
         return Model(
             "glm",
-            settings,
+            settings | self.regularization.settings,
             self.fit,
             rules=[self.family.rule],
             keys=KeyOptions(groups),
             second=self.inflation,
+            standardize=self.regularization.allows_centring,
             is_tied=True,
         )
 
-    def estimate(self, engine: Engine) -> tuple[InflatedProblem, Solution]:
+    def _problem(self, engine: Engine) -> InflatedProblem:
         response = summarize_response(engine, _POISSON)
         if response.mean == 0:
             raise DataError(f"{engine.labels['y']} is zero in every row, so nothing can be estimated.")
         check_size(3 * engine.basis.size, needs_gram=True, memory=engine.memory, cause=", in its predictors")
-        aliased = np.concatenate(aliased_among(engine, list(_columns_of(engine))))
-        problem = InflatedProblem(engine, self.family, response, aliased)
+        columns = list(_columns_of(engine))
+        if self.regularization.penalties:  # it keeps aliased columns
+            return InflatedProblem(engine, self.family, response, np.zeros(sum(map(len, columns)), bool))
+        return InflatedProblem(engine, self.family, response, np.concatenate(aliased_among(engine, columns)))
 
-        def on_sample(rows: Engine) -> Solution:
-            return _from_nothing(problem.on(rows), _ROUGH_TOLERANCE).solution
-
-        tol = engine.options.tol
-        if (start := given_parameters(problem, problem.names)) is not None:
-            return _from_near(problem, start, tol)
-        sampled = from_sample(engine, problem.size, on_sample)
-        if sampled and (end := _from_near(problem, sampled.beta, tol)).has_converged:
-            return end
-        return _from_nothing(problem, tol)
+    def estimate(self, engine: Engine) -> tuple[InflatedProblem, Solution]:
+        problem = self._problem(engine)
+        problem.regularized(self.regularization.box(problem.coefficients), None)
+        problem, solution = _best_end(problem, given_parameters(problem, problem.names))
+        return problem, on_its_bounds(problem, solution, problem.names)
 
     def fit(self, engine: Engine) -> Fit:
-        problem, solution = self.estimate(engine)
+        if not (penalties := self.regularization.penalties):
+            return self._report(*self.estimate(engine))
+        from gpuirls.models.glm.newton_path import Optimum, Strengths, follow_path, without_penalty
+
+        problem, ends = self._problem(engine), list[_End]()
+
+        def solve(penalty: "Penalty") -> Optimum:
+            start = (
+                ends[-1].solution.beta if ends and ends[-1].has_converged else given_parameters(problem, problem.names)
+            )
+            ends.append(_best_end(problem.regularized(None, penalty), start))
+            return Optimum.of(*ends[-1], len(problem.names))
+
+        box = self.regularization.box(problem.coefficients)
+        path = follow_path(Strengths(problem.coefficients, penalties, box, problem.response.weight), penalties, solve)
+        fit = self._report(ends[-1].problem, without_penalty(*ends[-1]))
+        assert fit.llf is not None
+        return path.applied_to(fit, -fit.llf, engine.warn)
+
+    def _report(self, problem: InflatedProblem, solution: Solution) -> Fit:
+        engine = problem.engine
         running = solution.direction if solution.direction is not None else np.zeros(problem.size, bool)
         explain(engine, solution, problem.allowed(), problem.names)
         if solution.outcome == Outcome.BOUNDARY:
@@ -234,6 +287,7 @@ class Inflated:
             problem, solution, cov, problem.names, engine.basis.layout, running, theta=theta, details=details
         )
         fit = replace(fit, _inner=replace(fit._inner, predictor_columns=problem.predictor_columns))
+        fit = self.regularization.with_held_named(problem.coefficients, fit)
         return with_theta_checked(engine, fit, limit="the zero-inflated Poisson fit")
 
 

@@ -6,6 +6,7 @@ the next class in `LOW`, so a sweep costs three Grams for any number of classes.
 
 import itertools
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -21,9 +22,12 @@ from gpuirls.engine.engine import Engine
 from gpuirls.errors import DataError, choice
 from gpuirls.fitting.model import Model
 from gpuirls.fitting.report import explain
-from gpuirls.fitting.tied_report import covariance_of, given_parameters, refuse_leverages, report_tied
+from gpuirls.fitting.tied_report import covariance_of, given_parameters, report_tied
 from gpuirls.inference.sandwich import Errors
+from gpuirls.models.glm.bounds import on_its_bounds, past_separation
 from gpuirls.models.glm.classes import ClassWeights
+from gpuirls.models.glm.coefficients import NO_COLUMN, NamedCoefficients
+from gpuirls.models.glm.regularization import Regularization
 from gpuirls.options import PerRow
 from gpuirls.ranks import Comm
 from gpuirls.results.fit import Fit
@@ -33,6 +37,9 @@ from gpuirls.solvers.tied import TiedProblem, aliased_among, from_sample
 from gpuirls_kernels.rows import ordinal
 from gpuirls_kernels.rows.links import LINKS
 from gpuirls_kernels.rows.ordinal import HIGH, LOW
+
+if TYPE_CHECKING:
+    from gpuirls.solvers.elastic_net import Penalty
 
 _LINKS = ("logit", "probit", "cloglog", "cauchit")
 _ROUGH_TOLERANCE = 1e-3  # for a sample's fit, and for the null deviance, whose error is about its square
@@ -53,7 +60,7 @@ def _with_class_indicators(data: LocalRows, comm: Comm) -> LocalRows:
 
 
 class OrdinalProblem(TiedProblem):
-    def __init__(self, engine: Engine, link: str) -> None:
+    def __init__(self, engine: Engine, link: str, keeps_aliased: bool = False) -> None:
         self.class_weights, self._link = ClassWeights.of(engine, "An ordinal fit gives each a threshold"), link
         for place in np.flatnonzero(self.class_weights.weights == 0)[:1]:
             raise DataError(f"No row with any weight has the class {engine.classes[place]!r}, so it has no thresholds.")
@@ -65,7 +72,9 @@ class OrdinalProblem(TiedProblem):
         self.slopes, cuts = np.arange(len(columns)), len(columns) + np.arange(thresholds)
         ties = [Tie(end, columns, self.slopes, sign=-1.0) for end in (HIGH, LOW)]
         ties += [Tie(HIGH, indicators[:-1], cuts), Tie(LOW, indicators[1:], cuts)]
-        aliased = np.append(aliased_among(engine, [np.flatnonzero(own)])[0][1:], np.zeros(thresholds, bool))
+        aliased = np.zeros(len(columns) + thresholds, bool)
+        if not keeps_aliased:
+            aliased[self.slopes] = aliased_among(engine, [np.flatnonzero(own)])[0][1:]
         # threshold - (x - shift) b = (threshold + shift b) - x b
         to_user = np.diag(np.append(basis.scale[columns], np.ones(thresholds)))
         to_user[np.ix_(cuts, self.slopes)] = basis.scaled_shift[columns]
@@ -75,6 +84,7 @@ class OrdinalProblem(TiedProblem):
         )
         super().__init__(engine, ordinal.fit(link), ordinal.Classes(thresholds), facts, ties, aliased, to_user)
         self.names = (*self.layout.names[1:], *(f"{low}|{high}" for low, high in itertools.pairwise(engine.classes)))
+        self.coefficients = NamedCoefficients(engine, self.names, np.append(columns, np.full(thresholds, NO_COLUMN)))
 
     def flat_start(self) -> np.ndarray:
         """The thresholds that give each class about its share."""
@@ -88,6 +98,7 @@ class OrdinalProblem(TiedProblem):
         if "offset" not in self.engine.labels:
             return self.class_weights.null_deviance
         null = self.on(self.engine)
+        null.box = null.held = None
         null.aliased = np.isin(np.arange(self.size), self.slopes)
         found = null.newton(null.flat_start(), _ROUGH_TOLERANCE**2, stage=None)
         return self.deviance(found.point.sums.loss) if found.outcome == Outcome.CONVERGED else np.nan
@@ -97,27 +108,57 @@ class OrdinalProblem(TiedProblem):
 class Ordinal:
     link: str
     errors: Errors
+    regularization: Regularization = Regularization()
 
     @classmethod
-    def of(cls, link: str | None, errors: Errors) -> "Ordinal":
-        refuse_leverages(errors, "an ordinal model")
-        return cls(choice("link", "logit" if link is None else link, _LINKS), errors)
+    def of(cls, link: str | None, errors: Errors, regularization: Regularization) -> "Ordinal":
+        return cls(choice("link", "logit" if link is None else link, _LINKS), errors, regularization)
 
     def model(self, groups: PerRow = None) -> Model:
-        settings = {"family": "ordinal", "link": self.link, **self.errors.settings}
-        keys, arrange = KeyOptions(groups), _with_class_indicators
-        return Model("glm", settings, self.fit, response=Response.ORDERED, keys=keys, arrange=arrange, is_tied=True)
+        return Model(
+            "glm",
+            {"family": "ordinal", "link": self.link, **self.errors.settings, **self.regularization.settings},
+            self.fit,
+            response=Response.ORDERED,
+            keys=KeyOptions(groups),
+            arrange=_with_class_indicators,
+            standardize=self.regularization.allows_centring,
+            is_tied=True,
+        )
 
     def estimate(self, engine: Engine) -> tuple[OrdinalProblem, Solution]:
-        problem = OrdinalProblem(engine, self.link)
+        problem, tol = OrdinalProblem(engine, self.link), engine.options.tol
+        problem.box = self.regularization.box(problem.coefficients)
         start, flat = given_parameters(problem, problem.names), problem.flat_start()
         if start is None:
             sampled = from_sample(engine, problem.size, lambda rows: problem.on(rows).newton(flat, _ROUGH_TOLERANCE))
             start = sampled.beta if sampled else flat
-        return problem, problem.newton(start, engine.options.tol)
+        solution = past_separation(problem, problem.newton(start, tol), lambda beta: problem.newton(beta, tol))
+        return problem, on_its_bounds(problem, solution, problem.names)
 
     def fit(self, engine: Engine) -> Fit:
-        problem, solution = self.estimate(engine)
+        if not (penalties := self.regularization.penalties):
+            return self._report(*self.estimate(engine))
+        from gpuirls.models.glm.newton_path import Optimum, Strengths, follow_path, without_penalty
+
+        problem = OrdinalProblem(engine, self.link, keeps_aliased=True)
+        start, solutions = given_parameters(problem, problem.names), list[Solution]()
+
+        def solve(penalty: "Penalty") -> Optimum:
+            problem.penalty = penalty
+            beta = solutions[-1].beta if solutions else problem.flat_start() if start is None else start
+            solutions.append(problem.newton(beta, engine.options.tol))
+            return Optimum.of(problem, solutions[-1], problem.size)
+
+        box = self.regularization.box(problem.coefficients)
+        path = follow_path(
+            Strengths(problem.coefficients, penalties, box, problem.class_weights.total), penalties, solve
+        )
+        last = without_penalty(problem, solutions[-1])
+        return path.applied_to(self._report(problem, last), last.point.sums.loss, engine.warn)
+
+    def _report(self, problem: OrdinalProblem, solution: Solution) -> Fit:
+        engine = problem.engine
         explain(engine, solution, problem.allowed(), problem.names, intercepts=slice(len(problem.slopes), None))
         fit = report_tied(
             problem,
@@ -133,4 +174,4 @@ class Ordinal:
             fit = replace(
                 fit, _inner=replace(fit._inner, dependence=Dependence(dependence.mix[: len(problem.layout.names)]))
             )
-        return fit
+        return self.regularization.with_held_named(problem.coefficients, fit)

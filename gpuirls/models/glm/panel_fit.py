@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -19,6 +20,9 @@ from gpuirls.solvers.absorbed.rectifier import Certificate
 from gpuirls.solvers.irls import Outcome
 from gpuirls_kernels.rows import glm
 from gpuirls_kernels.rows.families import FAMILIES
+
+if TYPE_CHECKING:
+    from gpuirls.solvers.elastic_net import Penalty
 
 
 @dataclass(frozen=True)
@@ -45,11 +49,23 @@ def _likelihood(scoring: Scoring) -> Likelihood:
     return Likelihood(glm.fit(family.kernel, family.link), family.parameters, scoring.facts, _highest(family))
 
 
-def fit_panel(panel: Panel, family: Family, drops_separated: bool, drops_singletons: bool) -> PanelFit:
+def fit_panel(
+    panel: Panel,
+    family: Family,
+    drops_separated: bool,
+    drops_singletons: bool,
+    penalty: "Penalty | None" = None,
+    earlier: PanelFit | None = None,
+) -> PanelFit:
+    """Fits the panel's live rows. `earlier` is its fit under a larger penalty, from which this one goes on."""
     pruning = Pruning(_highest(family) if drops_separated else None, drops_singletons)
     limits, pruned = panel.zeros(), Pruned()
     certificates: list[Certificate] = []
     newton, is_warm = None, False
+    if earlier and penalty:
+        newton, is_warm = earlier.newton, True
+        limits, pruned, certificates = earlier.limits, earlier.pruned, earlier.certificates
+        newton.under(penalty)
     while True:
         limits, more = prune(panel, pruning, limits)
         pruned = Pruned(pruned.separated + more.separated, pruned.singletons + more.singletons)
@@ -63,7 +79,7 @@ def fit_panel(panel: Panel, family: Family, drops_separated: bool, drops_singlet
         if newton and is_warm:
             newton.carry_on(_likelihood(scoring))
         else:
-            newton = Newton(panel, _likelihood(scoring), drops_separated, newton.iterations if newton else 0)
+            newton = Newton(panel, _likelihood(scoring), drops_separated, newton.iterations if newton else 0, penalty)
             newton.start(float(np.nan_to_num(scoring.flat_start()[0])), scoring.opening)
         solution = newton.solve()
         if family.free_theta and not solution.certificate:

@@ -44,7 +44,7 @@ class Path:
             raise DataError(
                 "The model with no predictors is out of the link's range. Use an intercept, or another link."
             )
-        self.strengths = Strengths(problem, penalties, self.flat)
+        self.strengths = Strengths.at_flat_start(problem, penalties, self.flat)
 
     def _method(self, columns: int) -> Method:
         rows, predictors = self.problem.engine.rows, self.problem.facts.predictors
@@ -98,17 +98,17 @@ class Path:
         point = self.problem.evaluate(self.problem.feasible(start * ~self.strengths.frozen), Gram.NONE)
         return point if point.valid else self._inside
 
-    def pull(self, point: Point) -> np.ndarray:
-        """The size of each score, where no bound bears it."""
-        box, score = self.problem.box, point.sums.score
-        return np.abs(np.where(box.is_blocked(point.beta, score), 0.0, score) if box else score)
-
     def _pressures(self, alpha: float, lanes: Sequence[Lane], points: Sequence[Point]) -> np.ndarray:
         """Each column's largest score over its L1 weight, in any lane and class. It is infinite if that is active."""
         pressures = np.zeros(self.problem.size)
         for lane, point in zip(lanes, points, strict=True):
             l1 = self.strengths.penalty(alpha, lane.weight).l1
-            pressures = np.fmax(pressures, np.where((point.beta != 0) | (l1 == 0), np.inf, self.pull(point) / l1))
+            pressures = np.fmax(
+                pressures,
+                np.where(
+                    (point.beta != 0) | (l1 == 0), np.inf, self.strengths.gradients(point.beta, point.sums.score) / l1
+                ),
+            )
         return pressures.reshape(self.problem.facts.predictors, -1).max(axis=0)
 
     def _next_leg(

@@ -9,24 +9,26 @@ from gpuirls.backends.request import Gram, Request
 from gpuirls.design.draws import fold_count
 from gpuirls.engine.engine import Engine
 from gpuirls.errors import ConvergenceWarning, DataError
-from gpuirls.fitting.report import plain_fit
+from gpuirls.fitting.report import given_start, plain_fit
+from gpuirls.inference.sandwich import Errors
+from gpuirls.models.glm.firth import Firth, estimate_firth, report_firth
 from gpuirls.models.glm.multinomial import Multinomial
+from gpuirls.models.glm.newton_path import Optimum, follow_path, without_penalty
 from gpuirls.models.glm.path import Path
-from gpuirls.models.glm.penalties import NO_PENALTY, Penalties
+from gpuirls.models.glm.penalties import NO_PENALTY, Penalties, path_details
 from gpuirls.models.glm.problem import GlmProblem
+from gpuirls.models.glm.report import report_glm
 from gpuirls.models.glm.scoring import Scoring
+from gpuirls.models.glm.strategy import Start, solve
+from gpuirls.models.glm.strengths import Strengths
+from gpuirls.models.glm.theta import estimate_theta
 from gpuirls.models.glm.working_set import Lane, Reached
 from gpuirls.results.fit import Fit
 from gpuirls.solvers.elastic_net import Penalty
+from gpuirls.solvers.irls import Solution
+from gpuirls.solvers.problem import Qr
 from gpuirls_kernels.rows import glm
 from gpuirls_kernels.rows.generic import Fold
-
-# An automatic path, as in glmnet.
-_PATH_LENGTH = 50
-_TALL_PATH_END, _WIDE_PATH_END = 1e-4, 1e-2  # of its first penalty
-_LEAST_L1_RATIO = 1e-3  # no ridge penalty zeroes a coefficient, so its path starts where this lasso's would
-_JUST_ABOVE = 1 + 1e-7  # so that rounding lets no coefficient in at the first penalty
-_LEAST_PULL = 1e-300
 
 
 def quasi_newton_start(problem: GlmProblem) -> np.ndarray:
@@ -50,9 +52,7 @@ def fit_penalized(problem: GlmProblem, penalties: Penalties, solver: str) -> Fit
     if folds:
         details |= _validation(np.array(held_out), problem.weight - np.array([lane.weight for lane in folds]))
         chosen = int(np.nan_to_num(details["cv_deviance"], nan=np.inf).argmin())
-    if len(alphas) > 1:
-        coefficients = np.array([problem.to_user(fit.beta) for fit in fits])
-        details |= {"alpha": float(alphas[chosen]), "alphas": np.array(alphas), "path": coefficients}
+    details |= path_details(alphas, chosen, [problem.to_user(fit.beta) for fit in fits])
 
     iterations = sum(fit.iterations for fit in fits)
     if not converged:
@@ -62,15 +62,46 @@ def fit_penalized(problem: GlmProblem, penalties: Penalties, solver: str) -> Fit
     return _report(problem, best, path.strengths.penalty(alphas[chosen], problem.weight), details)
 
 
+def fit_penalized_firth(scoring: Scoring, penalties: Penalties) -> Fit:
+    """Adds the elastic net to Jeffreys' penalty."""
+    problem, solutions = Firth(scoring), list[Solution]()
+
+    def solve_under(penalty: Penalty) -> Optimum:
+        problem.penalty = penalty
+        solutions.append(estimate_firth(problem, solutions[-1].beta if solutions else _first_start(scoring)))
+        return Optimum.of(problem, solutions[-1], problem.size)
+
+    path = follow_path(Strengths(scoring.coefficients, penalties, scoring.box, scoring.weight), penalties, solve_under)
+    problem.box = None
+    fit = report_firth(problem, without_penalty(problem, solutions[-1]), Errors())
+    return path.applied_to(fit, -fit.details["penalized_log_likelihood"], scoring.engine.warn)
+
+
+def fit_penalized_with_theta(poisson: Scoring, penalties: Penalties) -> Fit:
+    """Estimates the negative binomial's theta afresh under each penalty."""
+    ends: list[tuple[Scoring, Solution]] = []
+
+    def solve_under(penalty: Penalty) -> Optimum:
+        problem = poisson.on(poisson.engine, Qr.NEVER, aliased=np.zeros(poisson.size, bool))
+        problem.penalty = penalty
+        start = Start(ends[-1][1].beta if ends else _first_start(poisson))
+        ends.append(estimate_theta(problem, solve(problem, start, shortcuts=False)))
+        return Optimum.of(*ends[-1], problem.size)
+
+    path = follow_path(Strengths(poisson.coefficients, penalties, poisson.box, poisson.weight), penalties, solve_under)
+    fit = report_glm(ends[-1][0], without_penalty(*ends[-1]), Errors(), free_theta=True)
+    assert fit.llf is not None
+    return path.applied_to(fit, -fit.llf, poisson.engine.warn)
+
+
+def _first_start(problem: Scoring) -> np.ndarray:
+    given = given_start(problem.engine)
+    return problem.flat_start() if given is None else given
+
+
 def _automatic_alphas(path: Path) -> tuple[float, ...]:
-    """A coefficient stays at zero while its penalty outweighs its score, with only the unpenalized ones fitted."""
-    problem, l1 = path.problem, path.strengths.l1
     ((null,),) = path.follow([math.inf])
-    pulls = path.pull(problem.evaluate(null.beta, Gram.NONE))
-    pull = (pulls[l1 > 0] / l1[l1 > 0]).max(initial=_LEAST_PULL)
-    first = _JUST_ABOVE * pull / problem.weight / max(path.strengths.l1_ratio, _LEAST_L1_RATIO)
-    end = _TALL_PATH_END if problem.engine.rows > problem.size else _WIDE_PATH_END
-    return tuple(first * np.geomspace(1, end, _PATH_LENGTH))
+    return path.strengths.automatic_alphas(null.beta, path.problem.evaluate(null.beta, Gram.NONE).sums.score)
 
 
 def _folds(problem: GlmProblem, count: int | str) -> list[Lane]:

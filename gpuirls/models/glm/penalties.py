@@ -1,12 +1,15 @@
 """The options of a penalized fit, as in glmnet and Spark."""
 
 import numbers
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gpuirls.errors import DataError, choice, listing, number, suggestion, whole
+from gpuirls.errors import DataError, choice, listing, number, whole
+from gpuirls.models.glm.coefficients import NamedCoefficients
 from gpuirls.options import PerRow
 
 GIVEN = "given"
@@ -44,21 +47,37 @@ class Penalties:
         given = {name: value for name, value in (("penalty_factors", self.factors), ("folds", self.folds)) if value}
         return {"alpha": alpha, "l1_ratio": self.l1_ratio, "standardize": self.standardize, **given}
 
-    def by_column(self, names: tuple[str, ...]) -> np.ndarray:
-        """The factors of the columns but the intercept. As in glmnet, they are rescaled to a mean of one."""
-        factors = {} if self.factors is None else self.factors
-        if isinstance(factors, dict):
-            for name in factors.keys() - set(names):
-                raise DataError(
-                    f"penalty_factors names {name!r}, which is not a penalized column.{suggestion(name, names)}"
-                )
-            factors = [factors.get(name, 1.0) for name in names]
-        if len(factors) != len(names) or (names and not any(factors)):
+    def by_coefficient(self, coefficients: NamedCoefficients) -> np.ndarray:
+        """Gives each one's factor, with zero for an intercept. As in glmnet, the others are rescaled to a mean of one."""
+        is_slope = coefficients.is_slope
+        factors = is_slope.astype(float)
+        if isinstance(self.factors, dict):
+            chosen = {name: coefficients.named("penalty_factors", name) & is_slope for name in self.factors}
+            for name in sorted(
+                chosen, key=lambda name: -chosen[name].sum()
+            ):  # a coefficient's own overrides its term's
+                if not chosen[name].any():
+                    raise DataError(f"penalty_factors names {name!r}, which is not a penalized column.")
+                factors[chosen[name]] = self.factors[name]
+        names = coefficients.listed_slopes
+        has_length = not isinstance(self.factors, list) or len(self.factors) == len(names)
+        if isinstance(self.factors, list) and has_length:
+            factors[is_slope] = np.resize(self.factors, np.count_nonzero(is_slope))
+        if not has_length or (names and not factors.any()):
             raise DataError(f"penalty_factors needs {len(names)} numbers, not all zero, for {listing(names)}.")
-        return np.array(factors) / (np.mean(factors) if names else 1.0)
+        return factors / (factors[is_slope].mean() if names else 1.0)
 
 
 NO_PENALTY = Penalties((0.0,))
+
+
+def path_details(alphas: Sequence[float], chosen: int, params: Sequence[np.ndarray]) -> dict[str, Any]:
+    """Gives what a fit's `details` say of its path, if it has one."""
+    return (
+        {"alpha": float(alphas[chosen]), "alphas": np.array(alphas), "path": np.array(params)}
+        if len(alphas) > 1
+        else {}
+    )
 
 
 def _checked_alphas(alpha: ArrayLike | str | None) -> tuple[float, ...] | None:

@@ -17,14 +17,16 @@ from gpuirls.errors import DataError, choice, whole
 from gpuirls.fitting.model import Model
 from gpuirls.fitting.report import given_start, refuse
 from gpuirls.inference.sandwich import Errors
-from gpuirls.models.glm.bounds import Bounds, on_its_bounds, past_separation, with_held_named
+from gpuirls.models.glm.bounds import Bounds, on_its_bounds, past_separation
 from gpuirls.models.glm.direct import fit_directly
 from gpuirls.models.glm.families import Family
+from gpuirls.models.glm.features import FEATURES, require_compatible
 from gpuirls.models.glm.firth import fit_firth
 from gpuirls.models.glm.least_squares import LeastSquares
 from gpuirls.models.glm.multinomial import Multinomial
 from gpuirls.models.glm.penalties import GIVEN, NO_PENALTY, Penalties
 from gpuirls.models.glm.problem import GlmProblem
+from gpuirls.models.glm.regularization import Regularization
 from gpuirls.models.glm.report import report_glm, report_multinomial, report_sampled
 from gpuirls.models.glm.response import summarize_response
 from gpuirls.models.glm.scoring import Scoring, usual_requests
@@ -38,18 +40,13 @@ from gpuirls.solvers.problem import Qr
 from gpuirls.solvers.sampling import Approximation
 
 ABSORBED_EFFECTS = "a fit with absorbed effects"  # in the refusal of an option
+_SOLVERS = ("auto", "cholesky", "qr", "lbfgs", "sketch")
 _FIRTH_FAMILIES = ("binomial", "poisson")
 
 
 def draws_rows(arguments: Mapping[str, object]) -> bool:
     """Whether a call with these arguments draws a sample or folds, by each row's place among the others."""
     return arguments.get("solver") == "sketch" or isinstance(arguments.get("folds"), Number)
-
-
-def _refuse_any(options: Mapping[str, object], model: str) -> None:
-    """Each is under the words that name it."""
-    for option in (option for option, is_given in options.items() if is_given):
-        raise DataError(f"{option} does not apply to {model}.")
 
 
 @dataclass(frozen=True)
@@ -81,7 +78,7 @@ class Plan:
 
     def model(self, name: str, groups: PerRow, absorb: PerRow, seed: int, folds: PerRow = None) -> Model:
         family, penalties = self.family, self.penalties
-        self._check()
+        self.check()
         has_own_folds = bool(penalties and penalties.folds == GIVEN)
         is_random = bool(self.sketching or (penalties and penalties.folds and not has_own_folds))
         draws = functools.partial(with_uniform_draws, seed) if is_random else None
@@ -89,9 +86,8 @@ class Plan:
             **(family.settings if family else {"family": "multinomial"}),
             **self.errors.settings,
             "solver": self.solver,
-            **(penalties.settings if penalties else {}),
+            **self.regularization.settings,
             **({"firth": True} if self.firth else {}),
-            **(self.bounds.settings if self.bounds else {}),
             **(asdict(self.sketching) if self.sketching else {}),
             **({"drop_singletons": True} if self.absorbing and self.absorbing.drop_singletons else {}),
             **({"seed": whole("seed", seed, 0)} if is_random else {}),
@@ -106,74 +102,59 @@ class Plan:
             response=family.response if family else Response.CLASSES,
             rules=[family.rule] if family else [],
             context=Influences() if self.sketching else None,
-            needs_gram=self.solver != "lbfgs" and (not penalties or self.solver == "cholesky"),
-            standardize=not self.bounds or self.bounds.allows_centring,
+            needs_gram=self._penalizes_by_newton
+            or (self.solver != "lbfgs" and (not penalties or self.solver == "cholesky")),
+            standardize=self.regularization.allows_centring,
             arrange=with_given_folds if has_own_folds else draws,
         )
 
-    def _check(self) -> None:
+    @property
+    def regularization(self) -> Regularization:
+        return Regularization(self.bounds, self.penalties)
+
+    def check(self, likelihood: str | None = None) -> None:
+        """Refuses features that do not combine. `likelihood` names that of a model with a module of its own."""
+        choice("solver", self.solver, _SOLVERS)
         family, penalties = self.family, self.penalties
-        if self.absorbing:
-            self._check_absorbing()
-        if self.firth:
-            self._check_firth()
-        if self.bounds and self.sketching:
-            raise DataError("bounds= does not apply to solver='sketch'.")
-        unpenalized_solvers = ["qr", "sketch"] if family else ["qr"]
-        choice("solver", self.solver, ["auto", "cholesky", "lbfgs", *([] if penalties else unpenalized_solvers)])
-        approximate = self.sketching and not self.sketching.refine
-        if self.errors.kind != "model" and (penalties or approximate or not family):
-            raise DataError(f"cov={self.errors.kind!r} is not offered for a penalized, approximate or multinomial fit.")
-        if family and family.free_theta and (penalties or approximate):
-            raise DataError("A penalized or approximate negative binomial fit needs theta=.")
+        in_use = {
+            "absorb": self.absorbing,
+            "penalty": penalties,
+            "firth": self.firth,
+            "bounds": self.bounds,
+            likelihood or "multinomial": likelihood or not family,
+            "theta": family and family.free_theta,
+            "leverage" if self.errors.needs_leverages else "sandwich": self.errors.kind != "model",
+            self.solver: self.solver in FEATURES,
+            "folds": penalties and penalties.folds,
+            "approximate": self.sketching and not self.sketching.refine,
+        }
+        if self.firth and family and family.name not in _FIRTH_FAMILIES and not family.free_theta:
+            raise DataError("firth=True goes with family='binomial' or 'poisson'.")
+        require_compatible([name for name, is_used in in_use.items() if is_used])
 
     @property
-    def _changes_to_the_likelihood(self) -> dict[str, object]:
-        """Each is under the words that name it in a refusal."""
-        return {"A penalty (alpha=)": self.penalties, "firth=True": self.firth, "bounds=": self.bounds}
-
-    def require_plain(self, model: str) -> None:
-        """For a model that has its own solver."""
-        unfit = {
-            "Absorbing effects": self.absorbing,
-            **self._changes_to_the_likelihood,
-            f"solver={self.solver!r}": self.solver != "auto",
-        }
-        _refuse_any(unfit, model)
-
-    def _check_absorbing(self) -> None:
-        unfit = {
-            "family='multinomial'": not self.family,
-            **self._changes_to_the_likelihood,
-            f"solver={self.solver!r}": self.solver not in ("auto", "cholesky"),
-            f"cov={self.errors.kind!r}": self.errors.needs_leverages,
-        }
-        _refuse_any(unfit, ABSORBED_EFFECTS)
-
-    def _check_firth(self) -> None:
-        if not self.family or self.family.name not in _FIRTH_FAMILIES:
-            raise DataError("firth=True goes with family='binomial' or 'poisson'.")
-        unfit = {
-            "A penalty (alpha=)": self.penalties,
-            "bounds=": self.bounds,
-            f"solver={self.solver!r}": self.solver in ("lbfgs", "sketch"),
-        }
-        _refuse_any(unfit, "a fit with firth=True")
+    def _penalizes_by_newton(self) -> bool:
+        return bool(self.penalties and (self.absorbing or self.firth or (self.family and self.family.free_theta)))
 
     def fit(self, engine: Engine) -> Fit:
         if self.absorbing and self.family:
             from gpuirls.models.glm.absorbed import fit_absorbed  # spares other fits the import of its solvers
 
-            return fit_absorbed(engine, self.family, self.errors, self.absorbing.drop_singletons)
+            return fit_absorbed(engine, self.family, self.errors, self.absorbing.drop_singletons, self.regularization)
         problem = self._problem(engine)
-        problem.box = self.bounds.box(problem) if self.bounds else None
-        return with_held_named(problem, self._fit_problem(problem))
+        if not self.bounds:
+            return self._fit_problem(problem)
+        problem.box = self.bounds.box(problem.coefficients)
+        return self.bounds.with_held_named(problem.coefficients, self._fit_problem(problem))
 
     def _fit_problem(self, problem: Scoring | Multinomial) -> Fit:
         engine = problem.engine
         if self.penalties or self.solver == "lbfgs":
             from gpuirls.models.glm import penalized  # spares other fits the import of its solvers
 
+        if self.penalties and self._penalizes_by_newton and isinstance(problem, Scoring):
+            fit_by_newton = penalized.fit_penalized_firth if self.firth else penalized.fit_penalized_with_theta
+            return fit_by_newton(problem, self.penalties)
         if self.penalties or (self.solver == "lbfgs" and not gram_fits(problem.size, engine.memory)):
             return penalized.fit_penalized(problem, self.penalties or NO_PENALTY, self.solver)
         cause = "" if self.family else f", for the {len(engine.classes):,} classes of its response"
@@ -182,13 +163,18 @@ class Plan:
         given = given_start(engine, problem.facts.predictors)
         beta = penalized.quasi_newton_start(problem) if self.solver == "lbfgs" else given
         if isinstance(problem, Multinomial):
-            return report_multinomial(problem, on_its_bounds(problem, self._solve(problem, Start(beta))))
+            return report_multinomial(
+                problem, on_its_bounds(problem, self._solve(problem, Start(beta)), problem.names), self.errors
+            )
         if self.firth:
             return fit_firth(problem, beta, self.errors)
         return self._fit_family(problem, beta)
 
     def _solve(self, problem: GlmProblem, start: Start) -> Solution:
-        return past_separation(problem, solve(problem, start, shortcuts=self.solver == "auto"))
+        solution = solve(problem, start, shortcuts=self.solver == "auto")
+        return past_separation(
+            problem, solution, lambda beta: solve(problem, Start(beta, iterations=1), shortcuts=False)
+        )
 
     @property
     def _can_be_direct(self) -> bool:
@@ -196,7 +182,7 @@ class Plan:
 
     @property
     def _can_eliminate(self) -> bool:
-        is_plain = self.solver == "auto" and not (self.absorbing or any(self._changes_to_the_likelihood.values()))
+        is_plain = self.solver == "auto" and not (self.absorbing or self.penalties or self.firth or self.bounds)
         return is_plain and self.family is not None and not self.errors.needs_leverages
 
     def _fit_eliminated(self, engine: Engine, elimination: Elimination) -> Fit | None:
@@ -223,4 +209,4 @@ class Plan:
         solution, free_theta = self._solve(problem, start), problem.family.free_theta
         if free_theta:
             problem, solution = estimate_theta(problem, solution)
-        return report_glm(problem, on_its_bounds(problem, solution), self.errors, free_theta)
+        return report_glm(problem, on_its_bounds(problem, solution, problem.names), self.errors, free_theta)

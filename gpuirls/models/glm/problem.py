@@ -9,6 +9,7 @@ import numpy as np
 
 from gpuirls.backends.request import Gram
 from gpuirls.engine.engine import Engine
+from gpuirls.models.glm.coefficients import NamedCoefficients
 from gpuirls.solvers.problem import Point, Problem, Qr
 from gpuirls_kernels.code import Code
 from gpuirls_kernels.rows import AnyRow
@@ -23,6 +24,14 @@ class GlmProblem(Problem, abc.ABC):
     def names(self) -> tuple[str, ...]:
         """Of the coefficients."""
         return self.basis.layout.names
+
+    @property
+    def coefficients(self) -> NamedCoefficients:
+        return NamedCoefficients.in_blocks(self.engine, self.names)
+
+    def response_unit(self) -> float:
+        """Gives the number by which a ridge penalty is divided."""
+        return 1.0
 
     @property
     @abc.abstractmethod

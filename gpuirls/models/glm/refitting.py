@@ -30,6 +30,7 @@ from gpuirls.models.glm.firth import Firth, estimate_firth
 from gpuirls.models.glm.inflated import Inflated
 from gpuirls.models.glm.ordinal import Ordinal
 from gpuirls.models.glm.plan import ABSORBED_EFFECTS, Absorbing, Plan
+from gpuirls.models.glm.regularization import Regularization
 from gpuirls.models.glm.response import summarize_response
 from gpuirls.models.glm.scoring import Scoring
 from gpuirls.results.values import FitValues, Rerun, Submodel
@@ -57,12 +58,13 @@ def _family_of(fit: FitValues, holds_theta: bool) -> Family | None:
 
 
 def _tied_model_of(fit: FitValues) -> Ordinal | Inflated | None:
+    regularization = Regularization(Bounds.of(fit.settings.get("bounds")))
     if fit._is_ordinal:
-        return Ordinal(fit.settings["link"], Errors())
+        return Ordinal(fit.settings["link"], Errors(), regularization)
     if not fit._is_inflated:
         return None
     family = Family.of(fit.settings["family"], theta=fit.settings.get("theta"))
-    return Inflated(family, Errors(), SecondPredictor(fit.settings["inflation"]))
+    return Inflated(family, Errors(), SecondPredictor(fit.settings["inflation"]), regularization)
 
 
 def _model_of(fit: FitValues, holds_theta: bool = False) -> Model:

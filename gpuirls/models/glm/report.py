@@ -10,6 +10,7 @@ from gpuirls.errors import ConvergenceWarning
 from gpuirls.fitting.exact_fit import warn_if_exact
 from gpuirls.fitting.report import Statistics, criteria, report, residual_df
 from gpuirls.inference.covariance import Symmetric
+from gpuirls.inference.joint import joint_sandwich
 from gpuirls.inference.sandwich import Errors, sandwich
 from gpuirls.models.glm.families import Family
 from gpuirls.models.glm.multinomial import Multinomial
@@ -83,12 +84,12 @@ def report_sampled(problem: Scoring, found: Sampled) -> Fit:
     return replace(fit, details={"approximate": True, "sample_size": found.size, "sampling_error": sampling_error})
 
 
-def report_multinomial(problem: Multinomial, solution: Solution) -> Fit:
+def report_multinomial(problem: Multinomial, solution: Solution, errors: Errors) -> Fit:
     sums = solution.point.sums
     return report(
         problem,
         solution,
-        1.0,
+        1.0 if errors.kind == "model" else joint_sandwich(problem, solution, errors),
         names=problem.names,
         deviance=problem.deviance(sums.loss),
         null_deviance=problem.null_deviance(),

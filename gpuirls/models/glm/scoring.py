@@ -97,7 +97,7 @@ class Scoring(GlmProblem):
         return self._like(Scoring(self.engine, family, self.response, self.facts.qr, aliased=self.aliased))
 
     def _like(self, other: "Scoring") -> "Scoring":
-        other.box = self.box
+        other.box, other.penalty = self.box, self.penalty
         return other
 
     def intercept_only(self) -> "Scoring":
@@ -212,11 +212,13 @@ class Scoring(GlmProblem):
         flat = self.intercept_only().evaluate(self.flat_start()[:1], Gram.EXACT)
         return float(flat.sums.known_gram[0, 0]) / self.weight
 
-    def response_deviation(self) -> float:
-        """The weighted standard deviation of y, less the offset if that is on y's scale."""
+    def response_unit(self) -> float:
+        """For a Gaussian, it is the weighted standard deviation of y, less the offset if that is on y's scale."""
+        if self.family.name != "gaussian":
+            return 1.0
         mean = np.array([self.response.mean])
         sums = self.engine.sweep(Request(GAUSSIAN, mean, NO_SHAPE, columns=False, offset=self.facts.linear))
-        return float(np.sqrt(max(sums.squares / self.weight - (sums.score[0] / self.weight) ** 2, 0.0)))
+        return float(np.sqrt(max(sums.squares / self.weight - (sums.score[0] / self.weight) ** 2, 0.0))) or 1.0
 
     def null_deviance(self) -> float:
         if not self.basis.layout.intercept:

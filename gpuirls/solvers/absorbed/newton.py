@@ -6,6 +6,7 @@ only when an exact step moves no row's predictor by more than the tolerance.
 
 import math
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -15,11 +16,15 @@ from gpuirls.solvers.absorbed import predictor, rectifier
 from gpuirls.solvers.absorbed.pace import LAST_STEP_SLACK, ROUGHEST, Pace
 from gpuirls.solvers.absorbed.predictor import Likelihood, Movement, Point
 from gpuirls.solvers.absorbed.projection import EXACT, Accuracy, Coefficients, Projected, Projection
+from gpuirls.solvers.factor import Factor
 from gpuirls.solvers.irls import Outcome
 from gpuirls.solvers.line_search import OVERSHOOT, is_acceptable, loss_noise, step_lengths
 from gpuirls.solvers.separation import VANISHED_GAIN
 from gpuirls_kernels.code import Code
 from gpuirls_kernels.rows import AnyRow
+
+if TYPE_CHECKING:  # spares other fits the import of its solvers
+    from gpuirls.solvers.elastic_net import Penalty
 
 _ENOUGH = 1e-2  # of the tolerance: an error in the effects that the test of convergence cannot see
 _ROUNDING = 1e-14  # of the predictor's size, in one solution
@@ -42,14 +47,39 @@ class AbsorbedSolution:
 class Newton:
     """Of the rows that are live when it is made."""
 
-    def __init__(self, panel: Panel, likelihood: Likelihood, drops_separated: bool, iterations: int = 0) -> None:
+    def __init__(
+        self,
+        panel: Panel,
+        likelihood: Likelihood,
+        drops_separated: bool,
+        iterations: int = 0,
+        penalty: "Penalty | None" = None,
+    ) -> None:
+        """The `penalty` is on the slopes, and holds any bounds."""
         self.panel, self.likelihood, self.iterations = panel, likelihood, iterations
         self._engine, self._drops_separated = panel.engine, drops_separated
         self.projection = Projection(panel)
+        self._penalty = penalty
+        if penalty:
+            self.projection.slopes = self._penalized_step
         self._pace = Pace(likelihood.facts, self._engine.options.tol)
         self._coefficients = Coefficients(np.zeros(self._engine.basis.size), panel.zeros())
         self._suspicious_harm = _SUSPICIOUS_HARM
         self._at_start: Point | None = None  # until the first step has used it
+
+    def _penalized_step(self, factor: Factor, score: np.ndarray) -> np.ndarray:
+        """The effects are free, so the best step under a penalty is that of the slopes' reduced quadratic."""
+        assert self._penalty
+        return self._penalty.step(factor, self._coefficients.beta, score)
+
+    def _penalty_rise(self, step: np.ndarray) -> float:
+        beta = self._coefficients.beta
+        return self._penalty.rise(beta, beta + step) if self._penalty else 0.0
+
+    def _is_outside_bounds(self) -> bool:
+        """Tells whether a start had to retreat from them. Rounding may also leave a slope just outside."""
+        beta = self._coefficients.beta
+        return bool(self._penalty and not np.allclose(self._penalty.feasible(beta), beta, rtol=_STEP_ROUNDING, atol=0))
 
     def start(self, level: float, opening: Code[AnyRow]) -> None:
         """From R's start or, where that leaves the link's domain, the nearest point towards a flat `level`."""
@@ -75,9 +105,13 @@ class Newton:
             return solution
         if not self.panel.each(rectifier.suspect_weightless_rows, highest, least):
             return solution
-        if certificate := rectifier.drop_separated(self.panel, highest, effects_first=False):
+        if certificate := self._drop_separated(effects_first=False):
             return replace(solution, certificate=certificate)
         return replace(solution, point=self._evaluate(self.likelihood.row))
+
+    def under(self, penalty: "Penalty") -> None:
+        """Prepares to go on from where it stands, under the next penalty of a path."""
+        self._penalty, self.iterations = penalty, 0
 
     def carry_on(self, likelihood: Likelihood) -> None:
         """After rows have been dropped."""
@@ -95,6 +129,9 @@ class Newton:
             renews = pace.renews_columns() or self.projection.is_delicate
             solve = self.projection.solve if renews else self.projection.solve_target
             projected = solve(point.weighing, self._accuracy(point, pace.share))
+            if self._penalty:  # what the step promises is then less the penalty's rise
+                promised = projected.explained - self._penalty_rise(projected.coefficients.beta)
+                projected = projected._replace(explained=max(promised, 0.0))
             movement = self.panel.each(predictor.movement, likelihood.highest, combine=Movement.merged)
             was_exact = pace.is_exact
             pace.note(point, projected, movement, self._unit(point))
@@ -105,7 +142,7 @@ class Newton:
                 return self._ended(point, projected, outcome, was_exact)
             if self._suspects(movement):
                 only_effects_move = np.abs(projected.coefficients.beta).max() < _STILL_SLOPES * movement.largest
-                if certificate := rectifier.drop_separated(self.panel, likelihood.highest or 0, only_effects_move):
+                if certificate := self._drop_separated(only_effects_move):
                     return AbsorbedSolution(self._coefficients, point, projected, Outcome.SEPARATED, certificate)
                 point = self._evaluate(pace.row_of(likelihood))  # the step was overwritten
                 continue
@@ -134,6 +171,10 @@ class Newton:
             projected = projected._replace(factor=factor)
         return AbsorbedSolution(self._coefficients, point, projected, outcome)
 
+    def _drop_separated(self, effects_first: bool) -> rectifier.Certificate | None:
+        """A penalty or a bound keeps the slopes finite, so only the effects can then separate rows."""
+        return rectifier.drop_separated(self.panel, self.likelihood.highest or 0, effects_first, not self._penalty)
+
     def _suspects(self, movement: Movement) -> bool:
         """Marks the rows that the step may be separating. After a false alarm, it takes a plainer case."""
         if not (self._drops_separated and movement.separates(self._suspicious_harm)):
@@ -158,12 +199,12 @@ class Newton:
 
     def _advance(self, point: Point, projected: Projected, row: Code[AnyRow]) -> Point | None:
         noise = loss_noise(point.sums.loss, point.residual_squares, point.sums.count)
+        step, takes_any = projected.coefficients.beta, self.likelihood.facts.monotone or self._is_outside_bounds()
         for length in step_lengths():
             trial = self._evaluate(row, length)
-            fall, overshot = point.sums.loss - trial.sums.loss, trial.slope < -OVERSHOOT * projected.explained
-            is_better = self.likelihood.facts.monotone or is_acceptable(
-                fall, length * projected.explained, noise, overshot
-            )
+            fall = point.sums.loss - trial.sums.loss - self._penalty_rise(length * step)
+            overshot = trial.slope - self._penalty_rise(step) < -OVERSHOOT * projected.explained
+            is_better = takes_any or is_acceptable(fall, length * projected.explained, noise, overshot)
             if trial.valid and is_better:
                 self._move(length, projected)
                 return trial

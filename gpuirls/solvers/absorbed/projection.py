@@ -5,6 +5,7 @@ columns' effects are kept from one problem to the next, so once the weights have
 The target is column 0, in the place of the intercept.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -77,6 +78,9 @@ class Projection:
         self.is_delicate = False  # some column is nearly aliased, so rough answers would be useless
         self._inflation = 1.0  # of the last Gram
         self._last: tuple[Factor, float] | None = None  # with the total weight that it had
+        # Gives the slopes from the reduced Gram's factor and score. Bounds or a penalty put their own in its place.
+        self.slopes: Callable[[Factor, np.ndarray], np.ndarray] = Factor.solve
+        self.score = np.zeros(self._basis.size)  # the last that they were given
         self._by_group_sums = self._basis.size > self._basis.dense and not panel.factors.shared
 
     def solve(self, weighing: Weighing, accuracy: Accuracy) -> Projected:
@@ -127,7 +131,7 @@ class Projection:
         self._mean_squares = None
 
     def _fitted(self, factor: Factor, score: np.ndarray, converged: bool) -> Projected:
-        beta = factor.solve(score)
+        self.score, beta = score, self.slopes(factor, score)
         shared = self.effects[:, 0] - self.effects @ beta
         _, explained = self._panel.by_level(_fit_groups, shared, beta)
         return Projected(Coefficients(beta, shared), factor, max(explained, 0.0), converged)

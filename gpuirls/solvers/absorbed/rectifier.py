@@ -79,14 +79,14 @@ def _drop_separated(piece: Piece, least: float) -> float:
     return count
 
 
-def drop_separated(panel: Panel, highest: float, effects_first: bool) -> Certificate | None:
+def drop_separated(panel: Panel, highest: float, effects_first: bool, with_slopes: bool) -> Certificate | None:
     """Among the suspects. Whatever it finds, the pieces' least squares problem and step are overwritten.
 
     The effects alone take a fraction of the time, so with `effects_first` they are tried before the slopes join them.
     """
     projection = Projection(panel)
-    found = _rectify(panel, highest, projection, with_slopes=False) if effects_first else None
-    return found or _rectify(panel, highest, projection, with_slopes=True)
+    found = _rectify(panel, highest, projection, with_slopes=False) if effects_first or not with_slopes else None
+    return found or (_rectify(panel, highest, projection, with_slopes=True) if with_slopes else None)
 
 
 def _rectify(panel: Panel, highest: float, projection: Projection, with_slopes: bool) -> Certificate | None:

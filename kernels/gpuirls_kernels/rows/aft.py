@@ -148,7 +148,7 @@ def _gamma_shape() -> RowDerivatives:
 
 @factory
 def _likelihood(law: str, logged: bool, events: bool) -> Callable[[float, Observation, float], Derivatives]:
-    """Of the time itself. A factory, so that both row functions below share one compiled copy."""
+    """Of the time itself. A factory, so that the row functions below share one compiled copy."""
     interval_of = _interval_reader(logged, events)
     on_models_scale = _gamma_shape() if law == "log_gamma" else _location_scale(law, events)
 
@@ -189,6 +189,18 @@ def scale_score(law: str, logged: bool, events: bool) -> Row[LogScale, Nothing]:
     def terms(eta: float, observation: Observation, parameters: LogScale) -> Terms[Nothing]:
         at, weight = derivatives(eta, observation, parameters.log_scale), observation.weight
         return Terms(-weight * at.l_eta_s, 0.0, weight * at.l_s, 0.0, Nothing())
+
+    return Row(terms, LogScale, Nothing, y_is_bound=True)
+
+
+@factory
+def row_scale_score(law: str, logged: bool, events: bool) -> Row[LogScale, Nothing]:
+    """score = w l_s, each row's own score in log sigma, for a sandwich."""
+    derivatives = _likelihood(law, logged, events).build()
+
+    def terms(eta: float, observation: Observation, parameters: LogScale) -> Terms[Nothing]:
+        at = derivatives(eta, observation, parameters.log_scale)
+        return Terms(observation.weight * at.l_s, 0.0, 0.0, 0.0, Nothing())
 
     return Row(terms, LogScale, Nothing, y_is_bound=True)
 

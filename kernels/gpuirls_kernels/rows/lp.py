@@ -83,6 +83,28 @@ def check() -> Row[Quantile, ResidualMoments]:
     return Row(terms, Quantile, ResidualMoments)
 
 
+class RoundedQuantile(NamedTuple):
+    tau: float
+    rounding: float  # a residual within this of zero lies on the fit
+
+
+@factory
+def check_score() -> Row[RoundedQuantile, Nothing]:
+    """score = w (tau - 1[r < 0]), in which rounding does not give a sign to the rows that the fit passes through.
+
+    The curvature is the score's expected square, as in `check`.
+    """
+
+    def terms(eta: float, observation: Observation, parameters: RoundedQuantile) -> Terms[Nothing]:
+        tau, weight = parameters.tau, observation.weight
+        is_below = observation.y - eta < -parameters.rounding
+        return Terms(
+            weight * (tau - 1.0 if is_below else tau), weight * weight * (tau * (1.0 - tau)), 0.0, 0.0, Nothing()
+        )
+
+    return Row(terms, RoundedQuantile, Nothing)
+
+
 class Lift(NamedTuple):
     lift: float
 
