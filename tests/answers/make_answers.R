@@ -73,11 +73,10 @@ repeated <- rows[rep(seq_len(ROWS), rows$times), ]
 
 cases <- list()
 
-# `call` comes from `ours`. A pending case is one that gpuirls cannot fit yet.
-record <- function(name, call, answers, pending = FALSE) {
+# `call` comes from `ours`.
+record <- function(name, call, answers) {
   stopifnot(is.null(cases[[name]]))
   case <- c(call, list(names = I(names(answers$params)), answers = answers))
-  if (pending) case$pending <- TRUE
   cases[[name]] <<- case
 }
 
@@ -195,7 +194,7 @@ record_glm_nb(
 # Sandwiches -------------------------------------------------------------------------------------------------------
 
 # `plain` is the call without a covariance, and `variances` names the sandwiches to record.
-record_sandwiches <- function(name, plain, fit, variances, params = coef(fit), pending = FALSE) {
+record_sandwiches <- function(name, plain, fit, variances, params = coef(fit)) {
   for (variance in variances) {
     groups <- switch(variance, cluster = "site", `two-way` = c("site", "visit"))
     call <- plain
@@ -206,7 +205,7 @@ record_sandwiches <- function(name, plain, fit, variances, params = coef(fit), p
       call$options[c("cov", "groups")] <- list("cluster", groups)
       covariance <- vcovCL(fit, cluster = rows[groups], type = "HC0")
     }
-    record(paste(name, variance, sep = "-"), call, with_errors(params, covariance), pending)
+    record(paste(name, variance, sep = "-"), call, with_errors(params, covariance))
   }
 }
 
@@ -308,11 +307,11 @@ params <- setNames(coef(fit)[seq_along(multinomial_names)], multinomial_names)
 stopifnot(all.equal(params, cases$multinomial$answers$params, tolerance = 1e-6))
 record(
   "multinomial-HC0", ours("glm", f, family = "multinomial", cov = "HC0"),
-  with_errors(params, vcovCL(fit, cluster = observation, type = "HC0", cadjust = FALSE)), pending = TRUE
+  with_errors(params, vcovCL(fit, cluster = observation, type = "HC0", cadjust = FALSE))
 )
 record(
   "multinomial-cluster", ours("glm", f, family = "multinomial", cov = "cluster", groups = "site"),
-  with_errors(params, vcovCL(fit, cluster = rows$site[observation], type = "HC0")), pending = TRUE
+  with_errors(params, vcovCL(fit, cluster = rows$site[observation], type = "HC0"))
 )
 
 f <- "grade ~ x + z + soil"
@@ -437,9 +436,9 @@ for (law in c("weibull", "exponential", "lognormal")) {
   name <- paste0("aft-", law)
   record(
     paste0(name, "-HC0"), ours("aft", f, dist = law, cov = "HC0"),
-    survreg_answers(full_survreg(f, dist = law, robust = TRUE)), pending = TRUE
+    survreg_answers(full_survreg(f, dist = law, robust = TRUE))
   )
-  record_sandwiches(name, ours("aft", f, dist = law), full_survreg(f, dist = law), "cluster", pending = TRUE)
+  record_sandwiches(name, ours("aft", f, dist = law), full_survreg(f, dist = law), "cluster")
 }
 
 # Penalties and bounds ---------------------------------------------------------------------------------------------

@@ -83,8 +83,6 @@ def compare(what, found, expected):
 
 
 def check(case, device):
-    if case.get("pending"):
-        pytest.skip("gpuirls does not offer this covariance yet")
     fit = fit_case(case, device)
     assert fit.converged
     assert list(fit.names) == [respell(name) for name in case["names"]]
