@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 from gpuirls.design.block import Block, Part
-from gpuirls.design.keeper import Keeper
+from gpuirls.design.dataset.keeper import Keeper
 from gpuirls.design.key_terms import FIRST_KEY, KeyTerm
 from gpuirls.design.layout import Layout
 from gpuirls.design.second_predictor import PredictorColumns
@@ -19,7 +19,7 @@ from gpuirls.sources.stamps import Stamps
 if TYPE_CHECKING:
     import pandas as pd
 
-    from gpuirls.design.coding import Design
+    from gpuirls.design.formulas.coding import Design
 
 Level = str | int | float  # a factor's level or a response's class, in a form that can be saved
 

@@ -15,8 +15,8 @@ from gpuirls.backends.basis import Basis
 from gpuirls.backends.protocol import Device, combined
 from gpuirls.backends.request import Request, Sums
 from gpuirls.design.block import Block, Part
+from gpuirls.design.keys.panel import largest_first
 from gpuirls.design.local_rows import LocalRows
-from gpuirls.design.panel import largest_first
 from gpuirls.engine.engine import Engine, Local
 from gpuirls.engine.piece import Factors, Piece
 from gpuirls.ranks import Merge, Message, Skipping, add

@@ -4,10 +4,10 @@ from typing import Any, Self, cast
 
 from gpuirls.backends import Node
 from gpuirls.comm import connect
-from gpuirls.design.keeper import Keeper
-from gpuirls.design.loading import memory_limit_of
-from gpuirls.design.matrices import column_names, numbered_names
-from gpuirls.design.resident import Holding, Resident, own_handle
+from gpuirls.design.dataset.keeper import Keeper
+from gpuirls.design.dataset.resident import Holding, Resident, own_handle
+from gpuirls.design.loading.load import memory_limit_of
+from gpuirls.design.loading.matrices import column_names, numbered_names
 from gpuirls.design.store import Store
 from gpuirls.errors import DataError, listing
 from gpuirls.options import COMMON_NAMES, PLACEMENT_NAMES, Common, Options, Reading, TableLike

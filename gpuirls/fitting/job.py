@@ -14,12 +14,12 @@ from gpuirls import progress, resources
 from gpuirls.backends import Node
 from gpuirls.comm import connect
 from gpuirls.design.block import Block
-from gpuirls.design.inputs import Input
-from gpuirls.design.keeper import Keeper
-from gpuirls.design.loading import load
+from gpuirls.design.dataset.keeper import Keeper
+from gpuirls.design.dataset.resident import check_against
+from gpuirls.design.loading.inputs import Input
+from gpuirls.design.loading.load import load
 from gpuirls.design.local_rows import LocalRows, Response
 from gpuirls.design.observations import Observations, ObservedSums, observe
-from gpuirls.design.resident import check_against
 from gpuirls.engine.engine import Record
 from gpuirls.errors import DataError
 from gpuirls.fitting.model import Model

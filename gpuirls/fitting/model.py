@@ -6,12 +6,12 @@ from typing import Any
 
 from gpuirls.design.block import Block
 from gpuirls.design.checks import Rule
-from gpuirls.design.inputs import KeyOptions, Vector
+from gpuirls.design.formulas.surv import Surv
 from gpuirls.design.layout import Layout
-from gpuirls.design.loading import GramNeed
+from gpuirls.design.loading.inputs import KeyOptions, Vector
+from gpuirls.design.loading.load import GramNeed
 from gpuirls.design.local_rows import LocalRows, Response
 from gpuirls.design.second_predictor import SecondPredictor
-from gpuirls.design.surv import Surv
 from gpuirls.engine.engine import Engine, Record
 from gpuirls.options import Options
 from gpuirls.ranks import Comm, Message

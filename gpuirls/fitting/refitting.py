@@ -9,9 +9,9 @@ import numpy as np
 from gpuirls import progress
 from gpuirls.backends.basis import Basis
 from gpuirls.design.checks import WHOLE_REPEATS
-from gpuirls.design.draws import resampled, salts, with_units
-from gpuirls.design.elimination import Elimination
-from gpuirls.design.inputs import Input
+from gpuirls.design.keys.draws import resampled, salts, with_units
+from gpuirls.design.keys.elimination import Elimination
+from gpuirls.design.loading.inputs import Input
 from gpuirls.design.local_rows import LocalRows
 from gpuirls.errors import DataError, listing, warn
 from gpuirls.fitting.job import Job, loaded

@@ -3,9 +3,9 @@
 from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager
 
-from gpuirls.design.inputs import Input, data_of
-from gpuirls.design.matrices import with_second_predictor
-from gpuirls.design.resident import with_defaults_of
+from gpuirls.design.dataset.resident import with_defaults_of
+from gpuirls.design.loading.inputs import Input, data_of
+from gpuirls.design.loading.matrices import with_second_predictor
 from gpuirls.errors import callers_variables, warn_once
 from gpuirls.fitting.job import Executed, Job, loaded
 from gpuirls.fitting.model import Model

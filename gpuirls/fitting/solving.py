@@ -17,7 +17,7 @@ from gpuirls.backends.choice import Workload, votes_for_gpus
 from gpuirls.backends.threads import parallel
 from gpuirls.design.block import Block
 from gpuirls.design.checks import Rule
-from gpuirls.design.elimination import Elimination
+from gpuirls.design.keys.elimination import Elimination
 from gpuirls.design.local_rows import LocalRows
 from gpuirls.engine.engine import Engine, Local, Record, Stage
 from gpuirls.errors import DataError
@@ -103,7 +103,7 @@ def require_rows(data: LocalRows, comm: Comm) -> int:
 
 
 def _sorted_panel(data: LocalRows, comm: Comm, rules: list[Rule], threads: int) -> LocalRows:
-    from gpuirls.design.panel import sorted_panel  # spares other fits its import
+    from gpuirls.design.keys.panel import sorted_panel  # spares other fits its import
 
     return sorted_panel(data, comm, rules, functools.partial(parallel, threads=threads), threads)
 

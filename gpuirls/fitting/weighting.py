@@ -59,7 +59,7 @@ class Weighting:
         """Applies R to the rows, and tells `coupling` this rank's part of S."""
         if not self.couples_rows:
             return data
-        from gpuirls.design.row_transform import in_order, transformed  # it loads scipy.sparse, which is slow
+        from gpuirls.design.loading.row_transform import in_order, transformed  # it loads scipy.sparse, which is slow
 
         if self.transform is not None:
             data = transformed(data, comm, self.transform, None if isinstance(self.weights, Banded) else self.weights)

@@ -15,7 +15,7 @@ from gpuirls.backends.request import Gram, Sums
 from gpuirls.design.banded import Banded
 from gpuirls.design.block import Block
 from gpuirls.design.checks import require_rows
-from gpuirls.design.inputs import KeyOptions
+from gpuirls.design.loading.inputs import KeyOptions
 from gpuirls.engine.engine import Engine
 from gpuirls.errors import DataError, choice
 from gpuirls.fitting.exact_fit import warn_if_exact

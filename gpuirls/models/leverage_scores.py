@@ -9,7 +9,7 @@ from gpuirls.arrays import on_host
 from gpuirls.backends.protocol import Device, TermsFunction
 from gpuirls.backends.request import prior_weights
 from gpuirls.design.block import Block
-from gpuirls.design.draws import with_uniform_draws
+from gpuirls.design.keys.draws import with_uniform_draws
 from gpuirls.design.local_rows import Response
 from gpuirls.engine.engine import Engine, Local
 from gpuirls.errors import choice, number, whole

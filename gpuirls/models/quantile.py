@@ -8,7 +8,7 @@ import numpy as np
 
 from gpuirls.backends.request import Gram, Request
 from gpuirls.design.checks import WHOLE_REPEATS
-from gpuirls.design.inputs import KeyOptions
+from gpuirls.design.loading.inputs import KeyOptions
 from gpuirls.engine.engine import Engine
 from gpuirls.errors import DataError, number
 from gpuirls.fitting.model import Model

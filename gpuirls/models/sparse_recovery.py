@@ -15,9 +15,9 @@ from gpuirls.backends.protocol import Device
 from gpuirls.backends.request import Gram
 from gpuirls.design.block import Block
 from gpuirls.design.checks import enforce_finite
+from gpuirls.design.keys.regroup import in_one_block
 from gpuirls.design.layout import Layout
 from gpuirls.design.local_rows import LocalRows
-from gpuirls.design.regroup import in_one_block
 from gpuirls.engine.engine import Engine
 from gpuirls.errors import ConvergenceWarning, DataError, number
 from gpuirls.fitting.model import Model

@@ -8,10 +8,10 @@ import numpy as np
 
 from gpuirls.arrays import on_host
 from gpuirls.design.block import Block
-from gpuirls.design.inputs import Input
+from gpuirls.design.dataset.resident import as_given
 from gpuirls.design.layout import Layout
-from gpuirls.design.matrices import as_block, as_labels, column_names, numbered_names, width_of
-from gpuirls.design.resident import as_given
+from gpuirls.design.loading.inputs import Input
+from gpuirls.design.loading.matrices import as_block, as_labels, column_names, numbered_names, width_of
 from gpuirls.design.sparse import Sparse
 from gpuirls.errors import DataError, Warn
 from gpuirls.options import TableLike
@@ -20,7 +20,7 @@ from gpuirls.results.values import FitValues
 from gpuirls.sources.stamps import warn_of_changes
 
 if TYPE_CHECKING:
-    from gpuirls.design.keys import KeyCoder
+    from gpuirls.design.keys.codes import KeyCoder
 
 Chunks: TypeAlias = Iterator[tuple[Block | None, np.ndarray]]  # the complete rows, if any, and a mask of which they are
 
@@ -31,7 +31,7 @@ def key_coders(fit: FitValues, source: Input, refuses_unseen: bool) -> "dict[str
     """The fitted data may have levels whose rows were all incomplete, which are no error."""
     if not fit._inner.effects:
         return {}
-    from gpuirls.design.keys import KeyCoder  # it loads pandas, which a fit from arrays never needs
+    from gpuirls.design.keys.codes import KeyCoder  # it loads pandas, which a fit from arrays never needs
 
     return {
         key: KeyCoder(source.texts()[key] or source.vectors[key].option, labels, refuses_unseen)
@@ -42,7 +42,7 @@ def key_coders(fit: FitValues, source: Input, refuses_unseen: bool) -> "dict[str
 def chunks(fit: FitValues, source: Input, is_new: bool, warn: Warn, unseen_is_missing: bool = False) -> Chunks:
     inner, coders = fit._inner, key_coders(fit, source, refuses_unseen=is_new and not unseen_is_missing)
     if inner.design:
-        from gpuirls.design.new_rows import NewRows  # it loads pandas, which a fit from arrays never needs
+        from gpuirls.design.loading.new_rows import NewRows  # it loads pandas, which a fit from arrays never needs
 
         table = NewRows(inner.design, source, coders, warn, Comm())
         table.warn_if_unordered()

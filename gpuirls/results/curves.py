@@ -3,8 +3,8 @@
 import numpy as np
 
 from gpuirls.arrays import on_host
-from gpuirls.design.inputs import Input
-from gpuirls.design.matrices import as_array, as_block
+from gpuirls.design.loading.inputs import Input
+from gpuirls.design.loading.matrices import as_array, as_block
 from gpuirls.errors import DataError, warn_once
 from gpuirls.options import PerRow, TableLike
 from gpuirls.results.values import CurveFunction, FitValues

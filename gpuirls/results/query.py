@@ -4,11 +4,11 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple, TypeAlias
 
-from gpuirls.design.inputs import OPTION_NAMES, Input, Vector
+from gpuirls.design.dataset.resident import as_given
 from gpuirls.design.key_terms import KeyReader, is_key
+from gpuirls.design.loading.inputs import OPTION_NAMES, Input, Vector
+from gpuirls.design.loading.matrices import side_by_side
 from gpuirls.design.local_rows import Response
-from gpuirls.design.matrices import side_by_side
-from gpuirls.design.resident import as_given
 from gpuirls.design.second_predictor import AN_ARRAY
 from gpuirls.errors import DataError, listing
 from gpuirls.options import PerRow, Reading, TableLike

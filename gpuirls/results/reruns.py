@@ -4,9 +4,9 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, cast
 
-from gpuirls.design.inputs import OPTION_NAMES, Vector
+from gpuirls.design.dataset.resident import as_given, with_defaults_of
 from gpuirls.design.key_terms import KeyReader, KeyTerm, is_key
-from gpuirls.design.resident import as_given, with_defaults_of
+from gpuirls.design.loading.inputs import OPTION_NAMES, Vector
 from gpuirls.errors import DataError
 from gpuirls.options import REFIT_NAMES, Common, PerRow
 from gpuirls.results.query import Query, input_for

@@ -23,7 +23,7 @@ from gpuirls.results.values import FitValues, Inner, RowFamily
 if TYPE_CHECKING:
     import pandas as pd
 
-    from gpuirls.design.coding import Design, Product
+    from gpuirls.design.formulas.coding import Design, Product
     from gpuirls.results.effects import Effects
 
 Document: TypeAlias = dict[str, Any]  # JSON, whose values may also be arrays
@@ -105,7 +105,7 @@ def _covariance_document(covariance: Covariance, inverse_gram: Symmetric | None)
 
 
 def _design_document(design: "Design") -> Document:
-    from gpuirls.design.expressions import is_constant  # it loads pandas, which a fit from arrays never needs
+    from gpuirls.design.formulas.expressions import is_constant  # it loads pandas, which a fit from arrays never needs
 
     products = [
         {"term": product.term, "codings": [_attributes(coding, _CODING_KEYS) for coding in product.codings]}
@@ -214,7 +214,7 @@ def _read_covariance(document: Document, inverse_gram: Symmetric | None) -> Cova
 
 
 def _read_design(document: Document) -> "Design":
-    from gpuirls.design.coding import Design  # it loads pandas, which a fit from arrays never needs
+    from gpuirls.design.formulas.coding import Design  # it loads pandas, which a fit from arrays never needs
 
     products = [_read_product(product) for product in document["products"]]
     variables = document["constants"] | dict.fromkeys(document["unsaved"], NotImplemented)
@@ -222,7 +222,7 @@ def _read_design(document: Document) -> "Design":
 
 
 def _read_product(document: Document) -> "Product":
-    from gpuirls.design.coding import Coding, Product  # it loads pandas, which a fit from arrays never needs
+    from gpuirls.design.formulas.coding import Coding, Product  # it loads pandas, which a fit from arrays never needs
 
     codings = [Coding(**_entries(coding, _CODING_KEYS)) for coding in document["codings"]]
     for coding in codings:

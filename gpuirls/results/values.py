@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gpuirls.design.dependence import Dependence
-from gpuirls.design.inputs import Input
 from gpuirls.design.layout import Layout
+from gpuirls.design.loading.inputs import Input
 from gpuirls.design.observations import Observations
 from gpuirls.design.second_predictor import PredictorColumns
 from gpuirls.engine.engine import Stage
@@ -20,7 +20,7 @@ from gpuirls.inference.significance import Reference
 from gpuirls.options import Common
 
 if TYPE_CHECKING:
-    from gpuirls.design.coding import Design
+    from gpuirls.design.formulas.coding import Design
     from gpuirls.results.effects import Effects
 
 CurveFunction: TypeAlias = Callable[..., ArrayLike]  # the user's model(x, params) or jac(x, params), in nls

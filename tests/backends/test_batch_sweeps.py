@@ -13,7 +13,7 @@ from gpuirls.backends.batch import BatchRequest, Members
 from gpuirls.backends.cuda.sweeps import Sweeper
 from gpuirls.backends.request import Gram
 from gpuirls.design.block import Block
-from gpuirls.design.draws import resampled, salts
+from gpuirls.design.keys.draws import resampled, salts
 from gpuirls.design.layout import Layout
 from gpuirls.design.local_rows import LocalRows
 from gpuirls.design.sparse import Sparse

@@ -31,7 +31,7 @@ from tests.support import MODELS, close, curve, same_fit, table
 def many_parts(monkeypatch):
     """Tables are read 50 rows at a time. The list gets each backend's number of parts."""
     counts, deal = [], backend.deal
-    monkeypatch.setattr("gpuirls.design.tables.rows_in", lambda *args: 50)
+    monkeypatch.setattr("gpuirls.design.loading.formula_rows.rows_in", lambda *args: 50)
     monkeypatch.setattr(backend, "deal", lambda parts, gpus: counts.append(len(parts)) or deal(parts, gpus))
     return counts
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from gpuirls.design.regroup import deal
+from gpuirls.design.keys.regroup import deal
 from tests.support import on_ranks, table
 
 

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import gpuirls
-from gpuirls.design.expressions import Expression
+from gpuirls.design.formulas.expressions import Expression
 from gpuirls.sources.chunk import Chunk
 from gpuirls.sources.origin import Origin
 from tests.support import close, table

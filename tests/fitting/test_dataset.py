@@ -11,8 +11,8 @@ import scipy.sparse
 
 import gpuirls
 from gpuirls.backends.cuda import runtime
-from gpuirls.design import coding, factors
-from gpuirls.design.expressions import Expression
+from gpuirls.design.formulas import coding, factors
+from gpuirls.design.formulas.expressions import Expression
 from gpuirls.sources.arrow_files import ParquetFile
 from tests.support import MODELS, close, on_ranks, refusal, same_fit, table
 
@@ -22,7 +22,7 @@ POISSON = {"family": "poisson", "weights": "w"}
 
 @pytest.fixture
 def small_chunks(monkeypatch):
-    monkeypatch.setattr("gpuirls.design.resident_table._MOST_CHUNK_ROWS", 150)
+    monkeypatch.setattr("gpuirls.design.dataset.resident_table._MOST_CHUNK_ROWS", 150)
 
 
 def test_every_model_on_one_dataset(small_chunks):

@@ -8,7 +8,7 @@ import pytest
 
 import gpuirls
 from gpuirls.backends.cuda import runtime
-from gpuirls.design import panel as sorting
+from gpuirls.design.keys import panel as sorting
 from gpuirls.inference import absorbed_rank
 from gpuirls.solvers.absorbed import conjugate, laplacian, projection
 from gpuirls_bench import panels
@@ -47,7 +47,7 @@ def test_random_panels_equal_dummies_on_ranks(ranks):
     on_ranks(
         ranks,
         """
-        from gpuirls.design import panel as sorting
+        from gpuirls.design.keys import panel as sorting
         from tests.panels import check_against_dummies
         sorting._PIECE_CELLS = 300
         def own(data):  # the first rank has no rows, unless it is alone

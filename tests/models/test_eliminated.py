@@ -6,7 +6,7 @@ import pytest
 
 import gpuirls
 from gpuirls import resources
-from gpuirls.design import elimination
+from gpuirls.design.keys import elimination
 from tests.panels import panel
 from tests.support import close, on_ranks, refusal, same_fit
 

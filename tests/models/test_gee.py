@@ -8,7 +8,7 @@ from scipy import optimize
 import gpuirls
 from gpuirls.backends.cuda import shard
 from gpuirls.design.block import Block
-from gpuirls.design.buckets import LevelSizes
+from gpuirls.design.keys.buckets import LevelSizes
 from gpuirls.design.store import Spilled
 from gpuirls.models.gee import equations
 from gpuirls.models.gee.gaps import Gaps

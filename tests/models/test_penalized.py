@@ -54,7 +54,7 @@ def test_penalty_factors_meet_the_optimality_conditions():
 @pytest.mark.parametrize("family", ["gaussian", "binomial"])
 def test_a_path_equals_its_single_fits_and_folds_score_held_out_rows(family):
     from gpuirls.design.block import Block
-    from gpuirls.design.draws import with_uniform_draws
+    from gpuirls.design.keys.draws import with_uniform_draws
     from gpuirls.design.local_rows import LocalRows
     from gpuirls.ranks import Comm
 

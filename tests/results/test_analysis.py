@@ -13,7 +13,7 @@ from matplotlib import pyplot
 
 import gpuirls
 from gpuirls.design.block import Block
-from gpuirls.design.draws import resampled, salts
+from gpuirls.design.keys.draws import resampled, salts
 from gpuirls.design.local_rows import LocalRows
 from gpuirls.fitting.job import Job
 from tests.support import MODELS, close, on_ranks, ones, refusal, table

@@ -17,7 +17,7 @@ from gpuirls.backends.cuda.sweeps import Sweeper
 from gpuirls.backends.cuda.verification import if_verified
 from gpuirls.columns import Columns
 from gpuirls.design.block import Block
-from gpuirls.design.keeper import Keeper
+from gpuirls.design.dataset.keeper import Keeper
 from gpuirls.design.sparse import Sparse
 from gpuirls.errors import DeviceError
 from gpuirls_kernels.cuda import GramMethod

@@ -7,9 +7,9 @@ import numpy as np
 
 from gpuirls.backends.request import Gram
 from gpuirls.design.checks import require_rows
-from gpuirls.design.inputs import KeyOptions, Vector, formula_of
+from gpuirls.design.formulas.surv import Surv
+from gpuirls.design.loading.inputs import KeyOptions, Vector, formula_of
 from gpuirls.design.local_rows import Response
-from gpuirls.design.surv import Surv
 from gpuirls.engine.engine import Engine
 from gpuirls.errors import DataError, choice
 from gpuirls.fitting.exact_fit import ROUNDING, rounding_of_eta

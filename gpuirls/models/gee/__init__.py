@@ -12,10 +12,10 @@ from gpuirls.backends.protocol import Device
 from gpuirls.backends.request import Gram
 from gpuirls.design.block import Block
 from gpuirls.design.checks import enforce
-from gpuirls.design.inputs import Vector
 from gpuirls.design.key_terms import FIRST_KEY, KeyTerm
+from gpuirls.design.keys.regroup import by_cluster
+from gpuirls.design.loading.inputs import Vector
 from gpuirls.design.local_rows import LocalRows
-from gpuirls.design.regroup import by_cluster
 from gpuirls.engine.engine import Engine
 from gpuirls.errors import DataError, choice
 from gpuirls.fitting.exact_fit import warn_if_exact

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from gpuirls.backends.basis import Basis
-from gpuirls.design.keys import cells
+from gpuirls.design.keys.codes import cells
 from gpuirls.design.trials import loglikelihood_shift
 from gpuirls.engine.engine import Engine
 from gpuirls.engine.panel import DemeanedRows, Panel, least_squares_terms

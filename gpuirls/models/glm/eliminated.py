@@ -13,7 +13,7 @@ from gpuirls.arrays import on_host
 from gpuirls.backends.basis import Basis
 from gpuirls.backends.protocol import Device
 from gpuirls.design.block import Block
-from gpuirls.design.elimination import Elimination
+from gpuirls.design.keys.elimination import Elimination
 from gpuirls.engine.engine import Engine
 from gpuirls.engine.panel import DemeanedRows, Panel, least_squares_terms
 from gpuirls.engine.piece import Piece

@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from gpuirls.backends.request import Gram
-from gpuirls.design.inputs import KeyOptions
+from gpuirls.design.loading.inputs import KeyOptions
 from gpuirls.design.second_predictor import PREFIX, PredictorColumns, SecondPredictor
 from gpuirls.design.sizes import check_size
 from gpuirls.design.ties import in_turn

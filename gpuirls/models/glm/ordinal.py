@@ -12,8 +12,8 @@ import numpy as np
 
 from gpuirls.design.block import Block, changed
 from gpuirls.design.dependence import Dependence
-from gpuirls.design.inputs import KeyOptions
 from gpuirls.design.layout import Layout
+from gpuirls.design.loading.inputs import KeyOptions
 from gpuirls.design.local_rows import LocalRows, Response
 from gpuirls.design.sizes import check_size
 from gpuirls.design.sparse import with_indicators

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from gpuirls.backends.request import Gram, Request
-from gpuirls.design.draws import fold_count
+from gpuirls.design.keys.draws import fold_count
 from gpuirls.engine.engine import Engine
 from gpuirls.errors import ConvergenceWarning, DataError
 from gpuirls.fitting.report import given_start, plain_fit

@@ -7,9 +7,9 @@ from numbers import Number
 
 import numpy as np
 
-from gpuirls.design.draws import with_given_folds, with_uniform_draws
-from gpuirls.design.elimination import Elimination
-from gpuirls.design.inputs import KeyOptions, absorbs, formula_of
+from gpuirls.design.keys.draws import with_given_folds, with_uniform_draws
+from gpuirls.design.keys.elimination import Elimination
+from gpuirls.design.loading.inputs import KeyOptions, absorbs, formula_of
 from gpuirls.design.local_rows import Response
 from gpuirls.design.sizes import check_size, gram_fits
 from gpuirls.engine.engine import Engine

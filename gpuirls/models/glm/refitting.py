@@ -13,7 +13,7 @@ import numpy as np
 from gpuirls import progress
 from gpuirls.backends.batch import Members
 from gpuirls.backends.request import Gram
-from gpuirls.design.elimination import Elimination
+from gpuirls.design.keys.elimination import Elimination
 from gpuirls.design.second_predictor import SecondPredictor
 from gpuirls.design.subsets import with_columns
 from gpuirls.engine.engine import Engine

@@ -5,8 +5,8 @@ from typing import Unpack
 
 import numpy as np
 
-from gpuirls.design.inputs import formula_of
 from gpuirls.design.key_terms import split_responses
+from gpuirls.design.loading.inputs import formula_of
 from gpuirls.errors import DataError
 from gpuirls.fitting.model import Model
 from gpuirls.fitting.report import refuse

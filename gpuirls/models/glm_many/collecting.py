@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from gpuirls import progress
-from gpuirls.design.elimination import Elimination
+from gpuirls.design.keys.elimination import Elimination
 from gpuirls.errors import ConvergenceWarning, DataError
 from gpuirls.fitting.job import Executed, Job
 from gpuirls.fitting.report import ALIASED, aliasing_of

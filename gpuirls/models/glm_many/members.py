@@ -13,10 +13,10 @@ from gpuirls.arrays import on_host
 from gpuirls.backends.batch import Members
 from gpuirls.backends.cpu.sorting import sorted_by
 from gpuirls.design.block import Block, Part, changed
-from gpuirls.design.inputs import Input, Vector
 from gpuirls.design.key_terms import intersections, is_one_of_many, one_of_many, split_responses
+from gpuirls.design.loading.inputs import Input, Vector
+from gpuirls.design.loading.matrices import as_array, column_names
 from gpuirls.design.local_rows import Dropped, LocalRows
-from gpuirls.design.matrices import as_array, column_names
 from gpuirls.errors import DataError, listing
 from gpuirls.fitting.job import Job
 from gpuirls.models.glm_many.narrowing import UsedColumns
@@ -129,7 +129,7 @@ def _as_y(response: str, by_vector: dict[str, T]) -> dict[str, T]:
 
 class Groups(Division):
     def __init__(self, job: Job) -> None:
-        from gpuirls.design.keys import sorted_levels  # these spare many responses the import of pandas
+        from gpuirls.design.keys.codes import sorted_levels  # these spare many responses the import of pandas
         from gpuirls.design.levels import lookalikes
 
         groups, data = job.source.groups, job.data

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gpuirls.design.layout import Layout
+from gpuirls.design.loading.matrices import as_block
 from gpuirls.design.local_rows import Response
-from gpuirls.design.matrices import as_block
 from gpuirls.errors import DataError, warn, whole
 from gpuirls.fitting.model import Model
 from gpuirls.fitting.report import refuse

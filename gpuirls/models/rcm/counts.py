@@ -11,11 +11,11 @@ from gpuirls.arrays import on_host
 from gpuirls.design.block import Block
 from gpuirls.design.checks import enforce_finite
 from gpuirls.design.dependence import Dependence
+from gpuirls.design.keys.regroup import in_one_block
 from gpuirls.design.layout import Layout
+from gpuirls.design.loading.matrices import as_matrix, names_of
 from gpuirls.design.local_rows import LocalRows
-from gpuirls.design.matrices import as_matrix, names_of
 from gpuirls.design.observations import Observations
-from gpuirls.design.regroup import in_one_block
 from gpuirls.errors import DataError
 from gpuirls.options import TableLike
 from gpuirls.ranks import Comm

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from gpuirls.backends.request import Gram
 from gpuirls.design.checks import WHOLE_REPEATS
-from gpuirls.design.inputs import KeyOptions
+from gpuirls.design.loading.inputs import KeyOptions
 from gpuirls.engine.engine import Engine
 from gpuirls.errors import choice
 from gpuirls.fitting.exact_fit import rounding_of_eta

@@ -17,8 +17,8 @@ import pandas as pd
 
 from gpuirls import progress
 from gpuirls.arrays import Numbers
-from gpuirls.design.elimination import Elimination
-from gpuirls.design.expressions import Expression
+from gpuirls.design.formulas.expressions import Expression
+from gpuirls.design.keys.elimination import Elimination
 from gpuirls.design.local_rows import Level
 from gpuirls.errors import RankWarning, listing, warn
 from gpuirls.inference.covariance import within_memory

@@ -10,13 +10,13 @@ import pandas as pd
 from gpuirls.arrays import from_any_memory
 from gpuirls.comm import connect
 from gpuirls.design.block import Block
-from gpuirls.design.expressions import Expression
-from gpuirls.design.inputs import OPTION_NAMES
+from gpuirls.design.formulas.expressions import Expression
 from gpuirls.design.layout import Layout
 from gpuirls.design.levels import in_order, plain_levels
+from gpuirls.design.loading.inputs import OPTION_NAMES
+from gpuirls.design.loading.new_rows import NewRows
+from gpuirls.design.loading.table import Table
 from gpuirls.design.local_rows import Level
-from gpuirls.design.new_rows import NewRows
-from gpuirls.design.table import Table
 from gpuirls.errors import DataError, listing, suggestion, warn_once
 from gpuirls.ranks import add
 from gpuirls.results.chunks import chunks, key_coders

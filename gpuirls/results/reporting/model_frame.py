@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from gpuirls.design.coding import Design
-from gpuirls.design.expressions import Expression
-from gpuirls.design.inputs import Input, Vector
-from gpuirls.design.new_rows import NewRows
-from gpuirls.design.surv import Surv
-from gpuirls.design.table import Table
+from gpuirls.design.formulas.coding import Design
+from gpuirls.design.formulas.expressions import Expression
+from gpuirls.design.formulas.surv import Surv
+from gpuirls.design.loading.inputs import Input, Vector
+from gpuirls.design.loading.new_rows import NewRows
+from gpuirls.design.loading.table import Table
 from gpuirls.errors import DataError, warn_once
 from gpuirls.ranks import Comm
 from gpuirls.results.chunks import key_coders

@@ -7,10 +7,10 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from gpuirls.design.inputs import Input
-from gpuirls.design.resident import as_given, holding_of
-from gpuirls.design.resident_table import ResidentTable
-from gpuirls.design.views import View
+from gpuirls.design.dataset.resident import as_given, holding_of
+from gpuirls.design.dataset.resident_table import ResidentTable
+from gpuirls.design.formulas.views import View
+from gpuirls.design.loading.inputs import Input
 from gpuirls.errors import DataError, Warn
 from gpuirls.pieces import Pieces
 from gpuirls.ranks import Comm

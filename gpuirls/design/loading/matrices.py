@@ -11,12 +11,12 @@ import numpy as np
 
 from gpuirls.arrays import Array, converted, current_gpu, from_any_memory, from_gpu_memory, is_on_gpu, on_host
 from gpuirls.design.block import VECTORS, Block
-from gpuirls.design.inputs import Input, Vector
-from gpuirls.design.keeper import Keeper
+from gpuirls.design.dataset.keeper import Keeper
+from gpuirls.design.dataset.resident import as_given, holding_of
 from gpuirls.design.key_terms import is_key
 from gpuirls.design.layout import Layout
+from gpuirls.design.loading.inputs import Input, Vector
 from gpuirls.design.local_rows import Dropped, LocalRows, Response
-from gpuirls.design.resident import as_given, holding_of
 from gpuirls.design.second_predictor import PREFIX, SecondPredictor
 from gpuirls.design.sparse import Sparse
 from gpuirls.design.trials import as_proportions, refuse_columns
@@ -31,7 +31,7 @@ from gpuirls.sources.origin import Origin
 if TYPE_CHECKING:
     import pandas as pd
 
-    from gpuirls.design.keys import KeyValues
+    from gpuirls.design.keys.codes import KeyValues
 
 
 def as_array(value: TableLike, label: str) -> Array:
@@ -315,7 +315,7 @@ def load_arrays(given: Input, comm: Comm, warn: Warn) -> LocalRows:
     columns = _agreed_columns(ranks)
     for name in reads[0].labelled:
         # These spare fits on numbers the import of pandas.
-        from gpuirls.design.keys import Coder, Labels
+        from gpuirls.design.keys.codes import Coder, Labels
         from gpuirls.design.levels import plain_levels, recode
         from gpuirls.sources.labels import categorical
 

@@ -13,10 +13,10 @@ from formulaic.transforms import TRANSFORMS
 from numpy.typing import ArrayLike
 
 from gpuirls.design import syntax
-from gpuirls.design.arithmetic import Operand
 from gpuirls.design.block import Part
-from gpuirls.design.expressions import Expression, State, States
-from gpuirls.design.functions import SPLINES, continued_spline
+from gpuirls.design.formulas.arithmetic import Operand
+from gpuirls.design.formulas.expressions import Expression, State, States
+from gpuirls.design.formulas.functions import SPLINES, continued_spline
 from gpuirls.errors import DataError
 from gpuirls.ranks import Comm, Message, add
 

@@ -74,7 +74,7 @@ def with_units(data: LocalRows, comm: Comm, clusters: KeyTerm | None) -> LocalRo
     """What a bootstrap draws: each row by its place, or each cluster by its label's place in sorted order."""
     if clusters is None:
         return _with_row_numbers(data, comm, lambda block, places: replace(block, units=places))
-    from gpuirls.design.keys import sorted_levels  # spares fits on numbers the import of pandas
+    from gpuirls.design.keys.codes import sorted_levels  # spares fits on numbers the import of pandas
 
     places = sorted_levels(clusters, data.keys)[0].astype(np.int64)
     return _with_row_numbers(data, comm, lambda block, _: replace(block, units=places.take(block.keys[clusters.key])))

@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gpuirls.design.keeper import Keeper
-from gpuirls.design.recutting import joined_column, matching_rows, recut, row_hashes
-from gpuirls.design.resident import Holding
+from gpuirls.design.dataset.keeper import Keeper
+from gpuirls.design.dataset.recutting import joined_column, matching_rows, recut, row_hashes
+from gpuirls.design.dataset.resident import Holding
 from gpuirls.design.store import Store
 from gpuirls.errors import DataError, Warn, listing
 from gpuirls.sources.chunk import Chunk

@@ -16,8 +16,8 @@ from formulaic.transforms.contrasts import (
     TreatmentContrasts,
 )
 
-from gpuirls.design.coding import Coding, Meaning
-from gpuirls.design.expressions import Value
+from gpuirls.design.formulas.coding import Coding, Meaning
+from gpuirls.design.formulas.expressions import Value
 from gpuirls.design.levels import (
     as_truths,
     in_one_spelling,

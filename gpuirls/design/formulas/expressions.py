@@ -11,9 +11,16 @@ import numpy as np
 import pandas as pd
 
 from gpuirls.design import syntax
-from gpuirls.design.arithmetic import OPERATORS, Arithmetic, NotLogical, Operand, as_floats_if_unbounded
-from gpuirls.design.functions import FUNCTIONS, KNOWN_ATTRIBUTES, R_FUNCTIONS, STATEFUL, Labels, continued_spline
-from gpuirls.design.operands import Use, as_number_if_unbounded, as_operands, comparable, uses_in
+from gpuirls.design.formulas.arithmetic import OPERATORS, Arithmetic, NotLogical, Operand, as_floats_if_unbounded
+from gpuirls.design.formulas.functions import (
+    FUNCTIONS,
+    KNOWN_ATTRIBUTES,
+    R_FUNCTIONS,
+    STATEFUL,
+    Labels,
+    continued_spline,
+)
+from gpuirls.design.formulas.operands import Use, as_number_if_unbounded, as_operands, comparable, uses_in
 from gpuirls.errors import QUOTED_LENGTH, DataError, Warn
 from gpuirls.sources.chunk import Chunk
 from gpuirls.sources.columns import EXACT_IN_FLOATS

@@ -14,9 +14,9 @@ import numpy as np
 
 from gpuirls.arrays import on_host
 from gpuirls.design.block import Block, Part, order_by, run_bounds, stack
-from gpuirls.design.buckets import Buckets, Distribution, LevelSizes, gathered, most_bytes, stretches
 from gpuirls.design.checks import WHOLE_REPEATS, Rule, enforce, enforce_finite
 from gpuirls.design.key_terms import FIRST_KEY, KeyTerm
+from gpuirls.design.keys.buckets import Buckets, Distribution, LevelSizes, gathered, most_bytes, stretches
 from gpuirls.design.local_rows import LocalRows
 from gpuirls.design.store import Stage, Store
 from gpuirls.ranks import Comm

@@ -14,10 +14,10 @@ import scipy.sparse
 from gpuirls.arrays import on_host
 from gpuirls.design.block import Block
 from gpuirls.design.checks import enforce_finite
+from gpuirls.design.keys.regroup import in_one_block
 from gpuirls.design.layout import Layout
+from gpuirls.design.loading.matrices import as_vector
 from gpuirls.design.local_rows import LocalRows
-from gpuirls.design.matrices import as_vector
-from gpuirls.design.regroup import in_one_block
 from gpuirls.errors import DataError
 from gpuirls.options import PerRow, TableLike
 from gpuirls.ranks import Comm

@@ -6,16 +6,16 @@ from dataclasses import replace
 import numpy as np
 
 from gpuirls.design.block import Block
-from gpuirls.design.coding import Design
-from gpuirls.design.expressions import Expression, same_values
-from gpuirls.design.inputs import Input
+from gpuirls.design.formulas.coding import Design
+from gpuirls.design.formulas.expressions import Expression, same_values
+from gpuirls.design.formulas.operands import Use
+from gpuirls.design.formulas.transforms import width_of_states
+from gpuirls.design.formulas.views import View
 from gpuirls.design.key_terms import is_key
-from gpuirls.design.keys import KeyCoder
-from gpuirls.design.operands import Use
-from gpuirls.design.table import Table
-from gpuirls.design.tables import evaluated, narrow_enough
-from gpuirls.design.transforms import width_of_states
-from gpuirls.design.views import View
+from gpuirls.design.keys.codes import KeyCoder
+from gpuirls.design.loading.formula_rows import evaluated, narrow_enough
+from gpuirls.design.loading.inputs import Input
+from gpuirls.design.loading.table import Table
 from gpuirls.errors import Warn
 from gpuirls.ranks import Comm
 from gpuirls.sources.chunk import Chunk

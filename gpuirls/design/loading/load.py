@@ -5,12 +5,12 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
-from gpuirls.design.elimination import Elimination
-from gpuirls.design.inputs import Input
+from gpuirls.design.dataset.resident import holding_of
 from gpuirls.design.key_terms import intersections
+from gpuirls.design.keys.elimination import Elimination
+from gpuirls.design.loading.inputs import Input
+from gpuirls.design.loading.matrices import load_arrays
 from gpuirls.design.local_rows import LocalRows
-from gpuirls.design.matrices import load_arrays
-from gpuirls.design.resident import holding_of
 from gpuirls.design.sizes import check_size
 from gpuirls.design.store import Store
 from gpuirls.errors import Warn
@@ -18,7 +18,7 @@ from gpuirls.options import Options
 from gpuirls.ranks import Comm
 
 if TYPE_CHECKING:
-    from gpuirls.design.coding import Design
+    from gpuirls.design.formulas.coding import Design
 
 _USUAL_MEMORY_LIMIT = 3 / 4  # of the rank's share of its node
 
@@ -53,7 +53,9 @@ def load(
         if given.reading.na_values:
             warn(UserWarning("na_values= applies to a formula's table, and not to X and y. Put NaN in their gaps."))
     else:
-        from gpuirls.design.tables import load_table  # spares fits on arrays the import of pandas and formulaic
+        from gpuirls.design.loading.formula_rows import (
+            load_table,  # spares fits on arrays the import of pandas and formulaic
+        )
 
         data = load_table(given, limit, options.progress, comm, scope, check_columns, warn)
     given.warn_of_other_orders(warn)
@@ -62,7 +64,7 @@ def load(
     if not (given.clusters or given.absorbed or given.by):
         return data
     # These spare fits on numbers the import of pandas.
-    from gpuirls.design.keys import with_crossings
+    from gpuirls.design.keys.codes import with_crossings
     from gpuirls.design.levels import lookalikes
 
     for terms, fitted_as in ((given.absorbed, "levels"), (given.clusters, "clusters")) if comm.leads else ():

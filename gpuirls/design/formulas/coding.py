@@ -24,7 +24,7 @@ from gpuirls.sources.labels import categorical
 from gpuirls.sources.shelf import NO_SHELF, Keep
 
 if TYPE_CHECKING:  # spares a saved fit the import of formulaic until it predicts
-    from gpuirls.design.expressions import States
+    from gpuirls.design.formulas.expressions import States
 
 
 T = TypeVar("T")

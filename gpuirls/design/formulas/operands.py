@@ -9,8 +9,8 @@ from collections.abc import Callable, Mapping
 import numpy as np
 import pandas as pd
 
-from gpuirls.design.arithmetic import Operand
-from gpuirls.design.functions import FUNCTIONS, R_FUNCTIONS
+from gpuirls.design.formulas.arithmetic import Operand
+from gpuirls.design.formulas.functions import FUNCTIONS, R_FUNCTIONS
 from gpuirls.design.levels import TIME_TYPES
 from gpuirls.design.syntax import AS_FACTOR
 from gpuirls.errors import DataError

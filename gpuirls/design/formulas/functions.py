@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from formulaic.transforms import TRANSFORMS
 
-from gpuirls.design.arithmetic import Operand
+from gpuirls.design.formulas.arithmetic import Operand
 from gpuirls.design.syntax import AS_FACTOR
 from gpuirls.errors import DataError, Warn
 

@@ -12,7 +12,7 @@ from gpuirls.design.local_rows import LocalRows
 from gpuirls.ranks import Comm
 
 if TYPE_CHECKING:
-    from gpuirls.design.coding import Design
+    from gpuirls.design.formulas.coding import Design
 
 LEAST_LEVELS = 500  # the Gram of fewer is factored in less time than the rows are sorted
 _KEY = "key of the eliminated factor"

@@ -12,22 +12,22 @@ import pandas as pd
 
 from gpuirls import progress
 from gpuirls.design.block import Block, Part
-from gpuirls.design.coding import Design, Meaning, Product
-from gpuirls.design.expressions import Expression, States, Value
-from gpuirls.design.factors import Survey
-from gpuirls.design.formula import Formula, full_rank
-from gpuirls.design.inputs import Input
+from gpuirls.design.formulas.coding import Design, Meaning, Product
+from gpuirls.design.formulas.expressions import Expression, States, Value
+from gpuirls.design.formulas.factors import Survey
+from gpuirls.design.formulas.formula import Formula, full_rank
+from gpuirls.design.formulas.transforms import learn, width_of_states
+from gpuirls.design.formulas.views import View
 from gpuirls.design.key_terms import is_key, one_of_many, split_formula, split_responses, warn_of_summed_keys
-from gpuirls.design.keys import Coder, Labels
+from gpuirls.design.keys.codes import Coder, Labels
+from gpuirls.design.loading.inputs import Input
+from gpuirls.design.loading.table import Table
 from gpuirls.design.local_rows import Dropped, LocalRows, Response
 from gpuirls.design.second_predictor import PredictorColumns
 from gpuirls.design.sizes import MOST_COLUMNS
 from gpuirls.design.store import Store
 from gpuirls.design.syntax import mentioned
-from gpuirls.design.table import Table
-from gpuirls.design.transforms import learn, width_of_states
 from gpuirls.design.trials import refuse_columns
-from gpuirls.design.views import View
 from gpuirls.errors import DataError, Warn
 from gpuirls.ranks import Comm, add
 from gpuirls.sources.chunk import Chunk

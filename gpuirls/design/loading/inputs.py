@@ -4,11 +4,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from gpuirls.design.dataset.resident import as_given
+from gpuirls.design.formulas.surv import Surv
 from gpuirls.design.key_terms import MOST_WAYS, KeyReader, KeyTerm, crossing, split_formula
 from gpuirls.design.local_rows import Response
-from gpuirls.design.resident import as_given
 from gpuirls.design.second_predictor import SecondPredictor
-from gpuirls.design.surv import Surv
 from gpuirls.errors import DataError, Warn
 from gpuirls.options import Common, Options, PerRow, Reading, TableLike
 from gpuirls.sources.pairing import warn_of_other_orders

@@ -10,9 +10,9 @@ from dataclasses import replace
 import numpy as np
 
 from gpuirls.design.block import Block, order_by, run_bounds
-from gpuirls.design.buckets import Buckets, Distribution, LevelSizes, Parallel, gathered
 from gpuirls.design.checks import Rule, enforce, enforce_finite
 from gpuirls.design.key_terms import KeyTerm, intersections
+from gpuirls.design.keys.buckets import Buckets, Distribution, LevelSizes, Parallel, gathered
 from gpuirls.design.local_rows import LocalRows
 from gpuirls.ranks import Comm
 from gpuirls.sources.origin import Origin
