@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 from gpuirls.design.block import Block, Part
-from gpuirls.design.dataset.keeper import Keeper
+from gpuirls.design.dataset.cache import Keeper
 from gpuirls.design.key_terms import FIRST_KEY, KeyTerm
 from gpuirls.design.layout import Layout
 from gpuirls.design.second_predictor import PredictorColumns

@@ -4,7 +4,7 @@ from typing import Any, Self, cast
 
 from gpuirls.backends import Node
 from gpuirls.comm import connect
-from gpuirls.design.dataset.keeper import Keeper
+from gpuirls.design.dataset.cache import Keeper
 from gpuirls.design.dataset.resident import Holding, Resident, own_handle
 from gpuirls.design.loading.load import memory_limit_of
 from gpuirls.design.loading.matrices import column_names, numbered_names

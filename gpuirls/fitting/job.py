@@ -14,7 +14,7 @@ from gpuirls import progress, resources
 from gpuirls.backends import Node
 from gpuirls.comm import connect
 from gpuirls.design.block import Block
-from gpuirls.design.dataset.keeper import Keeper
+from gpuirls.design.dataset.cache import Keeper
 from gpuirls.design.dataset.resident import check_against
 from gpuirls.design.loading.inputs import Input
 from gpuirls.design.loading.load import load

@@ -11,9 +11,9 @@ import pyarrow as pa
 
 from gpuirls.errors import DataError
 from gpuirls.sources.codebooks import Codebook
+from gpuirls.sources.column_cache import NO_SHELF, Column, Shelf
 from gpuirls.sources.columns import from_arrow
 from gpuirls.sources.origin import Origin
-from gpuirls.sources.shelf import NO_SHELF, Column, Shelf
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,8 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
+from gpuirls.sources.column_cache import Column
 from gpuirls.sources.labels import categorical, relabelled, spelt
-from gpuirls.sources.shelf import Column
 
 Code: TypeAlias = float | str
 ValueLabels: TypeAlias = dict[Code, str]

@@ -17,8 +17,8 @@ import pandas as pd
 import pyarrow as pa
 
 from gpuirls.errors import DataError
+from gpuirls.sources.column_cache import Column
 from gpuirls.sources.labels import as_listed, as_python_dates, categorical, relabelled
-from gpuirls.sources.shelf import Column
 
 EXACT_IN_FLOATS = 2**53  # from here on, float64 skips some integers
 BEYOND_INT64 = 2**63

@@ -10,13 +10,13 @@ from gpuirls.errors import Warn
 from gpuirls.options import Reading
 from gpuirls.sources.arrow_files import IpcFile, ParquetFile
 from gpuirls.sources.chunk import Chunk
+from gpuirls.sources.column_cache import Column
 from gpuirls.sources.discovery import DataFile
 from gpuirls.sources.folders import PACKAGE_SUFFIXES, PARQUET_MAGIC, PARQUET_SUFFIXES
 from gpuirls.sources.frames import open_frame
 from gpuirls.sources.gaps import with_gaps
 from gpuirls.sources.labels import relabelled
 from gpuirls.sources.packages import PackageFile, is_package_file
-from gpuirls.sources.shelf import Column
 from gpuirls.sources.source import Source, Wanted, ignore_progress, require_columns
 from gpuirls.sources.spellings import Spellings
 from gpuirls.sources.stamps import Stamps

@@ -13,10 +13,10 @@ from gpuirls.arrays import from_any_memory
 from gpuirls.errors import DataError, listing
 from gpuirls.options import PerRow, TableLike
 from gpuirls.sources.chunk import Chunk
+from gpuirls.sources.column_cache import Column
 from gpuirls.sources.columns import from_arrow, from_pandas, listed_columns
 from gpuirls.sources.lazy import is_dask
 from gpuirls.sources.origin import Origin
-from gpuirls.sources.shelf import Column
 from gpuirls.sources.source import Wanted
 
 AnyFrame = TypeVar("AnyFrame", nw.DataFrame[Any], nw.LazyFrame[Any])

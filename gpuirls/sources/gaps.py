@@ -8,7 +8,7 @@ import pandas as pd
 
 from gpuirls.options import Reading
 from gpuirls.sources.codebooks import ValueLabels
-from gpuirls.sources.shelf import Column
+from gpuirls.sources.column_cache import Column
 from gpuirls.sources.text import cells
 
 _INTEGER = re.compile(r"[+-]?\d{1,38}", re.ASCII)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from gpuirls.sources.shelf import Column
+from gpuirls.sources.column_cache import Column
 
 # What the labels alone do not say goes in their index's name, which survives slicing and pickling.
 _MERELY_SORTED = "sorted"  # by a type that calls them unordered, as astype("category") does

@@ -6,8 +6,8 @@ from collections.abc import Iterable, Mapping, Sequence
 import pandas as pd
 
 from gpuirls.sources.codebooks import Code, Codebook, ValueLabels, distinct
+from gpuirls.sources.column_cache import Column
 from gpuirls.sources.labels import categorical, spelt
-from gpuirls.sources.shelf import Column
 
 
 def _has_text(codes: Iterable[Code]) -> bool:

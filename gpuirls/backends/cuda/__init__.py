@@ -24,7 +24,7 @@ from gpuirls.backends.roots import LARGE_SYSTEM, InverseRoot, congruence, host_i
 from gpuirls.backends.threads import parallel
 from gpuirls.comm import nccl
 from gpuirls.design.block import Block, Part
-from gpuirls.design.dataset.keeper import Keeper
+from gpuirls.design.dataset.cache import Keeper
 from gpuirls.ranks import Comm, Merge, Message, add
 from gpuirls_kernels.histogram import Binning
 

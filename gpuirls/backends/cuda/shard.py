@@ -9,7 +9,7 @@ import numpy as np
 
 from gpuirls.arrays import Array, is_on_gpu
 from gpuirls.backends.basis import Basis
-from gpuirls.backends.cuda.residents import Residents
+from gpuirls.backends.cuda.device_cache import Residents
 from gpuirls.backends.cuda.runtime import RESERVE, Gpu
 from gpuirls.backends.cuda.shares import Share, indexed, joinable_runs, joined, sent_sparse
 from gpuirls.backends.cuda.staging import Stack, Uploader
@@ -17,7 +17,7 @@ from gpuirls.backends.cuda.sweeps import Sweeper
 from gpuirls.backends.cuda.verification import if_verified
 from gpuirls.columns import Columns
 from gpuirls.design.block import Block
-from gpuirls.design.dataset.keeper import Keeper
+from gpuirls.design.dataset.cache import Keeper
 from gpuirls.design.sparse import Sparse
 from gpuirls.errors import DeviceError
 from gpuirls_kernels.cuda import GramMethod

@@ -7,9 +7,9 @@ import pandas as pd
 
 from gpuirls.design.levels import alike, in_order, mixed_kinds, recode, union
 from gpuirls.sources.chunk import Chunk
+from gpuirls.sources.column_cache import Column
 from gpuirls.sources.labels import as_listed, categorical, is_ranked, own_type
 from gpuirls.sources.origin import joined_origin
-from gpuirls.sources.shelf import Column
 
 
 def recut(chunks: Iterable[Chunk], rows: int) -> Iterator[Chunk]:

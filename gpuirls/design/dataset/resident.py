@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from typing import Protocol
 
 from gpuirls.arrays import Array
-from gpuirls.design.dataset.keeper import Keeper
+from gpuirls.design.dataset.cache import Keeper
 from gpuirls.design.sparse import Sparse
 from gpuirls.errors import DataError
 from gpuirls.options import Common, Reading, TableLike

@@ -6,16 +6,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gpuirls.design.dataset.keeper import Keeper
+from gpuirls.design.dataset.cache import Keeper
 from gpuirls.design.dataset.recutting import joined_column, matching_rows, recut, row_hashes
 from gpuirls.design.dataset.resident import Holding
 from gpuirls.design.store import Store
 from gpuirls.errors import DataError, Warn, listing
 from gpuirls.sources.chunk import Chunk
 from gpuirls.sources.codebooks import Codebook
+from gpuirls.sources.column_cache import Column
 from gpuirls.sources.files import Files
 from gpuirls.sources.opening import chunk_bytes_within, open_source
-from gpuirls.sources.shelf import Column
 from gpuirls.sources.source import Wanted, rows_in
 from gpuirls.sources.spellings import Spellings
 

@@ -20,8 +20,8 @@ from gpuirls.design.sparse import EMPTY_CELL, Slot, Sparse
 from gpuirls.design.trials import as_proportions
 from gpuirls.errors import DataError
 from gpuirls.sources.chunk import Chunk
+from gpuirls.sources.column_cache import NO_SHELF, Keep
 from gpuirls.sources.labels import categorical
-from gpuirls.sources.shelf import NO_SHELF, Keep
 
 if TYPE_CHECKING:  # spares a saved fit the import of formulaic until it predicts
     from gpuirls.design.formulas.expressions import States

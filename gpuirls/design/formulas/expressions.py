@@ -23,9 +23,9 @@ from gpuirls.design.formulas.functions import (
 from gpuirls.design.formulas.operands import Use, as_number_if_unbounded, as_operands, comparable, uses_in
 from gpuirls.errors import QUOTED_LENGTH, DataError, Warn
 from gpuirls.sources.chunk import Chunk
+from gpuirls.sources.column_cache import Keep
 from gpuirls.sources.columns import EXACT_IN_FLOATS
 from gpuirls.sources.labels import categorical
-from gpuirls.sources.shelf import Keep
 from gpuirls.sources.source import require_columns
 
 State = dict[str, Any]  # what a call such as scale(x) learnt from the rows; its keys and values are formulaic's

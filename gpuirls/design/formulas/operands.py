@@ -15,8 +15,8 @@ from gpuirls.design.levels import TIME_TYPES
 from gpuirls.design.syntax import AS_FACTOR
 from gpuirls.errors import DataError
 from gpuirls.sources.chunk import Chunk
+from gpuirls.sources.column_cache import Column
 from gpuirls.sources.labels import holds_python_dates, own_type
-from gpuirls.sources.shelf import Column
 from gpuirls.sources.text import cells
 
 _KEEP_LEVELS = ("C", "factor", AS_FACTOR, "I")

@@ -9,9 +9,9 @@ from gpuirls.errors import Warn, listing
 from gpuirls.options import Reading
 from gpuirls.sources.chunk import Chunk
 from gpuirls.sources.codebooks import Codebook, ValueLabels
+from gpuirls.sources.column_cache import Column, Keep
 from gpuirls.sources.gaps import with_gaps
 from gpuirls.sources.labels import categorical, relabelled, spelt
-from gpuirls.sources.shelf import Column, Keep
 from gpuirls.sources.waves import Waves
 
 _LABELS_SHOWN = 3

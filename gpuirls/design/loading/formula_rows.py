@@ -32,9 +32,9 @@ from gpuirls.errors import DataError, Warn
 from gpuirls.ranks import Comm, add
 from gpuirls.sources.chunk import Chunk
 from gpuirls.sources.codebooks import ValueLabels
+from gpuirls.sources.column_cache import Column
 from gpuirls.sources.labels import categorical
 from gpuirls.sources.opening import chunk_bytes_within
-from gpuirls.sources.shelf import Column
 from gpuirls.sources.source import Wanted, rows_in
 from gpuirls.sources.spellings import Spellings
 

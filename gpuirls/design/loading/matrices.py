@@ -11,7 +11,7 @@ import numpy as np
 
 from gpuirls.arrays import Array, converted, current_gpu, from_any_memory, from_gpu_memory, is_on_gpu, on_host
 from gpuirls.design.block import VECTORS, Block
-from gpuirls.design.dataset.keeper import Keeper
+from gpuirls.design.dataset.cache import Keeper
 from gpuirls.design.dataset.resident import as_given, holding_of
 from gpuirls.design.key_terms import is_key
 from gpuirls.design.layout import Layout

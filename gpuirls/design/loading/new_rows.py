@@ -19,9 +19,9 @@ from gpuirls.design.loading.table import Table
 from gpuirls.errors import Warn
 from gpuirls.ranks import Comm
 from gpuirls.sources.chunk import Chunk
+from gpuirls.sources.column_cache import NO_SHELF
 from gpuirls.sources.labels import own_type
 from gpuirls.sources.opening import LARGEST_CHUNK
-from gpuirls.sources.shelf import NO_SHELF
 from gpuirls.sources.source import Wanted, require_columns, rows_in
 from gpuirls.sources.stamps import warn_of_changes
 

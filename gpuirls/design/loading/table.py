@@ -16,13 +16,13 @@ from gpuirls.pieces import Pieces
 from gpuirls.ranks import Comm
 from gpuirls.sources import stamps
 from gpuirls.sources.chunk import Chunk
+from gpuirls.sources.column_cache import Column
 from gpuirls.sources.columns import from_pandas
 from gpuirls.sources.delta import Delta
 from gpuirls.sources.files import Files
 from gpuirls.sources.frames import as_series
 from gpuirls.sources.lazy import is_dask
 from gpuirls.sources.opening import open_source
-from gpuirls.sources.shelf import Column
 from gpuirls.sources.source import Source, Wanted
 from gpuirls.sources.streams import USED_UP, Stream
 

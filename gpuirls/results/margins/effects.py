@@ -28,7 +28,7 @@ from gpuirls.results.means import Mean, link_of, means_of
 from gpuirls.results.query import Query
 from gpuirls.results.values import FitValues
 from gpuirls.sources.chunk import Chunk
-from gpuirls.sources.shelf import Column
+from gpuirls.sources.column_cache import Column
 
 _DIFFERENCE = 1e-5  # about the cube root of the rounding, where a central difference is best
 _LEAST_SIZE = 1e-6  # of the unit. A step in proportion to a smaller value would be lost in rounding.

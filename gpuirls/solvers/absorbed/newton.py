@@ -13,7 +13,7 @@ import numpy as np
 from gpuirls.engine.panel import Panel
 from gpuirls.errors import DataError
 from gpuirls.solvers.absorbed import predictor, rectifier
-from gpuirls.solvers.absorbed.pace import LAST_STEP_SLACK, ROUGHEST, Pace
+from gpuirls.solvers.absorbed.forcing import LAST_STEP_SLACK, ROUGHEST, Pace
 from gpuirls.solvers.absorbed.predictor import Likelihood, Movement, Point
 from gpuirls.solvers.absorbed.projection import EXACT, Accuracy, Coefficients, Projected, Projection
 from gpuirls.solvers.factor import Factor

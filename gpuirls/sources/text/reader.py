@@ -12,10 +12,10 @@ import pyarrow.compute
 from gpuirls.errors import QUOTED_LENGTH, DataError, Warn
 from gpuirls.options import Reading
 from gpuirls.sources.chunk import Chunk
+from gpuirls.sources.column_cache import Column
 from gpuirls.sources.columns import from_arrow
 from gpuirls.sources.labels import relabelled
 from gpuirls.sources.origin import Origin
-from gpuirls.sources.shelf import Column
 from gpuirls.sources.source import Wanted
 from gpuirls.sources.storage import Location
 from gpuirls.sources.text import cells, encodings, totals

@@ -11,7 +11,7 @@ from gpuirls.backends.cuda.runtime import Gpu
 from gpuirls.backends.cuda.shares import column_index, indexed
 from gpuirls.columns import Columns
 from gpuirls.design.block import Block, order_by
-from gpuirls.design.dataset.keeper import Keeper, Mark
+from gpuirls.design.dataset.cache import Keeper, Mark
 from gpuirls.design.sparse import EMPTY_CELL, ColumnIndex, Slot, Sparse
 
 Upload = Callable[[list[np.ndarray]], Array]  # joins host arrays on the device, ready for its stream

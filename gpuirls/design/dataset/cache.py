@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from gpuirls.design.store import Store
-from gpuirls.sources.shelf import Column, Keep, Shelf
+from gpuirls.sources.column_cache import Column, Keep, Shelf
 
 T = TypeVar("T")
 
