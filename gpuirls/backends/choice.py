@@ -72,5 +72,5 @@ def holding_gpu(data: LocalRows) -> int | None:
 
 def votes_for_gpus(data: LocalRows, work: Workload, calls_user: bool) -> bool:
     """One rank's say."""
-    has_columns_there = bool(data.keeper and any(data.keeper.on_gpus.values()))
+    has_columns_there = bool(data.dataset_cache and any(data.dataset_cache.on_gpus.values()))
     return holding_gpu(data) is not None or ((has_columns_there or work.is_worth_a_gpu) and not calls_user)

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 from gpuirls.design.block import Block, Part
-from gpuirls.design.dataset.cache import Keeper
+from gpuirls.design.dataset.cache import DatasetCache
 from gpuirls.design.key_terms import FIRST_KEY, KeyTerm
 from gpuirls.design.layout import Layout
 from gpuirls.design.second_predictor import PredictorColumns
@@ -80,7 +80,7 @@ class LocalRows:
     absorbed: tuple[KeyTerm, ...] = ()
     predictor_columns: PredictorColumns | None = None  # if there is a second predictor
     advice: str = ""  # in case the design is too wide
-    keeper: Keeper | None = None  # of the arrays that outlast the fit, which a GPU may then keep too
+    dataset_cache: DatasetCache | None = None  # of the arrays that outlast the fit, which a GPU may then keep too
 
     @property
     def groups(self) -> "pd.Index | None":

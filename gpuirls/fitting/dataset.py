@@ -4,7 +4,7 @@ from typing import Any, Self, cast
 
 from gpuirls.backends import Node
 from gpuirls.comm import connect
-from gpuirls.design.dataset.cache import Keeper
+from gpuirls.design.dataset.cache import DatasetCache
 from gpuirls.design.dataset.resident import Holding, Resident, own_handle
 from gpuirls.design.loading.load import memory_limit_of
 from gpuirls.design.loading.matrices import column_names, numbered_names
@@ -71,7 +71,7 @@ class Dataset(Resident):
         limit = memory_limit_of(checked, Node.of(comm).memory)
         handle = as_paths(data) or own_handle(data)
         self._holding = Holding(
-            handle, cast(Common, options), checked.reading, comm, limit, Keeper(Store.within(limit))
+            handle, cast(Common, options), checked.reading, comm, limit, DatasetCache(Store.within(limit))
         )
 
     @property
@@ -86,9 +86,11 @@ class Dataset(Resident):
 
     @property
     def nbytes(self) -> dict[str, int]:
-        keeper = self._holding.keeper if self._holding else Keeper(Store(0))
-        on_gpus = {f"cuda:{index}": sum(each.nbytes for each in own.values()) for index, own in keeper.on_gpus.items()}
-        return {"memory": keeper.memory_bytes, "disk": keeper.disk_bytes, **on_gpus}
+        dataset_cache = self._holding.dataset_cache if self._holding else DatasetCache(Store(0))
+        on_gpus = {
+            f"cuda:{index}": sum(each.nbytes for each in own.values()) for index, own in dataset_cache.on_gpus.items()
+        }
+        return {"memory": dataset_cache.memory_bytes, "disk": dataset_cache.disk_bytes, **on_gpus}
 
     def __repr__(self) -> str:
         if not self._holding:
@@ -111,11 +113,11 @@ class Dataset(Resident):
         holding, self._holding = self._holding, None
         if holding:
             holding.table = holding.matrix = None
-            holding.keeper.clear()
-            if holding.keeper.on_gpus:
+            holding.dataset_cache.clear()
+            if holding.dataset_cache.on_gpus:
                 from gpuirls.backends.cuda.runtime import gpu  # spares fits on the CPU its import
 
-                for index in holding.keeper.on_gpus:
+                for index in holding.dataset_cache.on_gpus:
                     gpu(index).empty_pool()
 
     def __enter__(self) -> Self:

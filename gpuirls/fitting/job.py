@@ -14,7 +14,7 @@ from gpuirls import progress, resources
 from gpuirls.backends import Node
 from gpuirls.comm import connect
 from gpuirls.design.block import Block
-from gpuirls.design.dataset.cache import Keeper
+from gpuirls.design.dataset.cache import DatasetCache
 from gpuirls.design.dataset.resident import check_against
 from gpuirls.design.loading.inputs import Input
 from gpuirls.design.loading.load import load
@@ -99,7 +99,7 @@ class Job:
         model, data = self.model, self.data
         observes &= model.name in _MODELS_WITH_LIKELIHOOD_TESTS
         observed = self._observed() if observes and rearranges(model, data) else None
-        as_given = replace(data, parts=[], keeper=None)
+        as_given = replace(data, parts=[], dataset_cache=None)
         with progress.compiling_explained(self.options.progress and self.comm.leads):
             result, record, device, topology = solve(model, data, self.rows, self.setting, self.record)
         observations, shift = observed or (self._observed(record.observed) if observes else (None, 0.0))
@@ -119,17 +119,17 @@ class Job:
     @contextlib.contextmanager
     def keeping_rows(self) -> Iterator["Job"]:
         """While this lasts, a GPU keeps the arrays that several variants share, as it does a `Dataset`'s."""
-        if self.data.keeper:
+        if self.data.dataset_cache:
             yield self
             return
-        keeper = Keeper(self.data.store)
+        dataset_cache = DatasetCache(self.data.store)
         for array in (array for part in self.data.parts if isinstance(part, Block) for array in part.arrays()):
             if isinstance(array, np.ndarray):
-                keeper.adopt(array)
+                dataset_cache.adopt(array)
         try:
-            yield replace(self, data=replace(self.data, keeper=keeper))
+            yield replace(self, data=replace(self.data, dataset_cache=dataset_cache))
         finally:
-            keeper.clear()
+            dataset_cache.clear()
 
 
 @contextlib.contextmanager

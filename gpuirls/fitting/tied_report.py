@@ -9,7 +9,7 @@ from gpuirls.design.layout import Layout
 from gpuirls.fitting.clustered import inverse_diagonal, with_clusters
 from gpuirls.fitting.report import Statistics, checked_start, criteria, plain_fit
 from gpuirls.inference.joint import joint_sandwich
-from gpuirls.inference.sandwich import Errors
+from gpuirls.inference.sandwich import CovarianceType
 from gpuirls.results.fit import Fit
 from gpuirls.solvers.factor import Sandwich
 from gpuirls.solvers.irls import Outcome, Solution
@@ -24,7 +24,7 @@ def given_parameters(problem: TiedProblem, names: tuple[str, ...]) -> np.ndarray
     return None if start is None else problem.from_user(checked_start(start, len(names), names))
 
 
-def covariance_of(problem: TiedProblem, solution: Solution, errors: Errors) -> Sandwich:
+def covariance_of(problem: TiedProblem, solution: Solution, errors: CovarianceType) -> Sandwich:
     """Of the user's parameters. The model's own is the inverse of the observed information."""
     root = solution.factor.full_root
     found = (

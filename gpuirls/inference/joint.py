@@ -12,7 +12,7 @@ from gpuirls.backends.protocol import Device, TermsFunction
 from gpuirls.backends.request import Request
 from gpuirls.design.block import Block
 from gpuirls.inference.clusters import Bread, cluster_meat, score_totals
-from gpuirls.inference.sandwich import Errors, with_factors
+from gpuirls.inference.sandwich import CovarianceType, with_factors
 from gpuirls.solvers.factor import Sandwich
 from gpuirls.solvers.irls import Solution
 from gpuirls.solvers.problem import Problem
@@ -47,7 +47,7 @@ def _row_meat(context: object, device: Device, block: Block, terms: TermsFunctio
 
 
 def joint_sandwich(
-    problem: Problem, solution: Solution, errors: Errors, terms: TermsFunction | None = None
+    problem: Problem, solution: Solution, errors: CovarianceType, terms: TermsFunction | None = None
 ) -> Sandwich:
     """Gives the robust or clustered covariance of a problem with several predictors.
 

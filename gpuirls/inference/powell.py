@@ -14,7 +14,7 @@ from scipy.special import ndtri
 from gpuirls.backends.request import Gram, Request, Sums
 from gpuirls.engine.engine import Engine
 from gpuirls.engine.median import Bracket, order_statistics
-from gpuirls.inference.sandwich import Errors, sandwich
+from gpuirls.inference.sandwich import CovarianceType, sandwich
 from gpuirls.solvers.factor import Sandwich
 from gpuirls.solvers.problem import Problem
 from gpuirls.solvers.qr import RowTerms, whitened_gram
@@ -27,7 +27,7 @@ _ON_THE_FIT = 1e-7  # of the bandwidth: a residual within this is rounding, or t
 _TIED = 1e-12  # a bandwidth under this share of the residuals is rounding
 
 
-def kernel_sandwich(linear: Problem, beta: np.ndarray, tau: float, errors: Errors) -> Sandwich | np.ndarray:
+def kernel_sandwich(linear: Problem, beta: np.ndarray, tau: float, errors: CovarianceType) -> Sandwich | np.ndarray:
     engine, request = linear.engine, Request(lp.check(), beta, lp.Quantile(tau), Gram.EXACT)
     sums = engine.sweep(request)
     lift = _LIFT * np.sqrt(sums.own.second_moment / sums.count)

@@ -30,14 +30,14 @@ _LEVERAGE_POWERS = {"HC2": 1, "HC3": 2}
 _NEARLY_ONE = 1e-8  # a leverage this close to one leaves only rounding in the residual
 
 
-class Errors(NamedTuple):
+class CovarianceType(NamedTuple):
     """The kind of standard errors."""
 
     kind: str = "model"
     small_sample: bool = False
 
     @classmethod
-    def of(cls, cov: str, groups: PerRow, small_sample: bool | None, absorbs: bool = False) -> "Errors":
+    def of(cls, cov: str, groups: PerRow, small_sample: bool | None, absorbs: bool = False) -> "CovarianceType":
         is_clustered = choice("cov", cov, KINDS) == "cluster"
         if is_clustered != (groups is not None):
             raise DataError("cov='cluster' and groups= go together: give both, or neither.")
@@ -48,7 +48,7 @@ class Errors(NamedTuple):
         return cls(cov, is_clustered and (absorbs if small_sample is None else bool(small_sample)))
 
     @classmethod
-    def without_leverages(cls, cov: str, groups: PerRow, small_sample: bool | None, model: str) -> "Errors":
+    def without_leverages(cls, cov: str, groups: PerRow, small_sample: bool | None, model: str) -> "CovarianceType":
         """Checks the options of a model that has no leverages."""
         errors = cls.of(cov, groups, small_sample)
         if errors.needs_leverages:
@@ -75,7 +75,7 @@ def degrees_of_freedom_gain(nobs: float, parameters: int) -> float:
 
 def sandwich(
     engine: Engine,
-    errors: Errors,
+    errors: CovarianceType,
     terms: TermsFunction,
     bread: Factor,
     nobs: float,
@@ -102,7 +102,7 @@ def sandwich(
     return with_factors(Sandwich(root, meat, clustering=clustering), errors, nobs, bread.rank + absorbed)
 
 
-def with_factors(plain: Sandwich, errors: Errors, nobs: float, parameters: int) -> Sandwich:
+def with_factors(plain: Sandwich, errors: CovarianceType, nobs: float, parameters: int) -> Sandwich:
     """For K parameters, HC1 has the factor N / (N - K), and small samples have fixest's (N - 1) / (N - K)."""
     if errors.small_sample and plain.clustering:
         gain = degrees_of_freedom_gain(nobs, parameters) * (nobs - 1) / nobs

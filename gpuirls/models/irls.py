@@ -23,7 +23,7 @@ from gpuirls.fitting.model import Model
 from gpuirls.fitting.report import given_start, report, residual_df
 from gpuirls.fitting.run import run
 from gpuirls.fitting.weighting import Weighting, ties_rows
-from gpuirls.inference.sandwich import Errors, sandwich
+from gpuirls.inference.sandwich import CovarianceType, sandwich
 from gpuirls.option_docs import with_common_options
 from gpuirls.options import Common, PerRow, TableLike
 from gpuirls.results.fit import Fit
@@ -107,7 +107,7 @@ def irls(
     def describe() -> Model:
         if not callable(reweight):
             raise DataError("irls needs reweight=, a function of (eta, y) that returns (working_response, weights).")
-        errors = Errors.of(cov, groups, small_sample)
+        errors = CovarianceType.of(cov, groups, small_sample)
         settings = errors.settings | {"solver": choice("solver", solver, ("auto", "cholesky", "qr"))}
         weighting.refuse_sandwich(cov)
         coupling = Coupling(functools.partial(_weigh_banded, reweight))
@@ -124,7 +124,7 @@ def irls(
     return run(describe, X, y, weighting.for_loading(options))
 
 
-def _fit(engine: Engine, weighting: Weighting, errors: Errors, scale: float | None, solver: str) -> Fit:
+def _fit(engine: Engine, weighting: Weighting, errors: CovarianceType, scale: float | None, solver: str) -> Fit:
     problem = BandedProblem(engine, weighting.decomposition) if weighting.banded else _UserProblem(engine, solver)
     require_rows(problem.count)
     start = given_start(engine)

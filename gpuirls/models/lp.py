@@ -14,7 +14,7 @@ from gpuirls.fitting.model import Model
 from gpuirls.fitting.refitting import Refits
 from gpuirls.fitting.report import given_start, report
 from gpuirls.fitting.run import run
-from gpuirls.inference.sandwich import Errors, sandwich
+from gpuirls.inference.sandwich import CovarianceType, sandwich
 from gpuirls.models.quantile import fit_quantile, minimize_checks
 from gpuirls.option_docs import with_common_options
 from gpuirls.options import Common, PerRow, TableLike
@@ -120,7 +120,7 @@ def _fit(engine: Engine, p: float) -> Fit:
     # Below 2 the curvature is unbounded at zero, so the bread averages it over a neighbourhood that shrinks as n^(-1/3).
     bread = problem.auxiliary(power(), Power(p, count ** (-1 / 3) if p < 2 else _NO_SMOOTHING, unit))
     factor = bread.factorize(bread.evaluate(solution.beta, Gram.EXACT))
-    cov = sandwich(engine, Errors("HC1"), problem.terms(solution.beta), factor, count)
+    cov = sandwich(engine, CovarianceType("HC1"), problem.terms(solution.beta), factor, count)
     return report(problem, replace(solution, factor=factor), cov, student=True, objective=objective)
 
 

@@ -16,7 +16,7 @@ from gpuirls.fitting.refitting import Refits
 from gpuirls.fitting.report import given_start, refuse, report
 from gpuirls.fitting.run import execute, run, say
 from gpuirls.inference.powell import kernel_sandwich
-from gpuirls.inference.sandwich import Errors
+from gpuirls.inference.sandwich import CovarianceType
 from gpuirls.option_docs import with_common_options
 from gpuirls.options import Common, PerRow, TableLike
 from gpuirls.results.fit import Fit
@@ -29,7 +29,7 @@ from gpuirls.solvers.problem import Facts, Problem, Qr
 from gpuirls.workers import over_dask
 from gpuirls_kernels.rows import lp
 
-_POWELLS = Errors()
+_POWELLS = CovarianceType()
 _SMOOTHING_FALL = 5  # from stage to stage
 _STAGE_TOLERANCE, _STAGE_ITERATIONS = 1e-12, 30  # a stage usually pauses long before either
 _COLUMNS_A_SMOOTHING = 20  # a stage may stop this many columns' share of its smoothing term from its optimum
@@ -111,8 +111,8 @@ def quantile(
     (2, 2)
     """
 
-    def errors() -> Errors:
-        return Errors.without_leverages(cov, groups, small_sample, "quantile")
+    def errors() -> CovarianceType:
+        return CovarianceType.without_leverages(cov, groups, small_sample, "quantile")
 
     if np.ndim(tau) == 0:
         return run(lambda: _model(number("tau", tau, below=1), errors(), groups), X, y, options)
@@ -135,7 +135,7 @@ def quantile(
     return Fits(collection)
 
 
-def _model(tau: float, errors: Errors = _POWELLS, groups: PerRow = None) -> Model:
+def _model(tau: float, errors: CovarianceType = _POWELLS, groups: PerRow = None) -> Model:
     return Model(
         "quantile",
         {"tau": tau, **errors.settings_unless_usual},
@@ -158,7 +158,7 @@ def fit_quantile(engine: Engine, tau: float, gain: float = 1.0) -> Fit:
     return _fit_from(*_start(engine), tau, _POWELLS, gain)
 
 
-def _fit_each(engine: Engine, shares: list[float], errors: Errors) -> list[tuple[Fit, list[Warning]]]:
+def _fit_each(engine: Engine, shares: list[float], errors: CovarianceType) -> list[tuple[Fit, list[Warning]]]:
     """Each with its own warnings. Ties may give a quantile many optima, so each starts where it would alone."""
     start, record, found = _start(engine), engine.record, []
     for tau in shares:
@@ -176,7 +176,7 @@ def _start(engine: Engine) -> tuple[Problem, Solution]:
     return linear, ordinary
 
 
-def _fit_from(linear: Problem, ordinary: Solution, tau: float, errors: Errors, gain: float = 1.0) -> Fit:
+def _fit_from(linear: Problem, ordinary: Solution, tau: float, errors: CovarianceType, gain: float = 1.0) -> Fit:
     solution, objective, gap = minimize_checks(linear, ordinary, tau)
     cov = kernel_sandwich(linear, solution.beta, tau, errors)
     return report(linear, solution, cov, student=True, objective=gain * objective, details={"duality_gap": gain * gap})

@@ -16,7 +16,7 @@ from gpuirls.fitting.model import Model
 from gpuirls.fitting.report import refuse, report, residual_df
 from gpuirls.fitting.run import run
 from gpuirls.fitting.weighting import Weighting, ties_rows
-from gpuirls.inference.sandwich import Errors
+from gpuirls.inference.sandwich import CovarianceType
 from gpuirls.models.glm.families import Family
 from gpuirls.models.glm.penalties import NO_PENALTY, Penalties
 from gpuirls.models.glm.plan import ABSORBED_EFFECTS, Absorbing, Plan, draws_rows
@@ -121,7 +121,7 @@ def wls(
                 raise DataError(f"Banded weights and decomposition='columns' do not apply to {ABSORBED_EFFECTS}.")
         plan = Plan(
             Family("gaussian", "identity"),
-            Errors.of(cov, groups, small_sample, absorbs=bool(absorbing)),
+            CovarianceType.of(cov, groups, small_sample, absorbs=bool(absorbing)),
             solver,
             penalties,
             absorbing=absorbing,
@@ -172,7 +172,7 @@ def _fit_diagonal(engine: Engine, plan: Plan, solve_singular: bool) -> Fit:
         return fit
     del engine.record.warnings[earlier_warnings:]  # they are of the fit that is now discarded
     engine.warn(RankWarning("The columns are dependent, so this is one of many equally good solutions."))
-    return replace(plan, errors=Errors(), penalties=NO_PENALTY).fit(engine)
+    return replace(plan, errors=CovarianceType(), penalties=NO_PENALTY).fit(engine)
 
 
 def _fit_transformed(engine: Engine, plan: Plan) -> Fit:

@@ -11,7 +11,7 @@ import pyarrow as pa
 
 from gpuirls.errors import DataError
 from gpuirls.sources.codebooks import Codebook
-from gpuirls.sources.column_cache import NO_SHELF, Column, Shelf
+from gpuirls.sources.column_cache import NO_CACHE, Column, ColumnCache
 from gpuirls.sources.columns import from_arrow
 from gpuirls.sources.origin import Origin
 
@@ -21,13 +21,13 @@ class Chunk:
     columns: dict[str, Column]
     rows: int
     origin: Origin
-    shelf: Shelf = NO_SHELF
+    cache: ColumnCache = NO_CACHE
     codebooks: Mapping[str, Codebook] = field(default_factory=dict)  # of the columns that have value labels
 
     @property
     def nbytes(self) -> int:
-        """Beyond what the shelf holds."""
-        sizes = [_bytes_of(column) for column in self.columns.values() if not self.shelf.mark(column)]
+        """Counts the bytes that the cache does not hold already."""
+        sizes = [_bytes_of(column) for column in self.columns.values() if not self.cache.key_of(column)]
         return sum(sizes)
 
     def load(self) -> "Chunk":
@@ -38,8 +38,8 @@ class Chunk:
             count, columns = len(range(self.rows)[rows]), {name: own[rows] for name, own in self.columns.items()}
         else:
             count = len(rows)
-            columns = {name: self.shelf.derived(operator.getitem, own, rows) for name, own in self.columns.items()}
-        return Chunk(columns, count, self.origin.take(rows), self.shelf, self.codebooks)
+            columns = {name: self.cache.derived(operator.getitem, own, rows) for name, own in self.columns.items()}
+        return Chunk(columns, count, self.origin.take(rows), self.cache, self.codebooks)
 
     def pieces(self, most_rows: int) -> Iterator["Chunk"]:
         if self.rows <= most_rows:
@@ -48,7 +48,7 @@ class Chunk:
 
     def complete(self, refuse: bool, may_be_missing: Collection[str] = ()) -> tuple["Chunk", Counter[str]]:
         """The rows with no gap, as plain arrays and categoricals, and the number of gaps in each column."""
-        derived = self.shelf.derived
+        derived = self.cache.derived
         found = {name: derived(_gaps, own) for name, own in self.columns.items() if name not in may_be_missing}
         masks = {name: gaps for name, gaps in found.items() if gaps is not None}
         for name, gaps in masks.items() if refuse else ():

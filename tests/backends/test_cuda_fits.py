@@ -137,7 +137,6 @@ def test_the_wide_grams_method_is_measured_once(emulate, monkeypatch):
 def test_large_systems_are_factored_and_solved_on_the_device(cov, cuda, monkeypatch):
     device, roots, factor = cuda(), [], backend.device_inverse_root
     monkeypatch.setattr(backend, "LARGE_SYSTEM", 4)
-    monkeypatch.setattr("gpuirls.engine.engine.LARGE_SYSTEM", 4)
     monkeypatch.setattr(backend, "device_inverse_root", lambda *args: roots.append(factor(*args)) or roots[-1])
     same_fit(logistic(device=device, cov=cov), logistic(cov=cov))
     downloaded = [root for root in roots if "matrix" in vars(root)]

@@ -24,7 +24,7 @@ from gpuirls.backends.roots import LARGE_SYSTEM, InverseRoot, congruence, host_i
 from gpuirls.backends.threads import parallel
 from gpuirls.comm import nccl
 from gpuirls.design.block import Block, Part
-from gpuirls.design.dataset.cache import Keeper
+from gpuirls.design.dataset.cache import DatasetCache
 from gpuirls.ranks import Comm, Merge, Message, add
 from gpuirls_kernels.histogram import Binning
 
@@ -42,7 +42,7 @@ class Setup:
     tenants: int  # the most ranks on one of the GPUs
     timeout: float
     threads: int  # of the host
-    keeper: Keeper | None = None
+    dataset_cache: DatasetCache | None = None
 
 
 class CudaBackend:
@@ -56,7 +56,7 @@ class CudaBackend:
                 shares, method = dealt[place] if place < len(dealt) else [], wide_method(gpu, setup.basis.dense)
                 with gpu:
                     self.shards.append(
-                        Shard(gpu, shares, setup.basis, method, setup.tenants, setup.threads, setup.keeper)
+                        Shard(gpu, shares, setup.basis, method, setup.tenants, setup.threads, setup.dataset_cache)
                     )
 
     @property

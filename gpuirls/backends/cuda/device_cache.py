@@ -11,7 +11,7 @@ from gpuirls.backends.cuda.runtime import Gpu
 from gpuirls.backends.cuda.shares import column_index, indexed
 from gpuirls.columns import Columns
 from gpuirls.design.block import Block, order_by
-from gpuirls.design.dataset.cache import Keeper, Mark
+from gpuirls.design.dataset.cache import CacheKey, DatasetCache
 from gpuirls.design.sparse import EMPTY_CELL, ColumnIndex, Slot, Sparse
 
 Upload = Callable[[list[np.ndarray]], Array]  # joins host arrays on the device, ready for its stream
@@ -28,16 +28,16 @@ class _SlotIndex(NamedTuple):
     counts: np.ndarray  # of each column's entries
 
 
-def _runs(marks: list[Mark]) -> tuple[Mark, ...]:
+def _runs(keys: list[CacheKey]) -> tuple[CacheKey, ...]:
     """Views that follow on become one, so that it does not matter where a fit has cut the rows."""
-    runs = marks[:1]
-    for mark in marks[1:]:
+    runs = keys[:1]
+    for key in keys[1:]:
         last = runs[-1]
-        is_alike = (last.owner, last.strides, last.shape[1:]) == (mark.owner, mark.strides, mark.shape[1:])
-        if is_alike and last.address + last.shape[0] * last.strides[0] == mark.address:
-            runs[-1] = last._replace(shape=(last.shape[0] + mark.shape[0], *mark.shape[1:]))
+        is_alike = (last.owner, last.strides, last.shape[1:]) == (key.owner, key.strides, key.shape[1:])
+        if is_alike and last.address + last.shape[0] * last.strides[0] == key.address:
+            runs[-1] = last._replace(shape=(last.shape[0] + key.shape[0], *key.shape[1:]))
         else:
-            runs.append(mark)
+            runs.append(key)
     return tuple(runs)
 
 
@@ -47,16 +47,16 @@ def _host_arrays(block: Block) -> Iterator[Array]:
         yield from (slot.cells, slot.values)
 
 
-class Residents:
+class DeviceCache:
     """Its methods expect the GPU to be current."""
 
-    def __init__(self, gpu: Gpu, keeper: Keeper, upload: Upload) -> None:
-        self._gpu, self._keeper, self._upload = gpu, keeper, upload
-        self._entries: dict[Hashable, _Entry] = keeper.on_gpus.setdefault(gpu.index, {})
+    def __init__(self, gpu: Gpu, dataset_cache: DatasetCache, upload: Upload) -> None:
+        self._gpu, self._dataset_cache, self._upload = gpu, dataset_cache, upload
+        self._entries: dict[Hashable, _Entry] = dataset_cache.on_gpus.setdefault(gpu.index, {})
 
     def _owners(self, blocks: Sequence[Block]) -> set[int]:
-        marks = (self._keeper.mark(array) for block in blocks for array in _host_arrays(block))
-        return {mark.owner for mark in marks if isinstance(mark, Mark)}
+        keys = (self._dataset_cache.key_of(array) for block in blocks for array in _host_arrays(block))
+        return {key.owner for key in keys if isinstance(key, CacheKey)}
 
     def bytes_for(self, blocks: Sequence[Block]) -> int:
         """That are here already."""
@@ -70,11 +70,11 @@ class Residents:
 
     def _once(self, what: str, arrays: Sequence[np.ndarray], make: Callable[[], tuple[Any, int]]) -> Any:
         """`make` also gives its result's size. That is kept only if the `arrays` are the Dataset's own."""
-        marks = cast(list[Mark], [self._keeper.mark(array) for array in arrays])
-        if not all(marks):
+        keys = cast(list[CacheKey], [self._dataset_cache.key_of(array) for array in arrays])
+        if not all(keys):
             return make()[0]
-        if (key := (what, _runs(marks))) not in self._entries:
-            self._entries[key] = _Entry(*make(), frozenset(mark.owner for mark in marks))
+        if (key := (what, _runs(keys))) not in self._entries:
+            self._entries[key] = _Entry(*make(), frozenset(key.owner for key in keys))
         return self._entries[key].value
 
     def joined(self, arrays: list[Array]) -> Array:

@@ -38,7 +38,8 @@ def open_cuda(data: LocalRows, basis: Basis, options: Options, comm: Comm, work:
 
     def placed() -> CudaBackend:
         backend = CudaBackend(
-            data.parts, Setup(gpus, basis, comm, group, placement.tenants, options.timeout, work.threads, data.keeper)
+            data.parts,
+            Setup(gpus, basis, comm, group, placement.tenants, options.timeout, work.threads, data.dataset_cache),
         )
         if automatic and backend.streamed_bytes and not work.is_worth_streaming(backend.streamed_bytes):
             raise DeviceError(

@@ -9,7 +9,7 @@ import numpy as np
 
 from gpuirls.arrays import Array, is_on_gpu
 from gpuirls.backends.basis import Basis
-from gpuirls.backends.cuda.device_cache import Residents
+from gpuirls.backends.cuda.device_cache import DeviceCache
 from gpuirls.backends.cuda.runtime import RESERVE, Gpu
 from gpuirls.backends.cuda.shares import Share, indexed, joinable_runs, joined, sent_sparse
 from gpuirls.backends.cuda.staging import Stack, Uploader
@@ -17,7 +17,7 @@ from gpuirls.backends.cuda.sweeps import Sweeper
 from gpuirls.backends.cuda.verification import if_verified
 from gpuirls.columns import Columns
 from gpuirls.design.block import Block
-from gpuirls.design.dataset.cache import Keeper
+from gpuirls.design.dataset.cache import DatasetCache
 from gpuirls.design.sparse import Sparse
 from gpuirls.errors import DeviceError
 from gpuirls_kernels.cuda import GramMethod
@@ -84,36 +84,38 @@ class Shard:
         method: GramMethod,
         tenants: int,
         threads: int,
-        keeper: Keeper | None = None,
+        dataset_cache: DatasetCache | None = None,
     ) -> None:
         """`tenants` is the number of ranks that use this GPU, and `threads` stage its rows."""
         self.gpu, self._shares, self._basis, self._method, self._tenants = gpu, shares, basis, method, tenants
         self._uploader = Uploader(gpu, threads)
-        self._residents = Residents(gpu, keeper, functools.partial(_uploaded, self._uploader)) if keeper else None
-        budget = self._budget_beside_residents() or self._free_budget()
+        self._device_cache = (
+            DeviceCache(gpu, dataset_cache, functools.partial(_uploaded, self._uploader)) if dataset_cache else None
+        )
+        budget = self._budget_beside_device_cache() or self._free_budget()
         self._plan(budget, most_joined=budget)
 
     def _free_budget(self) -> int:
         return int((1 - RESERVE) * self.gpu.free_bytes()) // self._tenants
 
-    def _budget_beside_residents(self) -> int | None:
+    def _budget_beside_device_cache(self) -> int | None:
         """Columns that this fit does not use make room for it. If that is not enough, this GPU keeps none."""
-        if not self._residents:
+        if not self._device_cache:
             return None
         blocks, needed = [share.load() for share in self._shares], sum(share.nbytes for share in self._shares)
         copies = needed if any(isinstance(block.x, Columns) for block in blocks) else 0  # X lies beside its columns
         for _ in range(2):
-            budget = self._free_budget() + self._residents.bytes_for(blocks) - copies
+            budget = self._free_budget() + self._device_cache.bytes_for(blocks) - copies
             if needed <= budget - _PIECES_SET_ASIDE * _piece_bytes(budget):
                 return budget
-            self._residents.evict(spared=blocks)
+            self._device_cache.evict(spared=blocks)
         self._keep_nothing()
         return None
 
     def _keep_nothing(self) -> None:
-        if self._residents:
-            self._residents.evict()
-        self._residents = None
+        if self._device_cache:
+            self._device_cache.evict()
+        self._device_cache = None
 
     def _plan(self, budget: int, most_joined: int) -> None:
         self.budget, self._most_joined = budget, most_joined
@@ -175,8 +177,8 @@ class Shard:
 
     def _send_resident(self, chunk: Chunk) -> Block:
         blocks, send = [share.load() for share in chunk.shares], functools.partial(_uploaded, self._uploader)
-        if self._residents:
-            return joined(blocks, self._residents.joined, self._residents.sparse(blocks))
+        if self._device_cache:
+            return joined(blocks, self._device_cache.joined, self._device_cache.sparse(blocks))
         return joined(blocks, send, sent_sparse(indexed(blocks), send))
 
     def _send_streamed(self, chunk: Chunk, columns: bool) -> tuple[_Slot, Block]:

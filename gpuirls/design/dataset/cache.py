@@ -1,4 +1,4 @@
-"""A shelf that keeps columns: in memory while there is room, and in a scratch file after that.
+"""A `Dataset`'s cache, which keeps columns in memory while there is room, and in a scratch file after that.
 
 A kept array never changes or moves, so its address names its values. Work on it is filed under that, here and on GPUs.
 """
@@ -9,14 +9,14 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from gpuirls.design.store import Store
-from gpuirls.sources.column_cache import Column, Keep, Shelf
+from gpuirls.sources.column_cache import Column, ColumnCache, Keep
 
 T = TypeVar("T")
 
 _PAGE, _STAGGER = 4096, 13 * 64  # bytes. An odd number of cache lines reaches every set in turn.
 
 
-class Mark(NamedTuple):
+class CacheKey(NamedTuple):
     owner: int  # the id of the array that it is a view of
     address: int
     shape: tuple[int, ...]
@@ -28,7 +28,7 @@ def _owner(array: np.ndarray) -> np.ndarray:
     return array.base if isinstance(array.base, np.ndarray) else array
 
 
-class Keeper(Shelf):
+class DatasetCache(ColumnCache):
     def __init__(self, store: Store) -> None:
         self._store = store
         self._kept: dict[int, Column] = {}  # by id
@@ -42,28 +42,30 @@ class Keeper(Shelf):
         self._kept, self._results = {}, {}
         self._store, self.memory_bytes, self.disk_bytes = Store(self._store.capacity), 0, 0
 
-    def mark(self, column: Column) -> Hashable | None:
+    def key_of(self, column: Column) -> Hashable | None:
         array = getattr(column, "codes", column)
         if not isinstance(array, np.ndarray):
             return id(column) if id(column) in self._kept else None
         owner = id(_owner(array))
-        return Mark(owner, array.ctypes.data, array.shape, array.strides, array.dtype) if owner in self._kept else None
+        return (
+            CacheKey(owner, array.ctypes.data, array.shape, array.strides, array.dtype) if owner in self._kept else None
+        )
 
     def once(self, what: Hashable, inputs: Sequence[Column], make: Callable[[Keep], T]) -> T:
-        marks = tuple(map(self.mark, inputs))
-        if not marks or None in marks:
+        keys = tuple(map(self.key_of, inputs))
+        if not keys or None in keys:
             return super().once(what, inputs, make)
-        if (what, marks) not in self._results:
-            self._results[what, marks] = make(self.keep)
-        return self._results[what, marks]
+        if (what, keys) not in self._results:
+            self._results[what, keys] = make(self.keep)
+        return self._results[what, keys]
 
     def adopt(self, array: np.ndarray) -> None:
-        """Takes an array as it is. Nothing may change it while this shelf is in use."""
+        """Takes an array as it is. Nothing may change it while this cache is in use."""
         self._kept[id(_owner(array))] = _owner(array)
 
     def keep(self, column: Column) -> Column:
         """A copy, unless it is kept already."""
-        if column is None or self.mark(column):
+        if column is None or self.key_of(column):
             return column
         if isinstance(column, np.ndarray):
             return self._copy(column)

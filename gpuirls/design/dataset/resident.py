@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from typing import Protocol
 
 from gpuirls.arrays import Array
-from gpuirls.design.dataset.cache import Keeper
+from gpuirls.design.dataset.cache import DatasetCache
 from gpuirls.design.sparse import Sparse
 from gpuirls.errors import DataError
 from gpuirls.options import Common, Reading, TableLike
@@ -33,7 +33,7 @@ class Holding:
     reading: Reading
     comm: Comm
     memory_limit: int
-    keeper: Keeper
+    dataset_cache: DatasetCache
     table: HeldTable | None = None
     matrix: tuple[Array, Sparse | None] | None = None
     lock: threading.RLock = field(default_factory=threading.RLock)

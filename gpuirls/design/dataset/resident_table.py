@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gpuirls.design.dataset.cache import Keeper
+from gpuirls.design.dataset.cache import DatasetCache
 from gpuirls.design.dataset.recutting import joined_column, matching_rows, recut, row_hashes
 from gpuirls.design.dataset.resident import Holding
 from gpuirls.design.store import Store
@@ -115,7 +115,7 @@ class ResidentTable:
         else:
             chunks = list(self._checked(read, new, compared))
         if self._chunks is None:
-            self._chunks = [Chunk({}, chunk.rows, chunk.origin, self._holding.keeper) for chunk in chunks]
+            self._chunks = [Chunk({}, chunk.rows, chunk.origin, self._holding.dataset_cache) for chunk in chunks]
         for name, key in keys.items():
             if name in new:
                 codebook = chunks[0].codebooks.get(name) if chunks else None
@@ -135,13 +135,13 @@ class ResidentTable:
                 raise _changed("its rows")
             for name in (name for name in compared if not _are_equal(old.columns[name], chunk.columns[name])):
                 raise _changed(f"column {name!r}")
-            yield _kept(chunk, new, self._holding.keeper)
+            yield _kept(chunk, new, self._holding.dataset_cache)
         if next(earlier, None):
             raise _changed("its rows")
 
     def _in_the_held_order(self, read: Iterator[Chunk], new: list[str], compared: list[str]) -> list[Chunk]:
         """The same for rows in any order. Those that are equal in every held column may take each other's places."""
-        waiting, keeper = Keeper(Store.within(self._holding.memory_limit)), self._holding.keeper
+        waiting, dataset_cache = DatasetCache(Store.within(self._holding.memory_limit)), self._holding.dataset_cache
         no_rows = np.zeros(0, np.uint64)
         found = [(row_hashes(chunk, compared), _kept(chunk, new, waiting)) for chunk in read]
         old_hashes = np.concatenate([no_rows, *(row_hashes(chunk, compared) for chunk in self._held_chunks(compared))])
@@ -152,12 +152,12 @@ class ResidentTable:
         for name in new if chunks else ():
             whole = joined_column(name, [chunk.columns[name] for _, chunk in found])
             for index, chunk in enumerate(chunks):
-                chunk.columns[name] = keeper.keep(whole[places[index * self._chunk_rows :][: chunk.rows]])
+                chunk.columns[name] = dataset_cache.keep(whole[places[index * self._chunk_rows :][: chunk.rows]])
         return chunks
 
 
-def _kept(chunk: Chunk, names: list[str], keeper: Keeper) -> Chunk:
-    return replace(chunk, columns={name: keeper.keep(chunk.columns[name]) for name in names})
+def _kept(chunk: Chunk, names: list[str], dataset_cache: DatasetCache) -> Chunk:
+    return replace(chunk, columns={name: dataset_cache.keep(chunk.columns[name]) for name in names})
 
 
 def _changed(what: str) -> DataError:

@@ -20,7 +20,7 @@ from gpuirls.design.sparse import EMPTY_CELL, Slot, Sparse
 from gpuirls.design.trials import as_proportions
 from gpuirls.errors import DataError
 from gpuirls.sources.chunk import Chunk
-from gpuirls.sources.column_cache import NO_SHELF, Keep
+from gpuirls.sources.column_cache import NO_CACHE, Keep
 from gpuirls.sources.labels import categorical
 
 if TYPE_CHECKING:  # spares a saved fit the import of formulaic until it predicts
@@ -132,7 +132,7 @@ class Product:
 
 def _once(what: str, codings: list[Coding], chunk: Chunk, make: Callable[[Keep], T]) -> T:
     signatures = tuple(coding.signature for coding in codings)
-    return chunk.shelf.once((what, signatures), [chunk.columns[coding.text] for coding in codings], make)
+    return chunk.cache.once((what, signatures), [chunk.columns[coding.text] for coding in codings], make)
 
 
 def _cells(indicators: list[Coding], chunk: Chunk) -> np.ndarray:
@@ -208,11 +208,11 @@ class Design:
     def _dense(self, chunk: Chunk) -> np.ndarray | Columns:
         values = (value for product in self.products if not product.sparse for value in product.slot_values(chunk))
         x = Columns([value for value in values if value is not None], chunk.rows)
-        if chunk.shelf is NO_SHELF:
+        if chunk.cache is NO_CACHE:
             return x.gathered()
         # Columns of one type can be swept where they lie.
         return (
-            x if x.dtype == np.float32 else Columns([chunk.shelf.derived(_doubles, own) for own in x.columns], len(x))
+            x if x.dtype == np.float32 else Columns([chunk.cache.derived(_doubles, own) for own in x.columns], len(x))
         )
 
     def _sparse(self, chunk: Chunk) -> Sparse | None:
@@ -222,11 +222,11 @@ class Design:
             slots += [Slot(cells, values, width) for values in product.slot_values(chunk)]
         if not slots:
             return None
-        return replace(Sparse.from_slots(slots), sources=() if chunk.shelf is NO_SHELF else tuple(slots))
+        return replace(Sparse.from_slots(slots), sources=() if chunk.cache is NO_CACHE else tuple(slots))
 
     def _vector(self, name: str, text: str, chunk: Chunk) -> np.ndarray:
         what = "vector", name == "y", tuple(map(tuple, self.meanings.get(name, ())))
-        return chunk.shelf.once(what, [chunk.columns[text]], lambda keep: keep(self._as_numbers(name, text, chunk)))
+        return chunk.cache.once(what, [chunk.columns[text]], lambda keep: keep(self._as_numbers(name, text, chunk)))
 
     def _as_numbers(self, name: str, text: str, chunk: Chunk) -> np.ndarray:
         if name in self.meanings:

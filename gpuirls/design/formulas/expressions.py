@@ -338,7 +338,7 @@ class Expression:
 
         learnt = pickle.dumps([states[call] for call in self.stateful_calls])
         what = self.text, self.is_key, self.numpy_arithmetic, learnt
-        return chunk.shelf.once(what, [chunk.columns[name] for name in self.columns], kept)
+        return chunk.cache.once(what, [chunk.columns[name] for name in self.columns], kept)
 
     def _checked_value(self, chunk: Chunk, states: States, warn: Warn) -> Value:
         value = self._value(chunk, states, warn)

@@ -89,7 +89,7 @@ class Survey:
             return cls(text, example)
         asked = asked or bool(values.ordered)
         seeks_word = is_column and not asked
-        counts, first_word = chunk.shelf.once(
+        counts, first_word = chunk.cache.once(
             (_counted, seeks_word), [values], lambda keep: _counted(values, chunk.origin, seeks_word)
         )
         declared = [values.categories.tolist()] if values.ordered else []

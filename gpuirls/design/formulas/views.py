@@ -61,7 +61,7 @@ class View:
 
         if self.levels:  # these differ from fit to fit, so the result is not kept
             return viewed(lambda values: values)
-        return chunk.shelf.once((View, self.reading.na_values, as_levels, as_text), [column], viewed)
+        return chunk.cache.once((View, self.reading.na_values, as_levels, as_text), [column], viewed)
 
     def _takes_labels(self, name: str, codebook: Codebook) -> bool:
         """A number such as an age may have labels for a few codes only."""

@@ -196,7 +196,7 @@ class _Loader:
         if text == self.vectors.get("y") and width > (2 if self.given.response == Response.BINARY else 1):
             raise refuse_columns(text, width)
         if text in (self.classes, self.status):
-            column = chunk.shelf.derived(categorical, column)
+            column = chunk.cache.derived(categorical, column)
         if text in self.lenient_texts and isinstance(column, pd.Categorical):
             column = column.dropna()
         asked = value.labels is not None or text in (self.status, *self.given.reading.text_columns)

@@ -60,7 +60,7 @@ def load(
         data = load_table(given, limit, options.progress, comm, scope, check_columns, warn)
     given.warn_of_other_orders(warn)
     if holding := holding_of(given.data):
-        data = replace(data, keeper=holding.keeper)
+        data = replace(data, dataset_cache=holding.dataset_cache)
     if not (given.clusters or given.absorbed or given.by):
         return data
     # These spare fits on numbers the import of pandas.

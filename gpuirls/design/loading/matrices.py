@@ -11,7 +11,7 @@ import numpy as np
 
 from gpuirls.arrays import Array, converted, current_gpu, from_any_memory, from_gpu_memory, is_on_gpu, on_host
 from gpuirls.design.block import VECTORS, Block
-from gpuirls.design.dataset.cache import Keeper
+from gpuirls.design.dataset.cache import DatasetCache
 from gpuirls.design.dataset.resident import as_given, holding_of
 from gpuirls.design.key_terms import is_key
 from gpuirls.design.layout import Layout
@@ -81,7 +81,7 @@ def as_matrix(value: TableLike, label: str = "X") -> tuple[Array, Sparse | None]
     """The dense columns and the sparse ones. A matrix has only one of the two kinds."""
     if holding := holding_of(value):
         with holding.lock:
-            holding.matrix = holding.matrix or _kept(holding.keeper, *as_matrix(holding.data))
+            holding.matrix = holding.matrix or _kept(holding.dataset_cache, *as_matrix(holding.data))
             return holding.matrix
     value = joined_rows(value.pieces) if isinstance(value, Pieces) else value
     scipy_sparse = sys.modules.get("scipy.sparse")
@@ -100,11 +100,11 @@ def as_matrix(value: TableLike, label: str = "X") -> tuple[Array, Sparse | None]
     return converted(array, np.float32 if array.dtype == np.float32 else np.float64, "K"), None
 
 
-def _kept(keeper: Keeper, dense: Array, sparse: Sparse | None) -> tuple[Array, Sparse | None]:
+def _kept(dataset_cache: DatasetCache, dense: Array, sparse: Sparse | None) -> tuple[Array, Sparse | None]:
     if is_on_gpu(dense):
         with current_gpu(dense.device.id):
             return dense.copy(), None
-    return keeper.keep(dense), sparse and sparse.convert(keeper.keep)
+    return dataset_cache.keep(dense), sparse and sparse.convert(dataset_cache.keep)
 
 
 def column_names(value: TableLike) -> tuple[str, ...] | None:

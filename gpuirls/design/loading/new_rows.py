@@ -19,7 +19,7 @@ from gpuirls.design.loading.table import Table
 from gpuirls.errors import Warn
 from gpuirls.ranks import Comm
 from gpuirls.sources.chunk import Chunk
-from gpuirls.sources.column_cache import NO_SHELF
+from gpuirls.sources.column_cache import NO_CACHE
 from gpuirls.sources.labels import own_type
 from gpuirls.sources.opening import LARGEST_CHUNK
 from gpuirls.sources.source import Wanted, require_columns, rows_in
@@ -108,7 +108,7 @@ class NewRows:
             self._reading, self._warn, set(design.columns) - wanted.texts, wanted.texts, wanted.levels, value_labels
         )
         for raw in narrow_enough(self._table.chunks(wanted, view), _CHUNK_BYTES, width):
-            raw = replace(raw, shelf=NO_SHELF)  # a `Dataset` keeps only what fits need
+            raw = replace(raw, cache=NO_CACHE)  # a `Dataset` keeps only what fits need
             if not (design.keeps_zones or self._table.is_pandas):
                 raw = _in_utc(raw, self.expressions, self._warn)
             chunk, keep = raw.complete(refuse=False)[0], np.zeros(raw.rows, bool)

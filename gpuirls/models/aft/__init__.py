@@ -17,7 +17,7 @@ from gpuirls.fitting.model import Model
 from gpuirls.fitting.report import criteria, given_start, report
 from gpuirls.fitting.run import run
 from gpuirls.inference.joint import joint_sandwich
-from gpuirls.inference.sandwich import Errors
+from gpuirls.inference.sandwich import CovarianceType
 from gpuirls.models.aft.likelihood import Censoring, Likelihood
 from gpuirls.models.aft.rules import rules
 from gpuirls.option_docs import with_common_options
@@ -96,7 +96,7 @@ def aft(
         if (status is None) == (bound is None):
             raise DataError("aft needs event= (1 observed, 0 censored) or upper=, and not both.")
         censoring = Censoring(law, logged, events=bound is None)
-        errors = Errors.without_leverages(cov, groups, small_sample, "aft")
+        errors = CovarianceType.without_leverages(cov, groups, small_sample, "aft")
         return Model(
             "aft",
             {"dist": dist, **errors.settings_unless_usual},
@@ -111,7 +111,7 @@ def aft(
     return run(describe, X, y, options)
 
 
-def _fit(engine: Engine, censoring: Censoring, errors: Errors, free_scale: bool) -> Fit:
+def _fit(engine: Engine, censoring: Censoring, errors: CovarianceType, free_scale: bool) -> Fit:
     problem, point = _begin(engine, censoring, free_scale)
     solution = irls(problem, point, engine.options.tol, engine.options.max_iter)
 

@@ -22,7 +22,7 @@ from gpuirls.fitting.exact_fit import warn_if_exact
 from gpuirls.fitting.model import Model
 from gpuirls.fitting.report import given_start, report
 from gpuirls.fitting.run import run
-from gpuirls.inference.sandwich import Errors, sandwich
+from gpuirls.inference.sandwich import CovarianceType, sandwich
 from gpuirls.models.gee.correlations import (
     Autoregressive,
     Exchangeable,
@@ -222,5 +222,7 @@ def _covariance(problem: Equations[Parameter], solution: Solution) -> Sandwich |
     """Liang and Zeger's sandwich is the clustered one without its factor G / (G - 1)."""
     if problem.clusters < 2:
         return np.full((problem.basis.size, problem.basis.size), np.nan)
-    clustered = sandwich(problem.engine, Errors("cluster"), problem.terms(solution.beta), solution.factor, nobs=0)
+    clustered = sandwich(
+        problem.engine, CovarianceType("cluster"), problem.terms(solution.beta), solution.factor, nobs=0
+    )
     return clustered.times(1 - 1 / problem.clusters)

@@ -12,7 +12,7 @@ from gpuirls.errors import DataError, choice
 from gpuirls.fitting.model import Model
 from gpuirls.fitting.report import refuse
 from gpuirls.fitting.run import run
-from gpuirls.inference.sandwich import Errors
+from gpuirls.inference.sandwich import CovarianceType
 from gpuirls.models.glm.bounds import Bounds, Limits
 from gpuirls.models.glm.families import DEFAULT_LINKS, Family
 from gpuirls.models.glm.features import require_compatible
@@ -149,7 +149,7 @@ def glm(
         absorbing = Absorbing.of(X, absorb, drop_singletons, options)
         plan = Plan(
             family=None if has_classes else Family.of(family, link, power, theta),
-            errors=Errors.of(cov, groups, small_sample, absorbs=bool(absorbing)),
+            errors=CovarianceType.of(cov, groups, small_sample, absorbs=bool(absorbing)),
             solver=solver,
             penalties=Penalties.of(alpha, l1_ratio, standardize, penalty_factors, folds),
             sketching=Sketching.of(sampling, sample_size, refine, seed) if solver == "sketch" else None,

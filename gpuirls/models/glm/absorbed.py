@@ -17,7 +17,7 @@ from gpuirls.fitting.exact_fit import ROUNDING, WARNING
 from gpuirls.fitting.report import cluster_df, given_covariance, unconverged
 from gpuirls.inference.absorbed_rank import AbsorbedRank, absorbed_rank, is_nested
 from gpuirls.inference.covariance import Covariance
-from gpuirls.inference.sandwich import Errors, sandwich
+from gpuirls.inference.sandwich import CovarianceType, sandwich
 from gpuirls.models.glm.absorbed_doubts import warn_of_continuous_factors, warn_of_incidental_parameters
 from gpuirls.models.glm.coefficients import NamedCoefficients
 from gpuirls.models.glm.families import Family
@@ -41,7 +41,7 @@ _SLOPES = slice(1, None)  # of the design's columns, whose first is the intercep
 
 
 def fit_absorbed(
-    engine: Engine, family: Family, errors: Errors, drop_singletons: bool, regularization: Regularization
+    engine: Engine, family: Family, errors: CovarianceType, drop_singletons: bool, regularization: Regularization
 ) -> Fit:
     warn_of_continuous_factors(engine)
     if regularization == Regularization():
@@ -84,7 +84,7 @@ def _in_place(found: PanelFit, penalty: "Penalty") -> PanelFit:
     return replace(found, solution=replace(found.solution, coefficients=coefficients._replace(beta=beta)))
 
 
-def _report(found: PanelFit, family: Family, errors: Errors, held: np.ndarray | None = None) -> Fit:
+def _report(found: PanelFit, family: Family, errors: CovarianceType, held: np.ndarray | None = None) -> Fit:
     """`held` is a mask of the slopes that are on a bound, which are constants to all inference."""
     panel, allowed = found.newton.panel, found.newton.projection.allowed
     engine, basis = panel.engine, panel.engine.basis
@@ -151,7 +151,7 @@ def dispersion(engine: Engine, found: PanelFit, parameters: int) -> float:
     return point.sums.squares / (point.sums.count - parameters) if point.sums.count > parameters else np.nan
 
 
-def robust_covariance(found: PanelFit, errors: Errors, absorbed: int) -> Sandwich:
+def robust_covariance(found: PanelFit, errors: CovarianceType, absorbed: int) -> Sandwich:
     """Of the slopes. Their rows of the full model's sandwich need only what the effects leave of X."""
     rows = DemeanedRows(found.newton.panel, found.newton.projection.effects)
     factor, nobs = found.solution.projected.factor, found.scoring.response.nobs

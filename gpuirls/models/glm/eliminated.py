@@ -22,7 +22,7 @@ from gpuirls.fitting.clustered import with_clusters
 from gpuirls.fitting.report import cluster_df, separation_by, unconverged
 from gpuirls.inference.absorbed_rank import is_nested
 from gpuirls.inference.covariance import Covariance, Symmetric
-from gpuirls.inference.sandwich import Errors, degrees_of_freedom_gain
+from gpuirls.inference.sandwich import CovarianceType, degrees_of_freedom_gain
 from gpuirls.models.glm.absorbed import dispersion, robust_covariance
 from gpuirls.models.glm.absorbed_doubts import warn_of_incidental_parameters
 from gpuirls.models.glm.families import Family
@@ -43,7 +43,7 @@ class _Parts(NamedTuple):
     between: np.ndarray | None = None  # Cov(a, u)
 
 
-def fit_eliminated(engine: Engine, elimination: Elimination, family: Family, errors: Errors) -> Fit | None:
+def fit_eliminated(engine: Engine, elimination: Elimination, family: Family, errors: CovarianceType) -> Fit | None:
     """None if only the whole Gram gives the answer: some column is aliased, or a level spans several clusters."""
     panel, ways = Panel(engine), engine.data.clusters
     if len(ways) > 1 or not all(is_nested(panel, panel.terms[0], way) for way in ways):
@@ -142,7 +142,9 @@ def _squared_scores(piece: Piece, device: Device, block: Block) -> tuple[list[np
     return [on_host(piece.levels.group_sums(squares, None))], [on_host(group_totals(piece, device, block, squares))]
 
 
-def _robust_parts(found: PanelFit, errors: Errors, of_slopes: np.ndarray, shares: np.ndarray, rank: int) -> _Parts:
+def _robust_parts(
+    found: PanelFit, errors: CovarianceType, of_slopes: np.ndarray, shares: np.ndarray, rank: int
+) -> _Parts:
     if errors.kind == "cluster":  # a level's scores add up to zero, and lie in one cluster
         return _Parts(of_slopes, np.zeros(len(shares)))
     gain = degrees_of_freedom_gain(found.scoring.response.nobs, rank) if errors.kind == "HC1" else 1.0

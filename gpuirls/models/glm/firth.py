@@ -14,7 +14,7 @@ from gpuirls.backends.protocol import Device
 from gpuirls.backends.request import Gram, Request, Sums
 from gpuirls.design.block import Block
 from gpuirls.errors import DataError
-from gpuirls.inference.sandwich import Errors
+from gpuirls.inference.sandwich import CovarianceType
 from gpuirls.models.glm.bounds import on_its_bounds
 from gpuirls.models.glm.report import report_glm
 from gpuirls.models.glm.scoring import Scoring
@@ -135,12 +135,12 @@ def _after_a_step(start: Solution) -> Callable[[Point, float], bool]:
     return lambda point, decrement: point is not start.point
 
 
-def fit_firth(scoring: Scoring, beta: np.ndarray | None, errors: Errors) -> Fit:
+def fit_firth(scoring: Scoring, beta: np.ndarray | None, errors: CovarianceType) -> Fit:
     problem = Firth(scoring)
     return report_firth(problem, on_its_bounds(problem, estimate_firth(problem, beta), scoring.names), errors)
 
 
-def report_firth(problem: Firth, solution: Solution, errors: Errors) -> Fit:
+def report_firth(problem: Firth, solution: Solution, errors: CovarianceType) -> Fit:
     """As in brglm2, the errors and the deviances are the likelihood's own, at the estimates of the model and its null."""
     scoring, last = problem.scoring, solution.point
     assert isinstance(last, _Adjusted)

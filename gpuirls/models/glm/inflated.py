@@ -25,7 +25,7 @@ from gpuirls.errors import ConvergenceWarning, DataError, listing
 from gpuirls.fitting.model import Model
 from gpuirls.fitting.report import explain
 from gpuirls.fitting.tied_report import covariance_of, given_parameters, report_tied
-from gpuirls.inference.sandwich import Errors
+from gpuirls.inference.sandwich import CovarianceType
 from gpuirls.models.glm.bounds import on_its_bounds
 from gpuirls.models.glm.coefficients import NamedCoefficients
 from gpuirls.models.glm.families import Family
@@ -215,7 +215,7 @@ def _best_end(problem: InflatedProblem, start: np.ndarray | None) -> _End:
 @dataclass(frozen=True)
 class Inflated:
     family: Family
-    errors: Errors
+    errors: CovarianceType
     inflation: SecondPredictor
     regularization: Regularization = Regularization()
 

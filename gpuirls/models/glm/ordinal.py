@@ -23,7 +23,7 @@ from gpuirls.errors import DataError, choice
 from gpuirls.fitting.model import Model
 from gpuirls.fitting.report import explain
 from gpuirls.fitting.tied_report import covariance_of, given_parameters, report_tied
-from gpuirls.inference.sandwich import Errors
+from gpuirls.inference.sandwich import CovarianceType
 from gpuirls.models.glm.bounds import on_its_bounds, past_separation
 from gpuirls.models.glm.classes import ClassWeights
 from gpuirls.models.glm.coefficients import NO_COLUMN, NamedCoefficients
@@ -107,11 +107,11 @@ class OrdinalProblem(TiedProblem):
 @dataclass(frozen=True)
 class Ordinal:
     link: str
-    errors: Errors
+    errors: CovarianceType
     regularization: Regularization = Regularization()
 
     @classmethod
-    def of(cls, link: str | None, errors: Errors, regularization: Regularization) -> "Ordinal":
+    def of(cls, link: str | None, errors: CovarianceType, regularization: Regularization) -> "Ordinal":
         return cls(choice("link", "logit" if link is None else link, _LINKS), errors, regularization)
 
     def model(self, groups: PerRow = None) -> Model:

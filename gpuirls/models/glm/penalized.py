@@ -10,7 +10,7 @@ from gpuirls.design.keys.draws import fold_count
 from gpuirls.engine.engine import Engine
 from gpuirls.errors import ConvergenceWarning, DataError
 from gpuirls.fitting.report import given_start, plain_fit
-from gpuirls.inference.sandwich import Errors
+from gpuirls.inference.sandwich import CovarianceType
 from gpuirls.models.glm.firth import Firth, estimate_firth, report_firth
 from gpuirls.models.glm.multinomial import Multinomial
 from gpuirls.models.glm.newton_path import Optimum, follow_path, without_penalty
@@ -22,7 +22,7 @@ from gpuirls.models.glm.scoring import Scoring
 from gpuirls.models.glm.strategy import Start, solve
 from gpuirls.models.glm.strengths import Strengths
 from gpuirls.models.glm.theta import estimate_theta
-from gpuirls.models.glm.working_set import Lane, Reached
+from gpuirls.models.glm.working_set import PathFit, TrainingSet
 from gpuirls.results.fit import Fit
 from gpuirls.solvers.elastic_net import Penalty
 from gpuirls.solvers.irls import Solution
@@ -50,7 +50,7 @@ def fit_penalized(problem: GlmProblem, penalties: Penalties, solver: str) -> Fit
     details: dict[str, Any] = {}
     chosen = len(alphas) - 1
     if folds:
-        details |= _validation(np.array(held_out), problem.weight - np.array([lane.weight for lane in folds]))
+        details |= _validation(np.array(held_out), problem.weight - np.array([training.weight for training in folds]))
         chosen = int(np.nan_to_num(details["cv_deviance"], nan=np.inf).argmin())
     details |= path_details(alphas, chosen, [problem.to_user(fit.beta) for fit in fits])
 
@@ -73,7 +73,7 @@ def fit_penalized_firth(scoring: Scoring, penalties: Penalties) -> Fit:
 
     path = follow_path(Strengths(scoring.coefficients, penalties, scoring.box, scoring.weight), penalties, solve_under)
     problem.box = None
-    fit = report_firth(problem, without_penalty(problem, solutions[-1]), Errors())
+    fit = report_firth(problem, without_penalty(problem, solutions[-1]), CovarianceType())
     return path.applied_to(fit, -fit.details["penalized_log_likelihood"], scoring.engine.warn)
 
 
@@ -89,7 +89,7 @@ def fit_penalized_with_theta(poisson: Scoring, penalties: Penalties) -> Fit:
         return Optimum.of(*ends[-1], problem.size)
 
     path = follow_path(Strengths(poisson.coefficients, penalties, poisson.box, poisson.weight), penalties, solve_under)
-    fit = report_glm(ends[-1][0], without_penalty(*ends[-1]), Errors(), free_theta=True)
+    fit = report_glm(ends[-1][0], without_penalty(*ends[-1]), CovarianceType(), free_theta=True)
     assert fit.llf is not None
     return path.applied_to(fit, -fit.llf, poisson.engine.warn)
 
@@ -104,21 +104,21 @@ def _automatic_alphas(path: Path) -> tuple[float, ...]:
     return path.strengths.automatic_alphas(null.beta, path.problem.evaluate(null.beta, Gram.NONE).sums.score)
 
 
-def _folds(problem: GlmProblem, count: int | str) -> list[Lane]:
+def _folds(problem: GlmProblem, count: int | str) -> list[TrainingSet]:
     """Those that hold some of the rows, but not all."""
-    is_drawn, lanes = isinstance(count, int), []
+    is_drawn, training_sets = isinstance(count, int), []
     count = count if isinstance(count, int) else _count_given_folds(problem.engine)
     for fold in (Fold(index / count, (index + 1) / count, inside=1.0) for index in range(count)):
         request = Request(
             glm.folded(glm.response_sums("gaussian")), np.zeros(1), glm.FoldedShape(0.0, *fold), columns=False
         )
         if (weight := problem.engine.sweep(request).own.total_weight) > 0:
-            lanes.append(Lane(problem.weight - weight, fold))
-    if len(lanes) < 2:
+            training_sets.append(TrainingSet(problem.weight - weight, fold))
+    if len(training_sets) < 2:
         raise DataError(
             f"There are too few rows for {count} folds." if is_drawn else "folds= needs at least two folds."
         )
-    return lanes
+    return training_sets
 
 
 def _count_given_folds(engine: Engine) -> int:
@@ -137,7 +137,7 @@ def _validation(deviances: np.ndarray, weights: np.ndarray) -> dict[str, np.ndar
     return {"cv_deviance": mean, "cv_error": np.sqrt(variance / (len(weights) - 1))}
 
 
-def _report(problem: GlmProblem, optimum: Reached, penalty: Penalty, details: dict[str, Any]) -> Fit:
+def _report(problem: GlmProblem, optimum: PathFit, penalty: Penalty, details: dict[str, Any]) -> Fit:
     sums, nonzero = problem.evaluate(optimum.beta, Gram.NONE).sums, int(np.count_nonzero(optimum.beta))
     deviance, df_resid, scale = problem.deviance(sums.loss), sums.count - nonzero, 1.0
     details = {**details, "nonzero_coefficients": nonzero}

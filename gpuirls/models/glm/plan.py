@@ -16,7 +16,7 @@ from gpuirls.engine.engine import Engine
 from gpuirls.errors import DataError, choice, whole
 from gpuirls.fitting.model import Model
 from gpuirls.fitting.report import given_start, refuse
-from gpuirls.inference.sandwich import Errors
+from gpuirls.inference.sandwich import CovarianceType
 from gpuirls.models.glm.bounds import Bounds, on_its_bounds, past_separation
 from gpuirls.models.glm.direct import fit_directly
 from gpuirls.models.glm.families import Family
@@ -68,7 +68,7 @@ class Absorbing:
 @dataclass(frozen=True)
 class Plan:
     family: Family | None  # None for the multinomial
-    errors: Errors
+    errors: CovarianceType
     solver: str
     penalties: Penalties | None = None
     sketching: Sketching | None = None

@@ -23,7 +23,7 @@ from gpuirls.fitting.model import Model
 from gpuirls.fitting.refitting import Refits, refit, reloaded, require_same, verified
 from gpuirls.fitting.report import given_start
 from gpuirls.inference import bootstrap, profile, submodels
-from gpuirls.inference.sandwich import Errors
+from gpuirls.inference.sandwich import CovarianceType
 from gpuirls.models.glm.bounds import Bounds
 from gpuirls.models.glm.families import Family
 from gpuirls.models.glm.firth import Firth, estimate_firth
@@ -60,11 +60,11 @@ def _family_of(fit: FitValues, holds_theta: bool) -> Family | None:
 def _tied_model_of(fit: FitValues) -> Ordinal | Inflated | None:
     regularization = Regularization(Bounds.of(fit.settings.get("bounds")))
     if fit._is_ordinal:
-        return Ordinal(fit.settings["link"], Errors(), regularization)
+        return Ordinal(fit.settings["link"], CovarianceType(), regularization)
     if not fit._is_inflated:
         return None
     family = Family.of(fit.settings["family"], theta=fit.settings.get("theta"))
-    return Inflated(family, Errors(), SecondPredictor(fit.settings["inflation"]), regularization)
+    return Inflated(family, CovarianceType(), SecondPredictor(fit.settings["inflation"]), regularization)
 
 
 def _model_of(fit: FitValues, holds_theta: bool = False) -> Model:
@@ -78,7 +78,7 @@ def _model_of(fit: FitValues, holds_theta: bool = False) -> Model:
         return tied.model()
     absorbing = Absorbing(bool(settings.get("drop_singletons"))) if fit._inner.effects else None
     family, bounds = _family_of(fit, holds_theta), Bounds.of(settings.get("bounds"))
-    plan = Plan(family, Errors(), "auto", absorbing=absorbing, firth="firth" in settings, bounds=bounds)
+    plan = Plan(family, CovarianceType(), "auto", absorbing=absorbing, firth="firth" in settings, bounds=bounds)
     return plan.model(fit.model, None, None, seed=0)
 
 

@@ -11,7 +11,7 @@ from gpuirls.fitting.exact_fit import warn_if_exact
 from gpuirls.fitting.report import Statistics, criteria, report, residual_df
 from gpuirls.inference.covariance import Symmetric
 from gpuirls.inference.joint import joint_sandwich
-from gpuirls.inference.sandwich import Errors, sandwich
+from gpuirls.inference.sandwich import CovarianceType, sandwich
 from gpuirls.models.glm.families import Family
 from gpuirls.models.glm.multinomial import Multinomial
 from gpuirls.models.glm.response import ResponseSummary
@@ -25,7 +25,7 @@ from gpuirls.solvers.irls import Outcome, Solution
 def report_glm(
     problem: Scoring,
     solution: Solution,
-    errors: Errors,
+    errors: CovarianceType,
     free_theta: bool = False,
     sampling_cov: np.ndarray | None = None,
 ) -> Fit:
@@ -78,13 +78,13 @@ def with_theta_checked(engine: Engine, fit: Fit, limit: str = "the Poisson fit")
 def report_sampled(problem: Scoring, found: Sampled) -> Fit:
     """The statistics are those of all the rows at the sampled estimate, and its standard errors include the sampling."""
     solution = replace(found.solution, point=problem.evaluate(found.solution.beta, Gram.NONE))
-    fit, scale = report_glm(problem, solution, Errors(), sampling_cov=found.cov), problem.basis.scale
+    fit, scale = report_glm(problem, solution, CovarianceType(), sampling_cov=found.cov), problem.basis.scale
     sampling = replace(fit._inner.require_covariance(), centred=Symmetric(meat=found.cov * scale * scale[:, None]))
     sampling_error = np.sqrt(sampling.matrix().diagonal())
     return replace(fit, details={"approximate": True, "sample_size": found.size, "sampling_error": sampling_error})
 
 
-def report_multinomial(problem: Multinomial, solution: Solution, errors: Errors) -> Fit:
+def report_multinomial(problem: Multinomial, solution: Solution, errors: CovarianceType) -> Fit:
     sums = solution.point.sums
     return report(
         problem,

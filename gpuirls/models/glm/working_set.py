@@ -16,7 +16,7 @@ from gpuirls.solvers.problem import Point
 from gpuirls.solvers.proximal import Optimum, proximal_newton, quasi_newton, side_by_side
 from gpuirls_kernels.rows.generic import Fold
 
-_STRIDE = 8  # penalties that share their sweeps. All start from the last one before them.
+_PENALTIES_A_SWEEP = 8  # penalties that share their sweeps. All start from the last one before them.
 _STEPS_A_SWEEP = 3  # so shared, take the time of one sweep alone
 
 
@@ -28,8 +28,8 @@ class Method(enum.Enum):
     QUASI_NEWTON = enum.auto()
 
 
-class Lane(NamedTuple):
-    """The rows of one path."""
+class TrainingSet(NamedTuple):
+    """All the rows, or all but one fold of them."""
 
     weight: float
     left_out: Fold | None = None
@@ -38,8 +38,8 @@ class Lane(NamedTuple):
         return problem if self.left_out is None else problem.folded(self.left_out._replace(inside=0.0))
 
 
-class Reached(NamedTuple):
-    """One lane's fit at one penalty."""
+class PathFit(NamedTuple):
+    """One training set's fit at one penalty."""
 
     beta: np.ndarray  # for all the columns
     converged: bool
@@ -49,21 +49,29 @@ class Reached(NamedTuple):
 
 class WorkingSet:
     def __init__(
-        self, whole: GlmProblem, columns: np.ndarray, strengths: Strengths, lanes: Sequence[Lane], resumable: bool
+        self,
+        whole: GlmProblem,
+        columns: np.ndarray,
+        strengths: Strengths,
+        training_sets: Sequence[TrainingSet],
+        resumable: bool,
     ) -> None:
-        """`columns` is a mask, and the first lane has all the rows. A `resumable` fit offers its steps to a checkpoint."""
-        self._whole, self._strengths, self._lanes, self._resumable = whole, strengths, lanes, resumable
+        """`columns` is a mask, and the first training set has all the rows. A `resumable` fit offers its steps to a checkpoint."""
+        self._whole, self._strengths, self._training_sets, self._resumable = whole, strengths, training_sets, resumable
         self._kept = np.tile(columns, whole.facts.predictors)
         self._is_whole = bool(columns.all())
         # On a row of high leverage Fisher's curvature may be far from the true one, and the steps would then crawl.
         self._problem = (whole if self._is_whole else whole.on_columns(columns)).with_observed_curvature()
 
-    def follow(self, alphas: Sequence[float], starts: Sequence[Point], method: Method) -> Iterator[list[Reached]]:
-        """For each penalty, the fit of each lane, whose first start is a point of the whole problem."""
-        problem, lanes = self._problem, self._lanes
+    def follow(self, alphas: Sequence[float], starts: Sequence[Point], method: Method) -> Iterator[list[PathFit]]:
+        """For each penalty, the fit of each training set, whose first start is a point of the whole problem."""
+        problem, training_sets = self._problem, self._training_sets
         # This comes before any fold is made, as that may build on its Gram.
         first = self._start(problem, starts[0], Gram.EXACT if method is Method.GRAM else Gram.NONE)
-        folds = [(lane.rows_of(problem), lane.left_out and problem.folded(lane.left_out)) for lane in lanes]
+        folds = [
+            (training.rows_of(problem), training.left_out and problem.folded(training.left_out))
+            for training in training_sets
+        ]
         parts, held_out = [part for part, _ in folds], [fold for _, fold in folds if fold]
         free_gram = Gram.EXACT if method is Method.GRAM and problem.facts.linear else Gram.NONE
         points = [
@@ -71,16 +79,16 @@ class WorkingSet:
             *(self._start(part, start, free_gram) for part, start in zip(parts[1:], starts[1:], strict=True)),
         ]
 
-        stride = _STRIDE if method is Method.GRAM and problem.shares_sweeps and len(alphas) > 1 else 1
-        curvatures = self._curvatures(method, parts, points, _STEPS_A_SWEEP if stride > 1 else 1)
-        for start in range(0, len(alphas), stride):
+        together = _PENALTIES_A_SWEEP if method is Method.GRAM and problem.shares_sweeps and len(alphas) > 1 else 1
+        curvatures = self._curvatures(method, parts, points, _STEPS_A_SWEEP if together > 1 else 1)
+        for start in range(0, len(alphas), together):
             if curvatures:
-                found = self._by_newton(curvatures, alphas[start : start + stride], points)
+                found = self._by_newton(curvatures, alphas[start : start + together], points)
             else:
                 found = [self._by_quasi_newton(parts, alphas[start], points)]
             points = [optimum.point for optimum in found[-1]]
             yield from self._reached(found, held_out)
-            if len(found) > 1 and start + stride < len(alphas):
+            if len(found) > 1 and start + together < len(alphas):
                 for curvature, earlier, latest in zip(curvatures, found[-2], points, strict=True):
                     cast(ByGram, curvature).keep_up(earlier.point, latest)
 
@@ -88,8 +96,8 @@ class WorkingSet:
         serves = self._is_whole and (start.sums.gram is not None or not gram)
         return start if serves else part.evaluate(start.beta[self._kept], gram)
 
-    def _penalty(self, alpha: float, lane: Lane) -> Penalty:
-        return self._strengths.penalty(alpha, lane.weight).of(self._kept)
+    def _penalty(self, alpha: float, training: TrainingSet) -> Penalty:
+        return self._strengths.penalty(alpha, training.weight).of(self._kept)
 
     def _curvatures(
         self, method: Method, parts: list[GlmProblem], points: list[Point], steps_a_sweep: int
@@ -99,34 +107,34 @@ class WorkingSet:
         if method is Method.COLUMNS:
             columns = gathered_columns(self._problem)
             return [ByColumns(part, columns, point.beta) for part, point in zip(parts, points, strict=True)]
-        gram_a_weight = points[0].sums.known_gram / self._lanes[0].weight
+        gram_a_weight = points[0].sums.known_gram / self._training_sets[0].weight
         return [
-            ByGram(part, lane.weight * gram_a_weight if point.sums.gram is None else point.sums.gram, steps_a_sweep)
-            for lane, part, point in zip(self._lanes, parts, points, strict=True)
+            ByGram(part, training.weight * gram_a_weight if point.sums.gram is None else point.sums.gram, steps_a_sweep)
+            for training, part, point in zip(self._training_sets, parts, points, strict=True)
         ]
 
     def _by_newton(
         self, curvatures: list[Curvature], alphas: Sequence[float], points: list[Point]
     ) -> list[list[Optimum]]:
-        lanes = len(self._lanes)
+        training_sets = len(self._training_sets)
         descents = [
-            proximal_newton(curvature, self._penalty(alpha, lane), point, self._log)
+            proximal_newton(curvature, self._penalty(alpha, training), point, self._log)
             for alpha in alphas
-            for lane, curvature, point in zip(self._lanes, curvatures, points, strict=True)
+            for training, curvature, point in zip(self._training_sets, curvatures, points, strict=True)
         ]
 
         def sweep(betas: dict[int, np.ndarray]) -> list[Point]:
-            parts = [cast(GlmProblem, curvatures[place % lanes].problem) for place in betas]
+            parts = [cast(GlmProblem, curvatures[place % training_sets].problem) for place in betas]
             return self._problem.evaluate_each(parts, list(betas.values()))
 
         optima = side_by_side(descents, sweep)
-        return [optima[start : start + lanes] for start in range(0, len(optima), lanes)]
+        return [optima[start : start + training_sets] for start in range(0, len(optima), training_sets)]
 
     def _by_quasi_newton(self, parts: list[GlmProblem], alpha: float, points: list[Point]) -> list[Optimum]:
-        diagonal = self._diagonal / self._lanes[0].weight
+        diagonal = self._diagonal / self._training_sets[0].weight
         return [
-            quasi_newton(part, lane.weight * diagonal, self._penalty(alpha, lane), point, self._log)
-            for lane, part, point in zip(self._lanes, parts, points, strict=True)
+            quasi_newton(part, training.weight * diagonal, self._penalty(alpha, training), point, self._log)
+            for training, part, point in zip(self._training_sets, parts, points, strict=True)
         ]
 
     @functools.cached_property
@@ -134,13 +142,13 @@ class WorkingSet:
         """About that of the Gram."""
         return self._strengths.squares[self._kept] * self._whole.typical_curvature()
 
-    def _reached(self, found: list[list[Optimum]], held_out: list[GlmProblem]) -> Iterator[list[Reached]]:
+    def _reached(self, found: list[list[Optimum]], held_out: list[GlmProblem]) -> Iterator[list[PathFit]]:
         betas = [optimum.beta for optima in found for optimum in optima[1:]]
         points = iter(self._problem.evaluate_each(held_out * len(found), betas))
         for optima in found:
             deviances = [np.nan, *(fold.deviance(next(points).sums.loss) for fold in held_out)]
             yield [
-                Reached(self._widened(optimum.beta), optimum.converged, optimum.iterations, deviance)
+                PathFit(self._widened(optimum.beta), optimum.converged, optimum.iterations, deviance)
                 for optimum, deviance in zip(optima, deviances, strict=True)
             ]
 

@@ -11,7 +11,7 @@ from gpuirls.errors import DataError
 from gpuirls.fitting.model import Model
 from gpuirls.fitting.report import refuse
 from gpuirls.fitting.run import job_of, say
-from gpuirls.inference.sandwich import Errors
+from gpuirls.inference.sandwich import CovarianceType
 from gpuirls.models.glm.families import Family
 from gpuirls.models.glm.plan import Absorbing, Plan
 from gpuirls.models.glm.refitting import REFITTER
@@ -91,7 +91,7 @@ def glm_many(
             )
         if len(set(responses)) < len(responses):
             raise DataError(f"The formula {formula!r} names a response twice.")
-        errors = Errors.of(cov, groups, small_sample, absorbs=bool(absorbing))
+        errors = CovarianceType.of(cov, groups, small_sample, absorbs=bool(absorbing))
         plan = Plan(Family.of(family, link, power, theta), errors, "auto", absorbing=absorbing)
         model = plan.model("glm", groups, absorb, seed=0)
         return replace(model, keys=model.keys._replace(by=by), many=by is None, refitter=REFITTER)

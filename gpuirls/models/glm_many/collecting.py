@@ -116,5 +116,5 @@ def _failed(job: Job, names: tuple[str, ...]) -> Fit:
     """It has no linear predictor, so it refuses to predict."""
     params, inner = np.full(len(names), np.nan), Inner(layout=None, covariance=None)
     fit = Fit(names=names, params=params, nobs=0, df_resid=0, converged=False, n_iter=0, scale=np.nan, _inner=inner)
-    data = replace(job.data, parts=[], keeper=None)
+    data = replace(job.data, parts=[], dataset_cache=None)
     return Executed(None, job.model, job.source, data, "cpu", "", job.record, None, 0.0, job.given).completed(fit)

@@ -165,7 +165,7 @@ class Groups(Division):
             start, stop = np.searchsorted(block.keys[_MEMBER], np.array([member, member + 1], np.int32))
             return block.take(slice(start, stop))
 
-        return replace(data, parts=[block for block in map(own, data.blocks()) if block.rows], keeper=None)
+        return replace(data, parts=[block for block in map(own, data.blocks()) if block.rows], dataset_cache=None)
 
 
 def _of_group(member: int, fit: Fit) -> Fit:

@@ -92,9 +92,9 @@ def _with_free_theta(poisson: Scored, family: Family) -> Scored:
             log_theta[live], sums.score, sums.curvature, engine.options.tol
         )
         fit = irls(of_theta(live), facts, beta[live], poisson.allowed[live])
-        beta[live], hopeful = fit.beta, fit.settled & (turn > 0 or sums.overdispersion > 0)
-        settled[live] = hopeful & (np.abs(steps) <= resolution) & (turn > 0)
-        live = live[hopeful & ~settled[live]]
+        beta[live], is_finite = fit.beta, fit.settled & (turn > 0 or sums.overdispersion > 0)
+        settled[live] = is_finite & (np.abs(steps) <= resolution) & (turn > 0)
+        live = live[is_finite & ~settled[live]]
 
     beta[~settled] = np.nan
     final = _with_fixed_shape(of_theta(np.arange(len(beta))), family, len(beta), start=beta)

@@ -90,31 +90,31 @@ def _fit(engine: Engine, names: tuple[str, ...], has_gradient: bool, with_cov: b
     value, rows = likelihood.total(start)
     if not np.isfinite(value):
         raise DataError(f"loglik returns {'NaN' if np.isnan(value) else value} at the start, {start.tolist()}.")
-    summit = maximize(likelihood, start, value)
+    maximum = maximize(likelihood, start, value)
 
-    params, no_maximum = summit.params, summit.no_maximum
+    params, no_maximum = maximum.params, maximum.no_maximum
     cov = np.full((len(names), len(names)), np.nan) if with_cov else None
     if with_cov and not no_maximum.any():
-        factor = cholesky(information(likelihood, summit), np.ones(len(names), bool), _LEAST_PIVOT / summit.units)
+        factor = cholesky(information(likelihood, maximum), np.ones(len(names), bool), _LEAST_PIVOT / maximum.units)
         no_maximum = ~factor.keep  # it also shows a ridge that follows no single parameter
         if factor.keep.all():
             cov = factor.inverse
-            if summit.converged:  # one step of Newton's method adds the last digits
-                params = params + factor.solve(likelihood.score(params, summit.step * summit.units))
+            if maximum.converged:  # one step of Newton's method adds the last digits
+                params = params + factor.solve(likelihood.score(params, maximum.step * maximum.units))
         engine.log("hessian")
 
     if no_maximum.any():
         text = f"the log-likelihood is flat or has no maximum along {names[no_maximum.argmax()]}"
         engine.warn(ConvergenceWarning(f"The fit did not converge: {text}."))
-    elif not summit.converged:
-        engine.warn(ConvergenceWarning(f"The fit did not converge: it stopped after {summit.iterations} iterations."))
+    elif not maximum.converged:
+        engine.warn(ConvergenceWarning(f"The fit did not converge: it stopped after {maximum.iterations} iterations."))
     return plain_fit(
         names,
         params,
         cov,
         nobs=rows,
         df_resid=rows - len(names),
-        converged=summit.converged and not no_maximum.any(),
-        n_iter=summit.iterations,
-        **criteria(summit.value, len(names), rows),
+        converged=maximum.converged and not no_maximum.any(),
+        n_iter=maximum.iterations,
+        **criteria(maximum.value, len(names), rows),
     )

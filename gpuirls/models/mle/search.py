@@ -28,7 +28,7 @@ _LOPSIDED = 0.01  # at a maximum, the fall on one side is about that on the othe
 
 
 @dataclass(frozen=True)
-class Summit:
+class Maximum:
     """Where the search ended."""
 
     params: np.ndarray
@@ -40,7 +40,7 @@ class Summit:
     no_maximum: np.ndarray  # a mask of the parameters along which the likelihood is flat, or rises without end
 
 
-def maximize(likelihood: Likelihood, params: np.ndarray, value: float) -> Summit:
+def maximize(likelihood: Likelihood, params: np.ndarray, value: float) -> Maximum:
     """L-BFGS in rounds. The units change as the fit moves, so it restarts with fresh ones until they hold."""
     options = likelihood.engine.options
     limit, iterations, idle_rounds = options.limit(_MAX_ITER), 0, 0
@@ -76,7 +76,7 @@ def maximize(likelihood: Likelihood, params: np.ndarray, value: float) -> Summit
     if found.converged or suspects.any():
         level = _fails_to_fall(likelihood, params, value, units, tolerance)
         no_maximum = level if level.any() else suspects
-    return Summit(params, value, units, step, found.converged and not no_maximum.any(), iterations, no_maximum)
+    return Maximum(params, value, units, step, found.converged and not no_maximum.any(), iterations, no_maximum)
 
 
 def _climb(
@@ -124,11 +124,11 @@ def _fails_to_fall(
     return falls.min(axis=0) <= _LOPSIDED * np.nan_to_num(falls, posinf=0).max(axis=0)
 
 
-def information(likelihood: Likelihood, summit: Summit) -> np.ndarray:
+def information(likelihood: Likelihood, maximum: Maximum) -> np.ndarray:
     """Minus the Hessian, by central differences of the score. Entries that are not finite become zero."""
-    steps = 10 * summit.step**0.75 * summit.units  # second differences balance at the noise's fourth root
+    steps = 10 * maximum.step**0.75 * maximum.units  # second differences balance at the noise's fourth root
     rows = [
-        (likelihood.score(summit.params - shift, steps) - likelihood.score(summit.params + shift, steps)) / (2 * step)
+        (likelihood.score(maximum.params - shift, steps) - likelihood.score(maximum.params + shift, steps)) / (2 * step)
         for step, shift in zip(steps, np.diag(steps), strict=True)
     ]
     return np.nan_to_num(np.array(rows) + np.transpose(rows), posinf=0, neginf=0) / 2

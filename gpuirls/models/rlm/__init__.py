@@ -16,7 +16,7 @@ from gpuirls.fitting.model import Model
 from gpuirls.fitting.refitting import Refits
 from gpuirls.fitting.report import given_start, report, residual_df
 from gpuirls.fitting.run import run
-from gpuirls.inference.sandwich import Errors, sandwich
+from gpuirls.inference.sandwich import CovarianceType, sandwich
 from gpuirls.models.rlm.norm import Norm, huber_dispersion
 from gpuirls.models.rlm.reweighting import Reweighting, accelerated
 from gpuirls.option_docs import with_common_options
@@ -87,7 +87,7 @@ def rlm(
     """
 
     def describe() -> Model:
-        chosen, errors = Norm.of(norm, tuning, scale), Errors.of(cov, groups, small_sample)
+        chosen, errors = Norm.of(norm, tuning, scale), CovarianceType.of(cov, groups, small_sample)
         return replace(
             _model(chosen, errors, choice("solver", solver, ("auto", "cholesky", "qr"))), keys=KeyOptions(groups)
         )
@@ -95,7 +95,7 @@ def rlm(
     return run(describe, X, y, options)
 
 
-def _model(norm: Norm, errors: Errors, solver: str) -> Model:
+def _model(norm: Norm, errors: CovarianceType, solver: str) -> Model:
     settings = norm.settings | errors.settings | {"solver": solver}
     return Model(
         "rlm", settings, lambda engine: _fit(engine, norm, errors, solver), rules=[WHOLE_REPEATS], refitter=REFITTER
@@ -103,13 +103,15 @@ def _model(norm: Norm, errors: Errors, solver: str) -> Model:
 
 
 def _model_of(fit: FitValues) -> Model:
-    return _model(Norm.of(fit.settings["norm"], fit.settings["tuning"], fit.settings["scale"]), Errors(), "auto")
+    return _model(
+        Norm.of(fit.settings["norm"], fit.settings["tuning"], fit.settings["scale"]), CovarianceType(), "auto"
+    )
 
 
 REFITTER = Refits(_model_of)
 
 
-def _fit(engine: Engine, norm: Norm, errors: Errors, solver: str) -> Fit:
+def _fit(engine: Engine, norm: Norm, errors: CovarianceType, solver: str) -> Fit:
     linear, ordinary = least_squares(engine, Qr.for_solver(solver), polish=False)
     if "freq" in engine.labels and norm.estimates_scale:  # a median needs whole repeats
         engine.check_rules()
@@ -130,7 +132,9 @@ def _fit(engine: Engine, norm: Norm, errors: Errors, solver: str) -> Fit:
     return _report(problem, solution, ordinary.factor, errors)
 
 
-def _covariance(problem: Reweighting, solution: Solution, least_squares: Factor, errors: Errors) -> Sandwich | float:
+def _covariance(
+    problem: Reweighting, solution: Solution, least_squares: Factor, errors: CovarianceType
+) -> Sandwich | float:
     sums, beta = solution.point.sums, solution.point.beta
     bread = problem.auxiliary(robust.bread(problem.norm.name), problem.parameters)
     if errors.kind == "model":
@@ -141,7 +145,7 @@ def _covariance(problem: Reweighting, solution: Solution, least_squares: Factor,
     return sandwich(problem.engine, errors, problem.terms(beta), factor, sums.count, hat)
 
 
-def _report(problem: Reweighting, solution: Solution, least_squares: Factor, errors: Errors) -> Fit:
+def _report(problem: Reweighting, solution: Solution, least_squares: Factor, errors: CovarianceType) -> Fit:
     covariance, beta, scale = _covariance(problem, solution, least_squares, errors), solution.point.beta, problem.scale
     if problem.norm.estimates_scale and scale <= rounding_of_eta(problem.basis, beta):
         text = (

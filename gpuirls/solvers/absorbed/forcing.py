@@ -1,4 +1,14 @@
-"""How exactly each of Newton's steps has to be solved."""
+"""The forcing sequence of an inexact Newton method (Dembo, Eisenstat and Steihaug, 1982): how exactly to solve each step.
+
+Let s be a step's largest change in a row's predictor, f the share of it that the solver left as error, and c the
+relative change in the weights since the Gram was formed. The step then leaves an error of about
+
+    s (s + f + k c)
+
+where the first term is Newton's own, and the last is that of a stale Gram, for k = `_STALE_ERROR`. There is nothing to
+gain from an f or a k c far below s. So f follows the typical change of the last step, and the Gram is formed again once
+k c exceeds s. When the whole error falls to the tolerance, the next step is the last, and is solved exactly.
+"""
 
 import math
 
@@ -16,7 +26,7 @@ _SLOW_FALL = 0.3  # the share of the decrement that a step leaves. Under separat
 _STALLED_STEPS, _STALLED_SIZE = 3, 1e-5
 
 
-class Pace:
+class ForcingSequence:
     """How much care the next step needs, from those before it.
 
     The score decides the answer and the Gram only the speed. So the columns are demeaned afresh only when their old
@@ -41,12 +51,15 @@ class Pace:
         return latest[-1] <= LAST_STEP_SLACK * self._tol or has_stalled
 
     def row_of(self, likelihood: Likelihood) -> Code[AnyRow]:
-        """In a small group the expected curvature may be far from the true one, and the slowest group sets the pace."""
+        """Gives the row function for the next step, which has the observed curvature unless the step is the last.
+
+        In a small group the expected curvature may be far from the true one, and the slowest group sets the rate.
+        """
         is_enough = self._facts.newton or self.is_exact
         return likelihood.row if is_enough else generic.observed_curvature(likelihood.row, self._facts.eta_unit)
 
     def renews_columns(self) -> bool:
-        """If so, they count as fresh from now on."""
+        """Tells whether the next step should demean the columns again, and if so counts them as fresh."""
         is_slow = len(self._decrements) > 1 and self._decrements[-1] > _SLOW_FALL * self._decrements[-2]
         holds_back = _STALE_ERROR * self._staleness > min([1.0, *self._sizes[-1:]])
         renews = self.is_exact or is_slow or holds_back
@@ -54,7 +67,8 @@ class Pace:
         return renews
 
     def note(self, point: Point, projected: Projected, movement: Movement, unit: float) -> None:
-        size, typical = movement.largest / unit, math.sqrt(projected.explained / point.weighing.total)
+        """Sets the next step's forcing term from this one. Changes in the predictor are measured in `unit`."""
+        size, typical = movement.largest / unit, math.sqrt(projected.explained / point.weight_sums.total)
         self._sizes.append(size)
         self._decrements.append(projected.explained)
         left = size * (size + self.share + _STALE_ERROR * self._staleness)  # by this step: its square, and its errors

@@ -13,7 +13,7 @@ import numpy as np
 from gpuirls.engine.panel import Panel
 from gpuirls.errors import DataError
 from gpuirls.solvers.absorbed import predictor, rectifier
-from gpuirls.solvers.absorbed.forcing import LAST_STEP_SLACK, ROUGHEST, Pace
+from gpuirls.solvers.absorbed.forcing import LAST_STEP_SLACK, ROUGHEST, ForcingSequence
 from gpuirls.solvers.absorbed.predictor import Likelihood, Movement, Point
 from gpuirls.solvers.absorbed.projection import EXACT, Accuracy, Coefficients, Projected, Projection
 from gpuirls.solvers.factor import Factor
@@ -45,7 +45,7 @@ class AbsorbedSolution:
 
 
 class Newton:
-    """Of the rows that are live when it is made."""
+    """An inexact Newton method for the slopes and the effects, on the rows that the panel has not dropped."""
 
     def __init__(
         self,
@@ -62,7 +62,7 @@ class Newton:
         self._penalty = penalty
         if penalty:
             self.projection.slopes = self._penalized_step
-        self._pace = Pace(likelihood.facts, self._engine.options.tol)
+        self._forcing = ForcingSequence(likelihood.facts, self._engine.options.tol)
         self._coefficients = Coefficients(np.zeros(self._engine.basis.size), panel.zeros())
         self._suspicious_harm = _SUSPICIOUS_HARM
         self._at_start: Point | None = None  # until the first step has used it
@@ -82,25 +82,25 @@ class Newton:
         return bool(self._penalty and not np.allclose(self._penalty.feasible(beta), beta, rtol=_STEP_ROUNDING, atol=0))
 
     def start(self, level: float, opening: Code[AnyRow]) -> None:
-        """From R's start or, where that leaves the link's domain, the nearest point towards a flat `level`."""
+        """Sets the predictor to R's start or, where that leaves the link's domain, to the nearest point towards a flat `level`."""
         self.panel.each(predictor.start_flat, level)
         if self.likelihood.facts.linear:
             return
         point = self._evaluate(opening)
-        if point.valid and point.weighing.total > 0:
-            projected = self.projection.solve(point.weighing, self._accuracy(point, ROUGHEST))
+        if point.valid and point.weight_sums.total > 0:
+            projected = self.projection.solve(point.weight_sums, self._accuracy(point, ROUGHEST))
             for length in _RETREATS:
-                if (point := self._evaluate(self._pace.row_of(self.likelihood), length)).valid:
+                if (point := self._evaluate(self._forcing.row_of(self.likelihood), length)).valid:
                     self._move(length, projected)
                     self._at_start = point
                     return
         raise DataError("No start was found that keeps the mean in the link's range. Try another link, such as log.")
 
     def solve(self) -> AbsorbedSolution:
-        """From where it stands."""
+        """Iterates from the current predictor until it converges, or until it has dropped separated rows."""
         solution = self._iterate()
-        self._pace = Pace(self.likelihood.facts, self._engine.options.tol)
-        highest, least = self.likelihood.highest, _WEIGHTLESS * solution.point.weighing.total
+        self._forcing = ForcingSequence(self.likelihood.facts, self._engine.options.tol)
+        highest, least = self.likelihood.highest, _WEIGHTLESS * solution.point.weight_sums.total
         if highest is None or not self._drops_separated or solution.certificate:
             return solution
         if not self.panel.each(rectifier.suspect_weightless_rows, highest, least):
@@ -114,27 +114,27 @@ class Newton:
         self._penalty, self.iterations = penalty, 0
 
     def carry_on(self, likelihood: Likelihood) -> None:
-        """After rows have been dropped."""
+        """Prepares to go on from the current predictor, after rows have been dropped."""
         self.likelihood, self._suspicious_harm = likelihood, _SUSPICIOUS_HARM
         self.projection.reconsider_aliasing()
-        self._pace = Pace(likelihood.facts, self._engine.options.tol, staleness=math.inf)
+        self._forcing = ForcingSequence(likelihood.facts, self._engine.options.tol, staleness=math.inf)
 
     def _iterate(self) -> AbsorbedSolution:
-        likelihood, pace = self.likelihood, self._pace
-        point, self._at_start = self._at_start or self._evaluate(pace.row_of(likelihood)), None
+        likelihood, forcing = self.likelihood, self._forcing
+        point, self._at_start = self._at_start or self._evaluate(forcing.row_of(likelihood)), None
         if not point.valid:
             raise DataError("The sums of squares overflow. Rescale the columns, the weights or the response.")
         while True:
             self._engine.log("irls", point.sums.loss)
-            renews = pace.renews_columns() or self.projection.is_delicate
+            renews = forcing.renews_columns() or self.projection.is_ill_conditioned
             solve = self.projection.solve if renews else self.projection.solve_target
-            projected = solve(point.weighing, self._accuracy(point, pace.share))
+            projected = solve(point.weight_sums, self._accuracy(point, forcing.share))
             if self._penalty:  # what the step promises is then less the penalty's rise
                 promised = projected.explained - self._penalty_rise(projected.coefficients.beta)
                 projected = projected._replace(explained=max(promised, 0.0))
             movement = self.panel.each(predictor.movement, likelihood.highest, combine=Movement.merged)
-            was_exact = pace.is_exact
-            pace.note(point, projected, movement, self._unit(point))
+            was_exact = forcing.is_exact
+            forcing.note(point, projected, movement, self._unit(point))
 
             if outcome := self._outcome(projected, movement, was_exact):
                 if outcome is Outcome.CONVERGED:
@@ -144,9 +144,9 @@ class Newton:
                 only_effects_move = np.abs(projected.coefficients.beta).max() < _STILL_SLOPES * movement.largest
                 if certificate := self._drop_separated(only_effects_move):
                     return AbsorbedSolution(self._coefficients, point, projected, Outcome.SEPARATED, certificate)
-                point = self._evaluate(pace.row_of(likelihood))  # the step was overwritten
+                point = self._evaluate(forcing.row_of(likelihood))  # the step was overwritten
                 continue
-            following = self._advance(point, projected, pace.row_of(likelihood))
+            following = self._advance(point, projected, forcing.row_of(likelihood))
             if following is None:
                 return self._ended(point, projected, Outcome.STUCK, is_exact=False)
             point = following
@@ -156,7 +156,7 @@ class Newton:
         options, facts = self._engine.options, self.likelihood.facts
         if not (projected.converged and math.isfinite(movement.largest)):
             return Outcome.UNSOLVED
-        if is_exact and self._pace.has_settled:
+        if is_exact and self._forcing.has_settled:
             return Outcome.CONVERGED if (projected.factor.keep == self.projection.allowed).all() else Outcome.SINGULAR
         has_no_gain = projected.explained < VANISHED_GAIN * facts.mean_weight
         if not self._drops_separated and has_no_gain and movement.separates(_NO_HARM):
@@ -167,7 +167,7 @@ class Newton:
         """A fit that has failed still reports the standard errors of where it stands."""
         if not is_exact:
             point = self._evaluate(self.likelihood.row)
-            factor = self.projection.solve(point.weighing, self._accuracy(point, EXACT)).factor
+            factor = self.projection.solve(point.weight_sums, self._accuracy(point, EXACT)).factor
             projected = projected._replace(factor=factor)
         return AbsorbedSolution(self._coefficients, point, projected, outcome)
 

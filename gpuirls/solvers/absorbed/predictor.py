@@ -11,7 +11,7 @@ from gpuirls.backends.request import Request, Sums
 from gpuirls.engine.panel import Panel
 from gpuirls.engine.piece import Piece, quotient
 from gpuirls.solvers.absorbed import rectifier
-from gpuirls.solvers.absorbed.projection import Weighing
+from gpuirls.solvers.absorbed.projection import LevelWeights
 from gpuirls.solvers.problem import Facts
 from gpuirls_kernels.code import Code
 from gpuirls_kernels.rows import AnyRow
@@ -31,23 +31,23 @@ class Point(NamedTuple):
     """The sums at some predictor. Its weights and its working residuals are in the pieces."""
 
     sums: Sums[Any]
-    weighing: Weighing
+    weight_sums: LevelWeights
     residual_squares: float
     eta_squares: float  # with the weights
     slope: float  # of the log-likelihood, along the pieces' step
 
     @property
     def valid(self) -> bool:
-        return math.isfinite(self.sums.loss + self.sums.probe + self.weighing.total + self.residual_squares)
+        return math.isfinite(self.sums.loss + self.sums.probe + self.weight_sums.total + self.residual_squares)
 
     @property
     def noise(self) -> float:
         """The size of a row's working residual. One wild row cannot make both the squares and the loss huge."""
-        return math.sqrt(min(self.residual_squares, 2 * abs(self.sums.loss) or math.inf) / self.weighing.total)
+        return math.sqrt(min(self.residual_squares, 2 * abs(self.sums.loss) or math.inf) / self.weight_sums.total)
 
     @property
     def eta_size(self) -> float:
-        return math.sqrt(self.eta_squares / self.weighing.total)
+        return math.sqrt(self.eta_squares / self.weight_sums.total)
 
 
 class Movement(NamedTuple):
@@ -71,7 +71,7 @@ def evaluate(panel: Panel, row: Code[AnyRow], parameters: tuple[float, ...], len
     request = Request(row, np.zeros(1), parameters, columns=False)
     by_level, (sums, totals) = panel.by_level(_evaluate, panel.zeros(), request, length)
     weight, *others = totals.tolist()
-    return Point(sums, Weighing(by_level, weight), *others)
+    return Point(sums, LevelWeights(by_level, weight), *others)
 
 
 def start_flat(piece: Piece, level: float) -> None:

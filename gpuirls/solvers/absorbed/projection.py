@@ -33,12 +33,12 @@ _WORKING_FLOOR = 1e-3  # of that, for a column to be lost under later weights
 _CANCELLATION = 1e-6  # squares that have fallen by more than this are measured again, on the rows
 # The error that rough effects leave in the Gram's weakest direction is their share squared, times the inflation.
 _ROUGH_GRAM = 5e-3
-_DELICATE_INFLATION = 1e4  # beyond which every step has exact effects
+_ILL_CONDITIONED_INFLATION = 1e4  # beyond which every step has exact effects
 _WORST_LEVEL = 100  # times the allowed error, in any one level's mean residual
 _MOST_ROUNDS = 4
 
 
-class Weighing(NamedTuple):
+class LevelWeights(NamedTuple):
     """The sums of the weights that the pieces hold."""
 
     by_level: np.ndarray
@@ -51,7 +51,7 @@ class Accuracy(NamedTuple):
 
 
 class Coefficients(NamedTuple):
-    """But for the largest factor's effects, which stay with their rows."""
+    """The slopes, and the effects of every factor but the largest, whose own stay with their rows."""
 
     beta: np.ndarray  # in the solver's basis, with zero for the intercept
     shared: np.ndarray
@@ -75,7 +75,7 @@ class Projection:
         self.effects = panel.zeros(self._basis.size)  # the shared factors' part of each column
         self.allowed = np.arange(self._basis.size) > 0  # the columns that are not aliased
         self._mean_squares: np.ndarray | None = None  # of the columns, under the first weights
-        self.is_delicate = False  # some column is nearly aliased, so rough answers would be useless
+        self.is_ill_conditioned = False  # some column is nearly aliased, so rough answers would be useless
         self._inflation = 1.0  # of the last Gram
         self._last: tuple[Factor, float] | None = None  # with the total weight that it had
         # Gives the slopes from the reduced Gram's factor and score. Bounds or a penalty put their own in its place.
@@ -83,51 +83,51 @@ class Projection:
         self.score = np.zeros(self._basis.size)  # the last that they were given
         self._by_group_sums = self._basis.size > self._basis.dense and not panel.factors.shared
 
-    def solve(self, weighing: Weighing, accuracy: Accuracy) -> Projected:
+    def solve(self, weight_sums: LevelWeights, accuracy: Accuracy) -> Projected:
         """The first problem settles which columns are aliased."""
         is_first = self._mean_squares is None
-        self._system.reweigh(weighing.by_level)
+        self._system.reweigh(weight_sums.by_level)
         self.effects[:, 0] = 0.0
         for _ in range(_MOST_ROUNDS):
-            was_delicate = self.is_delicate
-            gram, cancelled, converged = self._reduced_gram(weighing, accuracy)
-            floor = self._floor(weighing) * (1.0 if is_first else _WORKING_FLOOR)
+            was_ill_conditioned = self.is_ill_conditioned
+            gram, cancelled, converged = self._reduced_gram(weight_sums, accuracy)
+            floor = self._floor(weight_sums) * (1.0 if is_first else _WORKING_FLOOR)
             # A column that has shrunk to its floor needs no more digits.
             informed = self.allowed & (cancelled | (gram.diagonal() > floor**2))
             factor = cholesky(gram, informed, floor, self._panel.engine.backend.inverse_root)
             is_rough = factor.inflation * self._column_share(accuracy) ** 2 > _ROUGH_GRAM
-            self.is_delicate |= factor.is_doubtful(informed) or is_rough or bool(cancelled.any())
-            if not converged or (was_delicate == self.is_delicate and not cancelled.any()):
+            self.is_ill_conditioned |= factor.is_doubtful(informed) or is_rough or bool(cancelled.any())
+            if not converged or (was_ill_conditioned == self.is_ill_conditioned and not cancelled.any()):
                 break
         if factor.is_doubtful(informed):
             triangle = weighted_triangle(DemeanedRows(self._panel, self.effects), least_squares_terms)
             factor = from_triangle(triangle, informed, floor)
         if is_first:
-            self.is_delicate &= factor.inflation > _DELICATE_INFLATION and accuracy.share > EXACT
+            self.is_ill_conditioned &= factor.inflation > _ILL_CONDITIONED_INFLATION and accuracy.share > EXACT
             self.allowed = factor.keep
 
-        self._last, self._inflation = (factor, weighing.total), factor.inflation
+        self._last, self._inflation = (factor, weight_sums.total), factor.inflation
         return self._fitted(factor, gram[:, 0], converged)
 
-    def solve_target(self, weighing: Weighing, accuracy: Accuracy) -> Projected:
+    def solve_target(self, weight_sums: LevelWeights, accuracy: Accuracy) -> Projected:
         """The same, but the columns keep their effects and their Gram, so it is exact only if the weights are the same.
 
         Before any `solve`, it fits the effects alone.
         """
-        self._system.reweigh(weighing.by_level)
+        self._system.reweigh(weight_sums.by_level)
         sums, score = self._panel.by_level(_demeaned_score, self._panel.zeros(1), self._last is not None)
         converged = True
         if self._panel.factors.shared:
-            goal = self._goal(sums, np.zeros(1), weighing, accuracy)
+            goal = self._goal(sums, np.zeros(1), weight_sums, accuracy)
             self.effects[:, :1], _, converged = conjugate_gradients(self._system, sums, goal)
         if self._last is None:
             size = self._basis.size
             return self._fitted(Factor.of_nothing(np.zeros(size)), np.zeros(size), converged)
         factor, total = self._last
-        return self._fitted(factor.scaled(weighing.total / total), score - sums[:, 0] @ self.effects, converged)
+        return self._fitted(factor.scaled(weight_sums.total / total), score - sums[:, 0] @ self.effects, converged)
 
     def reconsider_aliasing(self) -> None:
-        """After rows have been dropped."""
+        """Makes the next problem settle again which columns are aliased, as rows have been dropped."""
         self._mean_squares = None
 
     def _fitted(self, factor: Factor, score: np.ndarray, converged: bool) -> Projected:
@@ -138,48 +138,48 @@ class Projection:
 
     def _column_share(self, accuracy: Accuracy) -> float:
         """Of what is left of a column, that may be error. The groups' means alone are always exact."""
-        if self.is_delicate or not self._panel.factors.shared:
+        if self.is_ill_conditioned or not self._panel.factors.shared:
             return _ROUNDING
         return min(accuracy.share, max(accuracy.share / self._inflation**0.5, EXACT))
 
-    def _lengths(self, weighing: Weighing) -> np.ndarray:
+    def _lengths(self, weight_sums: LevelWeights) -> np.ndarray:
         assert self._mean_squares is not None
-        return np.sqrt(self._mean_squares * weighing.total)
+        return np.sqrt(self._mean_squares * weight_sums.total)
 
-    def _floor(self, weighing: Weighing) -> np.ndarray:
+    def _floor(self, weight_sums: LevelWeights) -> np.ndarray:
         """Data are rounded in proportion to their uncentred size."""
-        shift = np.abs(self._basis.scaled_shift) * np.sqrt(weighing.total)
-        return _ABSORBED * self._lengths(weighing) + ALIAS_TOLERANCE * shift
+        shift = np.abs(self._basis.scaled_shift) * np.sqrt(weight_sums.total)
+        return _ABSORBED * self._lengths(weight_sums) + ALIAS_TOLERANCE * shift
 
-    def _reduced_gram(self, weighing: Weighing, accuracy: Accuracy) -> tuple[np.ndarray, np.ndarray, bool]:
+    def _reduced_gram(self, weight_sums: LevelWeights, accuracy: Accuracy) -> tuple[np.ndarray, np.ndarray, bool]:
         """The Gram of what the effects leave of the columns, a mask of those that it has too few digits for, and
         whether the effects were found.
 
         A pass gives the Gram G and the levels' sums R at the effects so far. After a change C that leaves the sums at
         R*, the Gram is  G - C'R - R*'C.
         """
-        if self._by_group_sums and not self.is_delicate:
+        if self._by_group_sums and not self.is_ill_conditioned:
             whole, between = self._panel.each(_grams_by_group_sums)
             gram, before, converged = whole - between, whole.diagonal(), True
         else:
             sums, (gram, whole) = self._panel.by_level(_demeaned_gram, self.effects, self._mean_squares is None)
             before, converged = gram.diagonal().copy(), True
         if self._mean_squares is None:
-            self._mean_squares = whole.diagonal() / weighing.total
+            self._mean_squares = whole.diagonal() / weight_sums.total
         if self._panel.factors.shared:
             change, left, converged = conjugate_gradients(
-                self._system, sums, self._goal(sums, before, weighing, accuracy)
+                self._system, sums, self._goal(sums, before, weight_sums, accuracy)
             )
             self.effects += change
             gram = gram - change.T @ sums - left.T @ change
             gram = (gram + gram.T) / 2
-        measurable = before > (_ROUNDING * self._lengths(weighing)) ** 2 / _CANCELLATION
+        measurable = before > (_ROUNDING * self._lengths(weight_sums)) ** 2 / _CANCELLATION
         return gram, self.allowed & measurable & (gram.diagonal() < _CANCELLATION * before), converged
 
-    def _goal(self, sums: np.ndarray, squares: np.ndarray, weighing: Weighing, accuracy: Accuracy) -> "_Goal":
-        floors = np.full(len(squares), accuracy.enough**2 * weighing.total)
+    def _goal(self, sums: np.ndarray, squares: np.ndarray, weight_sums: LevelWeights, accuracy: Accuracy) -> "_Goal":
+        floors = np.full(len(squares), accuracy.enough**2 * weight_sums.total)
         if len(squares) > 1:
-            floors[1:] = np.where(self.allowed, (_ROUNDING * self._lengths(weighing)) ** 2, np.inf)[1:]
+            floors[1:] = np.where(self.allowed, (_ROUNDING * self._lengths(weight_sums)) ** 2, np.inf)[1:]
         shares = self._system.level_shares
         worst_level = _WORST_LEVEL * max(accuracy.enough, accuracy.share * np.abs(sums[:, 0] * shares).max())
         return _Goal(self._column_share(accuracy), accuracy.share, squares, floors, shares, worst_level)

@@ -15,7 +15,7 @@ import numpy as np
 from gpuirls.arrays import Array, dot
 from gpuirls.engine.panel import Panel
 from gpuirls.engine.piece import Piece
-from gpuirls.solvers.absorbed.projection import Accuracy, Coefficients, Projection, Weighing
+from gpuirls.solvers.absorbed.projection import Accuracy, Coefficients, LevelWeights, Projection
 
 SEPARATED_FROM = 1e-4  # a row's value under a certificate whose largest is one
 _OTHERS_WEIGHT = 1e3  # of rows that are not suspected. More would take fewer turns, and more steps in each.
@@ -90,10 +90,12 @@ def drop_separated(panel: Panel, highest: float, effects_first: bool, with_slope
 
 
 def _rectify(panel: Panel, highest: float, projection: Projection, with_slopes: bool) -> Certificate | None:
-    weighing = Weighing(*panel.by_level(_begin, panel.zeros(), highest))
+    weight_sums = LevelWeights(*panel.by_level(_begin, panel.zeros(), highest))
     for turn in range(_MOST_TURNS):
-        solve = projection.solve if with_slopes and (not turn or projection.is_delicate) else projection.solve_target
-        projected = solve(weighing, _ACCURACY)
+        solve = (
+            projection.solve if with_slopes and (not turn or projection.is_ill_conditioned) else projection.solve_target
+        )
+        projected = solve(weight_sums, _ACCURACY)
         leak, squares, standing, by_piece = panel.each(_clip, highest)
         if not (standing and projected.converged):
             return None

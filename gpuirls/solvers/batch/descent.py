@@ -48,7 +48,7 @@ class Descent:
 
 class _Verdict(NamedTuple):
     settled: np.ndarray
-    hopeful: np.ndarray
+    is_well_conditioned: np.ndarray
 
 
 class _Method(NamedTuple):
@@ -67,9 +67,9 @@ def _descend(batch: Sweeps, state: Descent, method: _Method, most_iterations: in
         steps[moved], lengths[moved] = unwhiten(roots, white), 1.0
         state.decrements[moved] = np.einsum("kr,kr->k", white, white)
         state.iterations[moved] += 1
-        settled, hopeful = method.judge(moved, steps[moved])
-        state.settled[moved] = settled & hopeful
-        is_live[moved] = hopeful & ~settled & (state.iterations[moved] < most_iterations)
+        settled, is_well_conditioned = method.judge(moved, steps[moved])
+        state.settled[moved] = settled & is_well_conditioned
+        is_live[moved] = is_well_conditioned & ~settled & (state.iterations[moved] < most_iterations)
 
         if not len(live := np.flatnonzero(is_live & (lengths >= _SHORTEST_STEP))):
             break
@@ -106,12 +106,12 @@ def irls(batch: Batch, facts: Facts, beta: np.ndarray, allowed: np.ndarray, sums
         squares = residual_squares(own.squares, own.loss)[:, None]
         inverse_diagonal = variances(roots)
         yardstick = step_yardstick(facts, np.abs(state.point[which]), inverse_diagonal, squares, own.count[:, None])
-        hopeful = is_trusted(own.gram, inverse_diagonal, allowed[which])
+        is_well_conditioned = is_trusted(own.gram, inverse_diagonal, allowed[which])
         settled = ((sizes < options.tol * yardstick) | ~allowed[which]).all(axis=1)
         if facts.separation:
             gains_nothing = settled | (state.decrements[which] < vanished_gain(facts))
-            hopeful &= ~(gains_nothing & (sizes.max(axis=1) > LONG_STEP))
-        return _Verdict(settled, hopeful)
+            is_well_conditioned &= ~(gains_nothing & (sizes.max(axis=1) > LONG_STEP))
+        return _Verdict(settled, is_well_conditioned)
 
     return _descend(batch, state, _Method(Gram.EXACT, learn, judge), options.max_iter)
 
