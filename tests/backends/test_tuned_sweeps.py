@@ -325,7 +325,7 @@ def test_a_large_sandwich_is_formed_on_the_host_if_the_gpu_has_no_room(emulate):
     backend = CudaBackend([], Setup([runtime.gpu(0)], Basis.plain(2), Comm(), None, 1, 10.0, 1))
 
     def without_room(gpu):
-        return gpu.xp.empty(2 * gpu.free_bytes(), np.uint8)
+        raise runtime.out_of_memory()("The card is full.")
 
     assert backend._algebra(LARGE_SYSTEM, without_room, lambda: "on the host") == "on the host"
 
