@@ -20,17 +20,38 @@ SOURCES = os.pathsep.join(str(ROOT / folder) for folder in ("", "kernels", "benc
 ENVIRONMENT = {"MPIR_CVAR_ENABLE_HEAVY_YIELD": "1", "PYTHONPATH": SOURCES, "OPENBLAS_NUM_THREADS": "1"}
 
 
+_ROUNDING = 1e-13  # of the largest value, which a difference of such values may leave in a small one
+
+
 def close(found, expected, tolerance=1e-8):
-    """Against the largest expected value, so that one near zero does not set the scale."""
-    expected = np.asarray(expected, float)
-    np.testing.assert_allclose(found, expected, rtol=0, atol=tolerance * np.nanmax(np.abs(expected)))
+    """Holds each value to `tolerance` of its own size or, if it is smaller than most, of the median size.
+
+    NaN and infinities must be in the same places, and something must be finite.
+    """
+    found, expected = np.asarray(found, float), np.asarray(expected, float)
+    assert found.shape == expected.shape or not (found.ndim and expected.ndim), (found.shape, expected.shape)
+    found, expected = np.broadcast_arrays(found, expected)
+    is_finite = np.isfinite(expected)
+    assert is_finite.any(), "There is no finite value to compare."
+    np.testing.assert_array_equal(found[~is_finite], expected[~is_finite])
+    found, expected = found[is_finite], expected[is_finite]
+    sizes = np.abs(expected)
+    typical = np.quantile(sizes[sizes > 0], 0.5, method="lower") if sizes.any() else 0.0
+    allowed = tolerance * np.maximum(sizes, typical) + min(tolerance, _ROUNDING) * sizes.max()
+    errors = np.abs(found - expected)
+    worst = np.argmax(np.nan_to_num(errors - allowed, nan=np.inf))
+    assert errors[worst] <= allowed[worst], (
+        f"{found[worst]} is not {expected[worst]} to {allowed[worst]:.1e}, but to {errors[worst]:.1e}"
+    )
 
 
 def same_fit(found, expected, tolerance=1e-8):
     assert found.names == expected.names
     assert found.converged and expected.converged
     close(found.params, expected.params, tolerance)
-    if np.isfinite(expected.bse).any():
+    if np.isnan(expected.bse).all():
+        assert np.isnan(found.bse).all()
+    else:
         close(found.bse, expected.bse, 10 * tolerance)
 
 

@@ -216,13 +216,11 @@ def test_a_large_bootstrap_takes_no_gram_and_agrees_on_any_threads(monkeypatch):
     monkeypatch.setattr("gpuirls.inference.bootstrap.irls", None)
     fit = gpuirls.glm(x, y, family="binomial", freq_weights=freq)
     found = fit.bootstrap(4, seed=1).params
-    close(
-        found,
-        [
-            gpuirls.glm(x, y, family="binomial", freq_weights=own).params
-            for own in weights_of(1, 4, range(60_000), freq)
-        ],
-    )
+    expected = [
+        gpuirls.glm(x, y, family="binomial", freq_weights=own).params for own in weights_of(1, 4, range(60_000), freq)
+    ]
+    # Most slopes are near zero, so the solver's tolerance is a share of their errors, and not of themselves.
+    np.testing.assert_allclose(found, expected, rtol=0, atol=1e-6 * fit.bse.min())
     for threads in ("1", "5"):
         monkeypatch.setenv("GPUIRLS_THREADS", threads)
         close(fit.bootstrap(3, seed=1).params, found[:3], 1e-12)
