@@ -284,7 +284,7 @@ def test_beyond_two_factors_a_large_count_is_a_bound_and_says_so(monkeypatch):
 @pytest.mark.parametrize(
     "formula, options, words",
     [
-        ("y ~ a | worker", {"alpha": 0.1}, "alpha="),
+        ("y ~ a | worker", {"alpha": "auto", "folds": 3}, "folds="),
         ("y ~ a | worker", {"cov": "HC3"}, "cov='HC3'"),
         ("y ~ a | worker", {"solver": "sketch"}, "solver='sketch'"),
         ("kind ~ a | worker", {"family": "multinomial"}, "multinomial"),

@@ -47,7 +47,8 @@ FEATURES = {
     "theta": Feature("a negative binomial without theta=", lacks=(Need.KNOWN_VARIANCE, Need.HELD_OUT_LOSS)),
     "sandwich": Feature("a robust or clustered cov=", needs=(Need.COVARIANCE,)),
     "leverage": Feature(
-        "cov='HC2' or 'HC3', which needs leverages,", needs=(Need.ONE_PREDICTOR, Need.FORMED_COLUMNS, Need.COVARIANCE)
+        "cov='HC2' or cov='HC3', which needs leverages,",
+        needs=(Need.ONE_PREDICTOR, Need.FORMED_COLUMNS, Need.COVARIANCE),
     ),
     "lbfgs": Feature("solver='lbfgs'", needs=(Need.FORMED_COLUMNS, Need.PLAIN_SCORE, Need.CONCAVE_BLOCKS)),
     "qr": Feature("solver='qr'", needs=(Need.FORMED_COLUMNS, Need.LEAST_SQUARES, Need.CONCAVE_BLOCKS)),
