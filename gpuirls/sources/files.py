@@ -78,8 +78,7 @@ class Files:
 
     def _open(self, location: Location) -> Source:
         with location.reading():
-            with location.open() as file:
-                magic = file.read(6)
+            magic = location.magic
             if magic.startswith(PARQUET_MAGIC) or location.suffix in PARQUET_SUFFIXES:
                 return ParquetFile(location)
             if magic == b"ARROW1" or magic.startswith(b"\xff\xff\xff\xff"):

@@ -27,18 +27,12 @@ _WRITERS_OWN = re.compile(r"_(temporary|tmp|staging|delta_log|spark_metadata|cha
 _NEVER_DATA = (".", "~$")  # hidden files, and Excel's locks
 
 
-def _starts_as_parquet(file: Location) -> bool:
-    with file.open() as opened:
-        return opened.read(len(PARQUET_MAGIC)) == PARQUET_MAGIC
-
-
 def is_binary(file: Location) -> bool:
     """Writers name Parquet files in many ways, and Hive gives them no suffix."""
     if file.suffix in _BINARY_SUFFIXES:
         return True
-    return (
-        file.suffix not in _USUAL_SUFFIXES or not PARQUET_SUFFIXES.isdisjoint(file.suffixes)
-    ) and _starts_as_parquet(file)
+    may_be_parquet = file.suffix not in _USUAL_SUFFIXES or not PARQUET_SUFFIXES.isdisjoint(file.suffixes)
+    return may_be_parquet and file.magic.startswith(PARQUET_MAGIC)
 
 
 def _is_usual(file: Location) -> bool:

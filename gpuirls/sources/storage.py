@@ -1,6 +1,7 @@
 """Where files are kept: what every kind of storage offers, and this machine's own disks."""
 
 import contextlib
+import functools
 import glob
 import os
 from collections.abc import Hashable, Iterator
@@ -10,6 +11,8 @@ from typing import BinaryIO, NamedTuple, Protocol
 
 from gpuirls.errors import DataError, suggestion
 from gpuirls.sources.paths import with_secrets_hidden, without_secrets
+
+_MAGIC_BYTES = 6
 
 
 class Status(NamedTuple):
@@ -65,6 +68,12 @@ class Location:
     @property
     def size(self) -> int:
         return self.storage.status(self.path, anew=False).size
+
+    @functools.cached_property
+    def magic(self) -> bytes:
+        """Its first bytes, which show its format. They are kept, as over a network each look is a request."""
+        with self.open() as file:
+            return file.read(_MAGIC_BYTES)
 
     def open(self) -> BinaryIO:
         return self.storage.open(self.path)

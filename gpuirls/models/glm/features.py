@@ -29,7 +29,6 @@ class Feature(NamedTuple):
     lacks: tuple[Need, ...] = ()
 
 
-_SEVERAL_PREDICTORS = (Need.ONE_PREDICTOR,)
 _TIED_PREDICTORS = (Need.ONE_PREDICTOR, Need.CONCAVE_BLOCKS, Need.HELD_OUT_LOSS)
 
 FEATURES = {
@@ -42,7 +41,7 @@ FEATURES = {
     ),
     "bounds": Feature("bounds=", lacks=(Need.FREE_COEFFICIENTS,)),
     "ordinal": Feature("family='ordinal'", lacks=(*_TIED_PREDICTORS, Need.COUNTS)),
-    "multinomial": Feature("family='multinomial'", lacks=(*_SEVERAL_PREDICTORS, Need.COUNTS)),
+    "multinomial": Feature("family='multinomial'", lacks=(Need.ONE_PREDICTOR, Need.COUNTS)),
     "inflation": Feature("inflation=", needs=(Need.COUNTS,), lacks=_TIED_PREDICTORS),
     "theta": Feature("a negative binomial without theta=", lacks=(Need.KNOWN_VARIANCE, Need.HELD_OUT_LOSS)),
     "sandwich": Feature("a robust or clustered cov=", needs=(Need.COVARIANCE,)),

@@ -3,6 +3,7 @@
 from collections import Counter
 from dataclasses import dataclass, field
 
+from gpuirls.design.formulas.expressions import Expression
 from gpuirls.errors import listing, warn
 from gpuirls.results.margins.variables import FittedRows
 
@@ -40,25 +41,27 @@ def warn_of_steps(steps: list[tuple[str, str]]) -> None:
         warn(UserWarning(text))
 
 
+def _absorbed_expressions(rows: FittedRows) -> list[Expression]:
+    effects = rows.fit._inner.effects
+    if not (effects and rows.design):
+        return []
+    texts = {rows.table.texts[key] for key in effects.labels}
+    return [own for own in rows.table.expressions if own.text in texts]
+
+
 def absorbed_variables(rows: FittedRows, names: list[str]) -> list[str]:
     """Those that are an absorbed factor as they stand, or a part of one that is an interaction."""
     effects = rows.fit._inner.effects
     if not effects:
         return []
     absorbed = {factor.term.name for factor in effects.factors}  # an array is known by its own name
-    if rows.design:
-        texts = {rows.table.texts[key] for key in effects.labels}
-        absorbed |= {own.key_column or own.text for own in rows.table.expressions if own.text in texts}
+    absorbed |= {own.key_column or own.text for own in _absorbed_expressions(rows)}
     return [name for name in names if name in absorbed]
 
 
 def absorbed_steps(rows: FittedRows, names: list[str]) -> list[tuple[str, str]]:
     """The variables from which an absorbed factor is computed, each with that factor."""
-    effects = rows.fit._inner.effects
-    if not (effects and rows.design):
-        return []
-    texts = {rows.table.texts[key] for key in effects.labels}
-    keys = [own for own in rows.table.expressions if own.text in texts]
+    keys = _absorbed_expressions(rows)
     return [(name, own.text) for name in names for own in keys if name in own.columns]
 
 

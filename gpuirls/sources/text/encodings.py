@@ -9,11 +9,8 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from charset_normalizer import CharsetMatches
 
-_NARROW = (
-    "utf_8",
-    "cp1252",
-    "latin_1",
-)  # in order of preference. The last serves for the five bytes that cp1252 lacks.
+# In order of preference. The last serves for the five bytes that cp1252 lacks.
+_NARROW = ("utf_8", "cp1252", "latin_1")
 _WIDE = ("utf_16", "utf_16_le", "utf_16_be", "utf_32")
 _BEYOND_ASCII = re.compile(rb"[\x80-\xff]+")
 _REMEMBERED = 2**16  # runs of such bytes

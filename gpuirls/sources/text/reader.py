@@ -48,6 +48,8 @@ class TextFile:
         self.text_gaps = {*(cells.GAPS if reading.keep_default_na else ()), *reading.na_values}
         self.number_gaps = {*cells.NUMBER_GAPS, *reading.na_values}
         self.decimal = reading.decimal or "."
+        self._sampled_kinds: dict[tuple[str, bool, bool], Kind | None] = {}
+        self._padded: dict[str, bool] = {}
         self._has_incomplete_totals = False  # if so, whether they would be fitted depends on the columns in use
 
     def _refuse_open_quote_in_header(self, head: bytes) -> None:
@@ -57,7 +59,8 @@ class TextFile:
 
     def chunks(self, wanted: Wanted) -> Iterator[Chunk]:
         for name in wanted.columns:
-            self._settle_kind(name, self._sample(name), wanted)
+            if name not in self.kinds and (kind := self._kind_in_sample(name, wanted)):
+                self.kinds[name] = kind
         if not self.reading.decimal:
             numbers = [name for name in wanted.columns if self.kinds.get(name) == Kind.NUMBER]
             in_use = (cell for name in numbers for cell in self._sample(name))
@@ -72,13 +75,24 @@ class TextFile:
 
     def way_of_reading(self, name: str, wanted: Wanted) -> Hashable:
         """Text has no types, so a column's use can decide its form. Two fits with the same way can share a reading."""
-        sample = self._sample(name)
-        kind = self._kind(name, sample, wanted)
+        kind = self._kind_in_sample(name, wanted)
         together = frozenset(wanted.columns) if self._has_incomplete_totals else None
         if kind == Kind.TEXT:
             return kind, frozenset(self.text_gaps - self._gaps_in_text(name, wanted)), together
-        may_merge_codes = wanted.spellings.watches(name) and any(map(_PADDED_NUMBER.fullmatch, sample))
+        may_merge_codes = wanted.spellings.watches(name) and self._has_padded_numbers(name)
         return kind or name in wanted.labels, may_merge_codes, together
+
+    def _kind_in_sample(self, name: str, wanted: Wanted) -> Kind | None:
+        """Judges the first rows once for each use of a column, as a `Dataset` asks again in every fit."""
+        use = name, name in wanted.texts, name in wanted.labels
+        if use not in self._sampled_kinds:
+            self._sampled_kinds[use] = self._kind(name, self._sample(name), wanted)
+        return self._sampled_kinds[use]
+
+    def _has_padded_numbers(self, name: str) -> bool:
+        if name not in self._padded:
+            self._padded[name] = any(map(_PADDED_NUMBER.fullmatch, self._sample(name)))
+        return self._padded[name]
 
     def _sample(self, name: str) -> list[str]:
         index = self.names.index(name)
